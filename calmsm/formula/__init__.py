@@ -1,0 +1,1 @@
+"""From R syntax, transforms and history functions to design matrices."""

@@ -1,0 +1,173 @@
+"""Design matrices: which columns a predictor has on some rows, and their values."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from calmsm import limits
+from calmsm.arrays import Floats, Ints
+from calmsm.errors import DataError
+from calmsm.formula.contrasts import coding
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
+from calmsm.formula.registry import Misuse, numbers
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Predictor, Term
+from calmsm.messages import listing
+from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """One variable's columns within one term; `levels` and `coding` if it is a factor."""
+
+    node: Node
+    suffixes: list[str]
+    levels: tuple[Level, ...] | None = None
+    coding: Any = None
+
+    def columns(self, evaluator: Evaluator, rows: Ints) -> Floats:
+        column = evaluator.column(self.node)
+        if self.levels is None:
+            values = as_numbers(column)
+            if values is None:
+                raise DataError(f"{self.node.text!r} held numbers in the fit, but holds text here.")
+            return values[rows].reshape(len(rows), len(self.suffixes)).T
+        given = as_factor(column)[rows]
+        codes = given.with_levels(self.levels).codes
+        if (unseen := (codes < 0) & (given.codes >= 0)).any():
+            raise DataError(
+                f"{self.node.text!r} has a level that the model has not seen, "
+                f"{listing(map(level_text, given[unseen].used_levels()))}, on "
+                f"{evaluator.table.describe(rows[unseen])}. "
+                f"Use one of {listing(map(level_text, self.levels), 10)}."
+            )
+        return np.column_stack([self.coding, np.full(len(self.coding), np.nan)])[:, codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A predictor's columns: `labels[c]` belongs to `terms[c]`. It can be used on new data."""
+
+    predictor: Predictor
+    pieces: list[list[_Piece]]
+    labels: list[str]
+    terms: list[str]
+    # Terms with no column, as their factor has one level on the rows.
+    empty: list[str]
+
+    def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
+        """One row of the result per column of the design; NaN where a term is missing."""
+        limits.check_size("The design", len(self.labels), len(rows))
+        matrix = np.ones((len(self.labels), len(rows)))
+        start = int(self.predictor.intercept)
+        for pieces in self.pieces:
+            block = pieces[0].columns(evaluator, rows)
+            for piece in pieces[1:]:
+                with np.errstate(all="ignore"):
+                    block = piece.columns(evaluator, rows)[:, None] * block
+                block = block.reshape(block.shape[0] * block.shape[1], len(rows))
+            matrix[start : start + len(block)] = block
+            start += len(block)
+        return matrix
+
+
+def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
+    """R's columns for the levels that occur on `rows`."""
+    factors = {
+        node.key: _levels(node, column[rows])
+        for node in predictor.variables
+        if isinstance(column := evaluator.column(node), Factor)
+    }
+    order = [node.key for node in predictor.variables]
+    labels = [INTERCEPT] * predictor.intercept
+    layout = Layout(predictor, [], labels, list(labels), [])
+    earlier: list[set[str]] = []
+    spans_constant = predictor.intercept
+    for term in predictor.terms:
+        keys, pieces = {node.key for node in term}, []
+        for node in sorted(term, key=lambda node: order.index(node.key)):
+            if node.key not in factors:
+                width = np.shape(evaluator.column(node))[1:]  # type: ignore[arg-type]
+                pieces.append(
+                    _Piece(node, [f"[{c + 1}]" for c in range(*width)] if width else [""])
+                )
+                continue
+            # R's rule: contrasts where the term without this factor is already in the model.
+            rest = keys - {node.key}
+            reduced = spans_constant and (not rest or any(rest <= other for other in earlier))
+            spans_constant = True
+            pieces.append(_factor_piece(node, factors[node.key], reduced))
+        earlier.append(keys)
+        _add_term(layout, term, pieces)
+    return layout
+
+
+def _levels(node: Node, factor: Factor) -> Factor:
+    levels = factor.used_levels()
+    if len(levels) > limits.FACTOR_LEVELS:
+        raise limits.LimitError(
+            f"{node.text!r} has {len(levels):,} levels; the limit is {limits.FACTOR_LEVELS:,}. "
+            "Use it as a number, with a spline such as ns(x, 3), or merge levels."
+        )
+    return replace(factor, levels=levels)
+
+
+def _factor_piece(node: Node, factor: Factor, reduced: bool) -> _Piece:
+    try:
+        matrix, suffixes = coding(factor.levels, factor.contrasts, reduced and bool(factor.levels))
+    except Misuse as error:
+        raise node.error(str(error)) from None
+    return _Piece(node, suffixes, factor.levels, matrix)
+
+
+def _add_term(layout: Layout, term: Term, pieces: list[_Piece]) -> None:
+    width = math.prod(len(piece.suffixes) for piece in pieces)
+    limits.check_size("The design", len(layout.labels) + width)
+    name = ":".join(node.text for node in term)
+    for chosen in product(*(piece.suffixes for piece in reversed(pieces))):
+        suffix = {piece.node.key: text for piece, text in zip(reversed(pieces), chosen)}
+        layout.labels.append(":".join(node.text + suffix[node.key] for node in term))
+    layout.terms.extend([name] * width)
+    layout.empty.extend([name] * (width == 0))
+    layout.pieces.append(pieces)
+
+
+def build_design(
+    predictor: Predictor, evaluator: Evaluator, rows: Ints, role: str, layout: Layout | None = None
+) -> tuple[Layout, Floats]:
+    """The design on modelled rows, where every term must have a value."""
+    for node in predictor.variables:
+        require_values(evaluator, node, rows, role)
+    layout = layout or lay_out(predictor, evaluator, rows)
+    matrix = layout.build(evaluator, rows)
+    if not np.isfinite(matrix.sum(axis=1)).all():
+        raise DataError(
+            f"A product in {role} is too large for floating point. Rescale its columns."
+        )
+    return layout, matrix
+
+
+def number_column(evaluator: Evaluator, node: Node, rows: Ints, role: str) -> Floats:
+    require_values(evaluator, node, rows, role)
+    try:
+        return numbers(evaluator.vector(node))[rows]
+    except Misuse as error:
+        raise node.error(str(error)) from None
+
+
+def only_argument(special: Node) -> Node:
+    if len(special.args) != 1:
+        raise special.error(f"{special.value}() takes one argument.")
+    return special.args[0]
+
+
+def build_offset(predictor: Predictor, evaluator: Evaluator, rows: Ints, role: str) -> Any:
+    """The sum of the offset() terms, or None."""
+    nodes = [only_argument(special) for special in predictor.special("offset")]
+    return sum(number_column(evaluator, node, rows, role) for node in nodes) if nodes else None

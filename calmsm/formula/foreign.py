@@ -1,0 +1,96 @@
+"""Using the caller's own functions and constants in a formula."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.formula.registry import Misuse, State, is_column
+from calmsm.limits import DESIGN_COLUMNS
+from calmsm.panel.columns import as_series, days, is_moment, read_column, read_level
+from calmsm.panel.values import Column, Factor, as_factor, as_numbers, is_missing, take
+
+
+def read_constant(value: Any) -> Any:
+    """A Python object as the evaluator's constant: a float, bool, text, None or a tuple."""
+    if value is None or isinstance(value, str):
+        return value
+    if is_moment(value):
+        return float(days([value])[0])
+    if isinstance(value, list | tuple | set | range | np.ndarray | pd.Series | pd.Index):
+        if getattr(value, "ndim", 1) == 0:
+            return read_constant(np.asarray(value).item())
+        if len(value) > DESIGN_COLUMNS:
+            raise Misuse("A vector from outside the data cannot be a term. Add it as a column.")
+        return tuple(map(read_constant, value))
+    if np.isscalar(value):
+        level = read_level(value)
+        return np.nan if level is None else level
+    return value
+
+
+def call_foreign(
+    function: Callable[..., Any], state: State, args: list[Any], keywords: dict[str, Any]
+) -> Any:
+    """Call on pandas Series. A summary is remembered, and a column must be row by row."""
+    if "summary" in state:
+        return state["summary"]
+    inputs = [_to_python(value) for value in (*args, *keywords.values())]
+    columns = [value for value in (*args, *keywords.values()) if is_column(value)]
+
+    def call(values: list[Any]) -> Any:
+        try:
+            return function(*values[: len(args)], **dict(zip(keywords, values[len(args) :])))
+        except Exception as error:
+            raise Misuse(f"This call raised {type(error).__name__}: {error}") from error
+
+    if not columns:
+        return read_constant(call(inputs))
+    length = len(columns[0])
+    if "inputs" not in state:
+        result = call([v.copy() if isinstance(v, pd.Series | np.ndarray) else v for v in inputs])
+        if np.shape(result)[:1] != (length,):
+            return state.setdefault("summary", read_constant(result))
+        state.update(inputs=inputs, result=_to_column(result))
+        column = state["result"]
+    else:
+        # New rows ride along with the fitted ones, whose values must not move.
+        joined = _to_column(call([_join(old, new) for old, new in zip(state["inputs"], inputs)]))
+        if not _same(joined[:-length], state["result"]):
+            raise Misuse(
+                "This function's value on one row depends on other rows, so it cannot be "
+                "carried to new data. Use a built-in such as scale(), or fix its constants."
+            )
+        column = joined[-length:]
+    missing = np.any([is_missing(value) for value in columns], axis=0)
+    return take(column, np.where(missing, -1, np.arange(length)))
+
+
+def _to_python(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_to_python(cell) for cell in value]
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if is_column(value) and getattr(value, "ndim", 1) == 1:
+        return as_series(value)
+    return value
+
+
+def _join(old: Any, new: Any) -> Any:
+    if isinstance(old, pd.Series):
+        return pd.concat([old, new], ignore_index=True)
+    return np.concatenate([old, new]) if isinstance(old, np.ndarray) else new
+
+
+def _to_column(result: Any) -> Column:
+    if np.ndim(result) > 1:
+        return np.array(result, dtype=float).reshape(len(result), -1)
+    return read_column(pd.Series(result, name="result"), lambda rows: f"{rows.sum():,} rows")
+
+
+def _same(first: Column, second: Column) -> bool:
+    if isinstance(second, Factor):
+        return np.array_equal(as_factor(first).with_levels(second.levels).codes, second.codes)
+    values = as_numbers(first)
+    return values is not None and np.allclose(values, second, rtol=1e-12, atol=0, equal_nan=True)

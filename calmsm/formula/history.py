@@ -1,0 +1,100 @@
+"""Functions of a patient's history. They never read another patient's rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.formula.registry import Misuse, as_column, builtin, is_column, numbers, vector, whole
+from calmsm.panel.table import Table
+from calmsm.panel.values import Column, is_missing, select, take
+
+SUMS = ("cum", "cummean", "ever")
+HISTORY = (*SUMS, "lag", "first", "at", "locf")
+_MOST_ROWS = 1_000_000
+
+
+def _rows(table: Table) -> Ints:
+    if table.time is None:
+        raise Misuse("History functions need long data: pass id and time.")
+    return np.arange(len(table))
+
+
+def _time(table: Table, label: Any) -> float:
+    if is_column(label) or isinstance(label, tuple) or np.isnan(time := table.time_value(label)):
+        raise Misuse(f"Expected one value of column {table.time!r} as the time.")
+    return time
+
+
+@builtin("lag")
+def _lag(
+    table: Table, x: Any, k: Any = 1, fill: Any = None, *, n: Any = None, default: Any = None
+) -> Column:
+    """`n` and `default` are dplyr's names for `k` and `fill`."""
+    steps = whole(k if n is None else n, "The lag", 0, _MOST_ROWS)
+    source = _rows(table) - steps
+    too_early = source < table.first_row
+    source[too_early] = -1
+    if table.rank is not None:
+        source[table.rank[source] != table.rank - steps] = -1
+    lagged = take(as_column(x, len(table)), source)
+    fill = default if fill is None else fill
+    if fill is None or (isinstance(fill, float) and np.isnan(fill)):
+        return lagged
+    return select(too_early, as_column(fill, len(table)), lagged)
+
+
+def _running(table: Table, values: Floats, start: Any) -> tuple[Floats, Bools]:
+    """Sums through each row from time `start`, and which rows count."""
+    counts = _rows(table) >= 0 if start is None else table.times >= _time(table, start)
+    terms = pd.Series(np.where(counts, values, 0.0)).groupby(table.patient, sort=False)
+    return terms.cumsum(skipna=False).to_numpy(), counts
+
+
+def _values(table: Table, x: Any) -> Floats:
+    return numbers(vector(as_column(x, len(table))))
+
+
+@builtin("cum")
+def _cum(table: Table, x: Any, start: Any = None) -> Floats:
+    return _running(table, _values(table, x), start)[0]
+
+
+@builtin("cummean")
+def _cummean(table: Table, x: Any, start: Any = None) -> Floats:
+    total, counts = _running(table, _values(table, x), start)
+    return total / (table.earlier(counts) + counts)
+
+
+@builtin("ever")
+def _ever(table: Table, x: Any, start: Any = None) -> Floats:
+    values = _values(table, x)
+    happened = _running(table, (np.abs(values) > 0) * 1.0, start)[0] > 0
+    unknown = _running(table, np.isnan(values) * 1.0, start)[0] > 0
+    return np.where(happened, 1.0, np.where(unknown, np.nan, 0.0))
+
+
+@builtin("first")
+def _first(table: Table, x: Any) -> Column:
+    return take(as_column(x, len(table)), _rows(table)[table.first_row])
+
+
+@builtin("at")
+def _at(table: Table, x: Any, time: Any) -> Column:
+    rows = _rows(table)[np.isclose(table.times, _time(table, time), rtol=1e-12, atol=0)]
+    if not len(rows):
+        raise Misuse(f"No row has {table.time} = {time!r}.")
+    source = np.full(len(table.ids), -1)
+    source[table.patient[rows]] = rows
+    return take(as_column(x, len(table)), source[table.patient])
+
+
+@builtin("locf")
+def _locf(table: Table, x: Any, limit: Any = 1) -> Column:
+    rows, column = _rows(table), as_column(x, len(table))
+    reach = _MOST_ROWS if limit in (None, np.inf) else whole(limit, "limit", 0, _MOST_ROWS)
+    source = np.maximum.accumulate(np.where(is_missing(column), -1, rows))
+    clock = rows if table.rank is None else table.rank
+    source[(source < table.first_row) | (clock - clock[source] > reach)] = -1
+    return take(column, source)

@@ -1,0 +1,61 @@
+"""Refusing a term that has no value on a modelled row, and saying why it has none."""
+
+import numpy as np
+
+from calmsm.arrays import Bools, Ints
+from calmsm.errors import DataError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.registry import is_column
+from calmsm.formula.syntax import Node
+from calmsm.panel.values import Column, Factor, is_missing
+
+
+def is_unusable(column: Column) -> Bools:
+    if isinstance(column, Factor):
+        return is_missing(column)
+    return ~np.isfinite(column) if column.ndim == 1 else ~np.isfinite(column).all(axis=1)
+
+
+def require_values(
+    evaluator: Evaluator, node: Node, rows: Ints, role: str, remedy: str | None = None
+) -> None:
+    bad = rows[is_unusable(evaluator.column(node))[rows]]
+    if len(bad):
+        cause, usual_remedy = _explain(evaluator, node, bad)
+        what = f"Column {node.text!r}" if node.kind == "name" else f"The term {node.text!r}"
+        raise DataError(
+            f"{what} is missing or infinite on {evaluator.table.describe(np.unique(bad))}, "
+            f"which {role} uses{cause}. {remedy or usual_remedy}"
+        )
+
+
+def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
+    table = evaluator.table
+    fill_in = "Correct or impute the values, or remove those patients; no row is dropped for you."
+    if node.kind == "name":
+        return "", fill_in
+    for part in node.walk():
+        if part.is_call("lag") and _starts_too_early(evaluator, part, bad):
+            return (
+                f": {part.text} is undefined on a patient's first rows",
+                "Pass baseline= so that the first visit only supplies history, or give the "
+                "value before it, as in lag(x, fill=0).",
+            )
+    theirs = np.isin(table.patient, table.patient[bad])
+    for part in node.walk():
+        is_data = part.kind == "name" and part.value in table.names
+        if is_data and is_unusable(evaluator.column(part))[theirs].any():
+            carry = f" locf({part.text}) carries the last value forward." if table.time else ""
+            return f": column {part.text!r} has missing or infinite values", fill_in + carry
+    return (
+        ", though its columns have values",
+        "Look for the log of 0 or less, division by 0, values outside cut()'s breaks, or a "
+        "visit that these patients do not have.",
+    )
+
+
+def _starts_too_early(evaluator: Evaluator, lag: Node, bad: Ints) -> bool:
+    value, steps = evaluator.value(lag), lag.argument(1, "k") or lag.argument(1, "n")
+    reach = 1 if steps is None else evaluator.value(steps)
+    early = bad[bad - evaluator.table.first_row[bad] < reach]
+    return is_column(value) and bool(is_missing(value)[early].any())

@@ -1,0 +1,168 @@
+"""A precedence-climbing parser for R's expressions, which also takes Python's spellings."""
+
+import math
+import re
+
+from calmsm import limits
+from calmsm.errors import FormulaError
+from calmsm.formula.syntax import Node, Token, error_at, tokenize
+
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+# R's order, loosest first (see ?Syntax in R).
+_BINDING = {
+    "~": 1,
+    "|": 2,
+    "&": 3,
+    **dict.fromkeys(COMPARISONS, 5),
+    **dict.fromkeys("+-", 6),
+    **dict.fromkeys("*/", 7),
+    **dict.fromkeys(("%%", "%/%", "%in%"), 8),
+    ":": 9,
+    "^": 11,
+}
+_PREFIX = {"~": 1, "!": 4, "+": 10, "-": 10}
+# Python's operators keep Python's binding: (R's spelling, binding).
+_SPELLINGS = {
+    "**": ("^", 11),
+    "%": ("%%", 7),
+    "//": ("%/%", 7),
+    "in": ("%in%", 5),
+    **dict.fromkeys(("&&", "and"), ("&", 3)),
+    **dict.fromkeys(("||", "or"), ("|", 2)),
+}
+_CONSTANTS = {
+    **dict.fromkeys(("TRUE", "True"), True),
+    **dict.fromkeys(("FALSE", "False"), False),
+    **dict.fromkeys(("NULL", "None"), None),
+    **dict.fromkeys(("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"), math.nan),
+    "Inf": math.inf,
+}
+
+
+def parse(formula: str) -> Node:
+    if len(formula) > limits.FORMULA_CHARACTERS:
+        raise limits.LimitError(
+            f"The formula has {len(formula):,} characters; the limit is "
+            f"{limits.FORMULA_CHARACTERS:,}. Use fewer terms or shorter names."
+        )
+    parser = _Parser(formula)
+    tree = parser.expression(0)
+    if parser.ahead.kind != "end":
+        raise parser.unexpected("an operator such as '+'")
+    return tree
+
+
+class _Parser:
+    def __init__(self, formula: str) -> None:
+        self.formula = formula
+        self.tokens = tokenize(formula)
+        self.place = 0
+        self.nesting = 0
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.place]
+
+    def advance(self) -> Token:
+        self.place += 1
+        return self.tokens[self.place - 1]
+
+    def error(self, message: str) -> FormulaError:
+        return error_at(self.formula, self.ahead.start, self.ahead.end, message)
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        found = "the formula ends" if self.ahead.kind == "end" else f"found {self.ahead.text!r}"
+        hint = {
+            "=": " To compare, write '=='.",
+            "[": " Indexing is not supported.",
+            ".astype": " Use as.numeric() or factor() to convert.",
+        }.get(self.ahead.text, "")
+        return self.error(f"Expected {wanted}, but {found}.{hint}")
+
+    def expect(self, symbol: str) -> Token:
+        if self.ahead.text != symbol:
+            raise self.unexpected(repr(symbol))
+        return self.advance()
+
+    def expression(self, floor: int) -> Node:
+        self.nesting += 1
+        if self.nesting > limits.NESTING:
+            raise self.error(f"The formula is nested past the limit of {limits.NESTING} levels.")
+        left = self.operand()
+        while True:
+            text = self.ahead.text
+            symbol, binding = _SPELLINGS.get(text, (text, _BINDING.get(text, 0)))
+            if binding <= floor:
+                break
+            if symbol in COMPARISONS and left.is_operator(*COMPARISONS):
+                raise self.error("Comparisons cannot be chained. Join them with '&'.")
+            self.advance()
+            right = self.expression(binding - (symbol == "^"))
+            left = Node("operator", symbol, self.formula, left.start, right.end, (left, right))
+        self.nesting -= 1
+        return left
+
+    def operand(self) -> Node:
+        token = self.ahead
+        negates = token.text == "not" and self.tokens[self.place + 1].text not in (
+            *_BINDING,
+            ")",
+            "",
+        )
+        if token.text in _PREFIX or negates:
+            symbol = "!" if negates else token.text
+            self.advance()
+            inner = self.expression(_PREFIX[symbol])
+            return Node("operator", symbol, self.formula, token.start, inner.end, (inner,))
+        if token.text in ("(", "[", "{"):
+            return self.bracketed()
+        if token.kind in ("name", "quoted"):
+            return self.name_or_call()
+        if token.kind not in ("number", "text"):
+            raise self.unexpected("a column, a number or a function")
+        self.advance()
+        is_text = token.kind == "text"
+        value = (
+            re.sub(r"\\(.)", r"\1", token.text[1:-1]) if is_text else float(token.text.rstrip("L"))
+        )
+        return Node("constant", value, self.formula, token.start, token.end)
+
+    def bracketed(self) -> Node:
+        opening = self.advance()
+        args, keywords, end = self.arguments({"(": ")", "[": "]", "{": "}"}[opening.text])
+        if opening.text == "(" and keywords == (None,):
+            return Node("group", None, self.formula, opening.start, end, args)
+        function = "I" if opening.text == "{" else "c"
+        return Node("call", function, self.formula, opening.start, end, args, keywords)
+
+    def name_or_call(self) -> Node:
+        first = token = self.advance()
+        if self.ahead.text in ("::", ":::"):
+            self.advance()
+            if self.ahead.kind != "name":
+                raise self.unexpected("a function's name")
+            token = self.advance()
+        name = token.text.strip("`")
+        if self.ahead.text != "(":
+            if token.text in _CONSTANTS:
+                return Node("constant", _CONSTANTS[name], self.formula, first.start, token.end)
+            return Node("name", name, self.formula, first.start, token.end)
+        self.advance()
+        args, keywords, end = self.arguments(")")
+        if name == "Q" and len(args) == 1 and args[0].kind == "constant":
+            return Node("name", str(args[0].value), self.formula, first.start, end)
+        return Node("call", name, self.formula, first.start, end, args, keywords)
+
+    def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...], int]:
+        args, keywords = [], []
+        while self.ahead.text != closing:
+            keyword = None
+            if self.ahead.kind == "name" and self.tokens[self.place + 1].text == "=":
+                keyword = self.advance().text
+                self.advance()
+            keywords.append(keyword)
+            args.append(self.expression(_BINDING["~"]))
+            if self.ahead.text != ",":
+                break
+            self.advance()
+        return tuple(args), tuple(keywords), self.expect(closing).end

@@ -1,0 +1,89 @@
+"""Reading a formula's left side as a flag or as treatment levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm import limits
+from calmsm.arrays import Floats, Ints
+from calmsm.errors import DataError
+from calmsm.messages import listing
+from calmsm.panel.table import Table
+from calmsm.panel.values import Column, Factor, as_factor, as_numbers, level_text
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Numbers, or codes from 0 with their `levels`. `note` says which label is 1."""
+
+    name: str
+    values: Floats
+    levels: tuple[str, ...] = ()
+    note: str | None = None
+
+
+def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response:
+    """0 and 1 as they are; of two labels the second is 1, as in R. NaN stays."""
+    values = as_numbers(column[rows])
+    is_labelled = isinstance(column, Factor) and any(isinstance(v, str) for v in column.levels)
+    if values is not None:
+        if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+            raise DataError(
+                f"Column {name!r} must be 0 or 1, but has "
+                f"{listing(map(level_text, np.unique(values[other]).tolist()), quote=False)} on "
+                f"{table.describe(rows[other])}. Recode it, as in I({name} == {values[other][0]:g})."
+            )
+        if not is_labelled:
+            return Response(name, values)
+    factor = as_factor(column)
+    levels = factor.used_levels()
+    if values is None:
+        if len(levels) != 2:
+            raise DataError(
+                f"Column {name!r} must have two values, but has {listing(levels)}. "
+                f"Recode it, as in I({name} == {levels[-1]!r})."
+            )
+        values = factor.with_levels(levels).spread([0, 1])[rows]
+    sides = (listing(factor[rows][values == side].used_levels()) for side in (1, 0))
+    return Response(name, values, note="In {!r}, {} is 1 and {} is 0.".format(name, *sides))
+
+
+def read_treatment(
+    name: str, column: Column, table: Table, rows: Ints, *, continuous: bool, ordered: bool
+) -> Response:
+    """The treatment on the modelled rows, where it has no missing values."""
+    factor = as_factor(column[rows])
+    levels = factor.used_levels()
+    if len(levels) < 2:
+        raise DataError(
+            f"The treatment {name!r} never varies: it is {listing(map(level_text, levels))} on "
+            f"all {table.describe(rows)} that are modelled. Check its coding and your filters."
+        )
+    values = as_numbers(column[rows])
+    if continuous:
+        if values is None:
+            raise DataError(
+                f"A gaussian treatment must be numbers, but {name!r} has {listing(levels)}. "
+                "Use family='multinomial', or recode it."
+            )
+        return Response(name, values)
+    if len(levels) > limits.TREATMENT_LEVELS:
+        raise DataError(
+            f"The treatment {name!r} has {len(levels):,} values; the limit for a categorical one "
+            f"is {limits.TREATMENT_LEVELS}. For a continuous dose use family='gaussian'."
+        )
+    if ordered and len(levels) > 2 and not factor.ordered:
+        if values is None:
+            raise DataError(
+                f"The treatment {name!r} holds text with no order, {listing(levels)}, on "
+                f"{table.describe(rows)}. Use pd.Categorical(..., categories, ordered=True) or "
+                f"factor({name}, levels = c(...)), lowest first, or family='multinomial'."
+            )
+        levels = tuple(sorted(levels))
+    if len(levels) == 2 and values is not None and set(np.unique(values)) == {0, 1}:
+        levels = tuple(factor.levels[factor.codes[np.argmax(values == side)]] for side in (0, 1))
+    texts = tuple(map(level_text, levels))
+    note = None
+    if len(levels) == 2 and levels != (0, 1):
+        note = f"In {name!r}, {texts[1]!r} is 1 and {texts[0]!r} is 0."
+    return Response(name, factor.with_levels(levels).codes.astype(float), texts, note)

@@ -1,0 +1,180 @@
+"""R's algebra of terms: from a syntax tree to a response and ordered lists of terms."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from calmsm import limits
+from calmsm.errors import FormulaError
+from calmsm.formula.parser import parse
+from calmsm.formula.scope import Scope, capture
+from calmsm.formula.syntax import Node
+from calmsm.messages import warn
+
+SPECIALS = ("offset", "strata", "cluster")
+_ALGEBRA = ("+", "-", "*", "/", ":", "^", "%in%")
+Term = tuple[Node, ...]
+_Terms = dict[frozenset[str], Term]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """One linear predictor. `variables` lists every factor of a term in order of appearance."""
+
+    text: str
+    intercept: bool = True
+    terms: tuple[Term, ...] = ()
+    variables: tuple[Node, ...] = ()
+    specials: tuple[Node, ...] = ()
+
+    def special(self, name: str) -> list[Node]:
+        return [node for node in self.specials if node.value == name]
+
+
+INTERCEPT_ONLY = Predictor("1")
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    text: str
+    response: Node | None
+    parts: tuple[Predictor, ...]
+    scope: Scope
+
+    @property
+    def variables(self) -> list[Node]:
+        return [node for part in self.parts for node in part.variables]
+
+    def single(self, role: str) -> Predictor:
+        if len(self.parts) > 1:
+            raise FormulaError(
+                f"{role} has one linear predictor, but '|' splits {self.text!r} into "
+                f"{len(self.parts)}. For a logical or, write I(a | b)."
+            )
+        return self.parts[0]
+
+
+def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Formula:
+    """Parse a formula, and note what its names mean to the caller."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"{argument} must be a formula in a string, such as '~ x'; got {text!r}."
+        )
+    right = tree = parse(text)
+    response = None
+    if tree.is_operator("~"):
+        response, right = tree.args[0] if len(tree.args) == 2 else None, tree.args[-1]
+    sides = [right]
+    while sides[0].is_operator("|"):
+        sides[:1] = sides[0].args
+    parts = tuple(_Expansion().predictor(side) for side in sides)
+    for node in (node for part in parts for node in part.specials if node.value not in specials):
+        raise node.error(f"{node.value}() cannot be used in {argument}.")
+    return Formula(text, response, parts, capture(tree))
+
+
+class _Expansion:
+    def __init__(self) -> None:
+        self.intercept = True
+        self.seen: dict[str, Node] = {}
+
+    def predictor(self, tree: Node) -> Predictor:
+        terms, specials = [], []
+        for term in sorted(self.expand(tree, True).values(), key=len):
+            special = [node for node in term if node.is_call(*SPECIALS)]
+            if special and len(term) > 1:
+                raise special[0].error(f"{special[0].value}() cannot be part of an interaction.")
+            specials += special
+            terms += [] if special else [term]
+        used = {node.key for term in terms for node in term}
+        variables = tuple(node for key, node in self.seen.items() if key in used)
+        return Predictor(tree.text, self.intercept, tuple(terms), variables, tuple(specials))
+
+    def expand(self, node: Node, adding: bool) -> _Terms:
+        # Long sums lean to the left, so that side is a loop and not a recursion.
+        spine = []
+        while node.is_operator(*_ALGEBRA) and len(node.args) == 2:
+            spine.append(node)
+            node = node.args[0]
+        terms = self.operand(node, adding)
+        for step in reversed(spine):
+            terms = self.combine(step, terms, adding)
+            limits.check_size("The design", len(terms))
+        return terms
+
+    def operand(self, node: Node, adding: bool) -> _Terms:
+        if node.kind == "group" or node.is_operator("+"):
+            return self.expand(node.args[0], adding)
+        if node.is_operator("-"):
+            self.expand(node.args[0], not adding)
+            return {}
+        if node.kind == "constant":
+            if node.value not in (0, 1):
+                raise node.error(
+                    "A constant is not a term. Put arithmetic inside I(), and an unusual "
+                    "column name in `backticks`."
+                )
+            self.intercept = adding == (node.value == 1)
+            return {}
+        if node.is_operator("|"):
+            raise node.error("Random effects are not supported. For a logical or, use I(a | b).")
+        if node.is_operator("~"):
+            raise node.error("A formula has only one '~'.")
+        if node.kind == "name" and node.value == ".":
+            raise node.error("'.' is not supported: it would take in the outcome. List the terms.")
+        return {frozenset([node.key]): (self.seen.setdefault(node.key, node),)}
+
+    def combine(self, step: Node, left: _Terms, adding: bool) -> _Terms:
+        if step.value == "^":
+            return _power(step, left)
+        right = self.expand(step.args[1], adding != (step.value == "-"))
+        if step.value == "+":
+            return _union(left, right)
+        if step.value == "-":
+            return {key: term for key, term in left.items() if key not in right}
+        if not (left and right):
+            raise step.error(f"'{step.value}' joins terms here. Put arithmetic inside I().")
+        if step.value == ":":
+            return _cross(left, right)
+        if step.value == "*":
+            return _union(left, right, _cross(left, right))
+        if step.value == "/":
+            return _union(left, _cross(_merged(left), right))
+        return _cross(left, _merged(right))
+
+
+def _union(*groups: _Terms) -> _Terms:
+    joined = dict(groups[0])
+    for group in groups[1:]:
+        joined.update({key: term for key, term in group.items() if key not in joined})
+    return joined
+
+
+def _merged(terms: _Terms) -> _Terms:
+    nodes = {node.key: node for term in terms.values() for node in term}
+    return {frozenset(nodes): tuple(nodes.values())}
+
+
+def _cross(left: _Terms, right: _Terms) -> _Terms:
+    crossed: _Terms = {}
+    for keys, term in left.items():
+        for other_keys, other in right.items():
+            if keys | other_keys not in crossed:
+                crossed[keys | other_keys] = term + tuple(n for n in other if n.key not in keys)
+        limits.check_size("The design", len(crossed))
+    return crossed
+
+
+def _power(step: Node, base: _Terms) -> _Terms:
+    power = step.args[1].value
+    if not (isinstance(power, float) and power >= 1 and power.is_integer()):
+        raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")
+    if len(base) == 1 and power > 1:
+        warn(
+            f"In a formula, {step.text} means {step.args[0].text}, as in R. "
+            f"For the power, write I({step.text})."
+        )
+    terms = base
+    for _ in range(int(min(power, len(base))) - 1):
+        terms = _cross(base, terms)
+    return terms

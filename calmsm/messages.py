@@ -1,0 +1,66 @@
+"""Shared wording: lists, counts, suggestions, warnings and checks of arguments."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+from calmsm.errors import CalmsmError, CalmsmWarning
+
+
+def listing(items: Iterable[Any], most: int = 5, quote: bool = True) -> str:
+    """The first few items, separated by commas."""
+    texts = [repr(item) if quote else str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    by_lower = {str(item).lower(): item for item in known}
+    near = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of the choices."""
+    valid = list(choices)
+    if isinstance(value, str) and value in valid:
+        return value
+    raise CalmsmError(f"{argument}={value!r} is not valid. Choose from {listing(valid, 20)}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_count(argument: str, value: Any, least: int) -> int:
+    if not (is_number(value) and value >= least and float(value).is_integer()):
+        raise CalmsmError(f"{argument} must be a whole number, {least} or more; got {value!r}.")
+    return int(value)
+
+
+def check_flag(argument: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise CalmsmError(f"{argument}={value!r} is not valid. Choose from True, False.")
+    return bool(value)
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside calmsm, and how many calls away it is."""
+    frame, distance = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "calmsm":
+        frame, distance = frame.f_back, distance + 1
+    return frame, distance
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, CalmsmWarning, stacklevel=caller()[1])

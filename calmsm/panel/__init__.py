@@ -1,0 +1,1 @@
+"""From a DataFrame to checked, sorted rows: who, which visit, at risk, stopped."""

@@ -1,0 +1,139 @@
+"""How each patient's follow-up ends, and which rows are at risk or carry a weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calmsm.arrays import Bools, Ints
+from calmsm.errors import DataError
+from calmsm.limits import DESIGN_CELLS, LimitError
+from calmsm.panel.grid import Grid
+from calmsm.panel.table import Table
+from calmsm.panel.visits import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """The patients of an analysis, numbered from 0, and their weighted rows.
+
+    The grid holds the follow-up rows, the virtual rows that continue a stopped patient, and
+    the closing visit at which a final outcome is seen. A *state* is a row that one can drop
+    out from: each patient's baseline, then each row of the grid.
+    """
+
+    schedule: Schedule
+    grid: Grid
+    # Per patient: the code in the table, the last real row, and how follow-up ended.
+    member: Ints
+    last_row: Ints
+    dropped: Bools
+    stopped: Bools
+    carry: bool
+    closing: bool
+    final: bool
+
+    @property
+    def table(self) -> Table:
+        return self.schedule.table
+
+    @cached_property
+    def last_visit(self) -> Ints:
+        return self.schedule.visit[self.last_row]
+
+    @cached_property
+    def is_real(self) -> Bools:
+        return self.grid.visit <= self.last_visit[self.grid.patient]
+
+    def _rows_at(self, patient: Ints, visit: Ints) -> Ints:
+        return self.last_row[patient] - np.maximum(self.last_visit[patient] - visit, 0)
+
+    @cached_property
+    def row(self) -> Ints:
+        """The table's row for each row of the grid; the last real one for those added."""
+        return self._rows_at(self.grid.patient, self.grid.visit)
+
+    @cached_property
+    def reported(self) -> Ints:
+        """The grid rows whose weight the user sees, on the table's row `row`."""
+        shown, last = self.is_real, self.schedule.last
+        if self.closing:
+            seen = (self.grid.visit > last) & (self.last_visit[self.grid.patient] == last)
+            shown = (shown & (self.grid.visit < last)) | seen
+        return np.flatnonzero(shown)
+
+    @property
+    def is_target(self) -> Bools:
+        return self.grid.visit >= (self.grid.visits if self.final else 1)
+
+    @cached_property
+    def state_patient(self) -> Ints:
+        return np.concatenate([np.arange(self.grid.patients), self.grid.patient])
+
+    @cached_property
+    def state_visit(self) -> Ints:
+        return np.concatenate([np.zeros(self.grid.patients, np.int32), self.grid.visit])
+
+    @property
+    def state_row(self) -> Ints:
+        return self._rows_at(self.state_patient, self.state_visit)
+
+    @property
+    def has_ended(self) -> Bools:
+        """The states at or after the patient's last real row."""
+        return self.state_visit >= self.last_visit[self.state_patient]
+
+    @cached_property
+    def is_carried(self) -> Bools:
+        """The stop rows and virtual rows."""
+        return self.stopped[self.state_patient] & self.has_ended
+
+    @cached_property
+    def at_risk(self) -> Bools:
+        visit, entry = self.state_visit, 0 if self.schedule.has_baseline else 1
+        return (visit >= entry) & (visit < self.grid.visits) & (self.carry | ~self.is_carried)
+
+    @property
+    def targets_ahead(self) -> Ints:
+        """For each state, the number of target visits after it; 0 if it is not at risk."""
+        return self.at_risk * (1 if self.final else self.grid.visits - self.state_visit)
+
+
+def follow_up(
+    schedule: Schedule, lost: Bools | None, died: Bools, *, carry: bool, final: bool
+) -> FollowUp:
+    """`lost` marks the rows after which a patient drops out; None without a censoring model."""
+    table, last = schedule.table, schedule.last
+    last_row = np.flatnonzero(table.is_last & (schedule.visit >= 0))
+    visit = schedule.visit[last_row]
+    flagged = np.zeros(len(last_row), dtype=bool) if lost is None else lost[last_row]
+    flagged &= ~died[last_row]
+    single = last == 1 and not schedule.has_baseline
+    final = final or single
+    closing = final and lost is not None and (single or bool(flagged[visit == last].any()))
+    dropped = flagged & (visit < last + closing)
+    stopped = ~dropped & (visit < last)
+    inside = (visit > 0) | dropped
+    length = np.where(dropped | (stopped & (not carry)), visit, last + closing)[inside]
+    if length.sum() * 10 > DESIGN_CELLS:
+        raise LimitError(
+            f"Carrying every patient to visit {last:,} needs {length.sum():,} rows; the limit is "
+            f"{DESIGN_CELLS // 10:,}. Use coarser visits, or exits='drop'."
+        )
+    if length.max() < last + closing:
+        raise DataError(
+            f"Every patient who reaches the last visit is flagged as lost: "
+            f"{table.describe(last_row[visit == last])}. The flag must be 1 for lost, 0 for seen."
+        )
+    last_row = last_row[inside]
+    return FollowUp(
+        schedule,
+        Grid(length),
+        table.patient[last_row],
+        last_row,
+        dropped[inside],
+        stopped[inside],
+        carry,
+        closing,
+        final,
+    )

@@ -1,0 +1,130 @@
+"""The two kinds of column: floats with NaN for missing, and factors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Bools, Floats, Ints
+
+Level = bool | float | str
+_TRUTH = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Codes into `levels`, with -1 for missing. Text and logical columns are factors too."""
+
+    codes: Ints
+    levels: tuple[Level, ...]
+    is_text: bool = False
+    ordered: bool = False
+    contrasts: Any = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Factor":
+        return replace(self, codes=self.codes[rows])
+
+    @property
+    def is_logical(self) -> bool:
+        return bool(self.levels) and all(isinstance(level, bool) for level in self.levels)
+
+    def spread(self, per_level: Sequence[float]) -> Floats:
+        """Each row's value, from one value per level."""
+        return np.array([*per_level, np.nan], dtype=float)[self.codes]
+
+    def with_levels(self, levels: Sequence[Level]) -> "Factor":
+        """Recoded to `levels`; rows at any other level become missing."""
+        position = {level: code for code, level in enumerate(levels)}
+        recode = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        return replace(self, codes=recode[self.codes], levels=tuple(levels))
+
+    def used_levels(self) -> tuple[Level, ...]:
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return tuple(level for level, count in zip(self.levels, counts) if count)
+
+
+Column = Floats | Factor
+
+
+def sorted_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
+    """Numbers by value, then text in dictionary order, as R sorts in an English locale."""
+
+    def key(level: Level) -> tuple[Any, ...]:
+        return (1, level.casefold(), level.swapcase()) if isinstance(level, str) else (0, level)
+
+    return tuple(sorted(set(levels), key=key))
+
+
+def level_text(level: Level) -> str:
+    return f"{level + 0:.15g}" if isinstance(level, float) else str(level)
+
+
+def logical(true: Any, missing: Any = False) -> Factor:
+    return Factor(np.where(missing, -1, np.asarray(true, dtype=np.intp)), (False, True))
+
+
+def as_factor(column: Column) -> Factor:
+    if isinstance(column, Factor):
+        return column
+    codes, levels = pd.factorize(column, sort=True)
+    return Factor(codes, tuple(levels.tolist()))
+
+
+def as_numbers(column: Column) -> Floats | None:
+    """The numbers that a column stands for, or None if its labels are not numbers or yes/no."""
+    if not isinstance(column, Factor):
+        return column
+    values: list[Any] = [
+        _TRUTH.get(level.strip().lower()) if isinstance(level, str) else level
+        for level in column.levels
+    ]
+    return None if None in values else column.spread(values)
+
+
+def comparable(column: Column) -> Floats:
+    """Floats that are equal where the column's values are equal."""
+    return column.spread(range(len(column.levels))) if isinstance(column, Factor) else column
+
+
+def is_missing(column: Column) -> Bools:
+    if isinstance(column, Factor):
+        return column.codes < 0
+    return np.isnan(column) if column.ndim == 1 else np.asarray(np.isnan(column).any(axis=1))
+
+
+def take(column: Column, rows: Ints) -> Column:
+    """The column at `rows`, missing where a row is -1."""
+    if isinstance(column, Factor):
+        return replace(column, codes=np.where(rows < 0, -1, column.codes[rows]))
+    taken = column[rows]
+    taken[rows < 0] = np.nan
+    return taken
+
+
+def constant(value: Level, length: int) -> Column:
+    if isinstance(value, bool):
+        return logical(np.full(length, value))
+    if isinstance(value, str):
+        return Factor(np.zeros(length, dtype=np.intp), (value,), is_text=True)
+    return np.full(length, value, dtype=float)
+
+
+def select(condition: Bools, yes: Column, no: Column) -> Column:
+    """`yes` where the condition holds and `no` elsewhere, in a type that holds both."""
+    if not (isinstance(yes, Factor) and isinstance(no, Factor)):
+        plain = [c for c in (yes, no) if not isinstance(c, Factor) or c.is_logical]
+        if len(plain) == 2:
+            first, second = (np.asarray(as_numbers(c)).T for c in plain)
+            return np.where(condition, first, second).T
+    yes, no = as_factor(yes), as_factor(no)
+    model = no if yes.is_text and not no.is_text else yes
+    levels = tuple(dict.fromkeys(model.levels + yes.levels + no.levels))
+    if model.is_text:
+        levels = sorted_levels(levels)
+    codes = np.where(condition, yes.with_levels(levels).codes, no.with_levels(levels).codes)
+    return replace(model, codes=codes, levels=levels)

@@ -1,0 +1,91 @@
+"""Numbering the visits, and dealing with gaps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Bools, Ints
+from calmsm.errors import DataError
+from calmsm.messages import listing
+from calmsm.panel.table import Table
+
+GAPS = ("raise", "censor", "renumber")
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Visit 0 is the baseline, 1 to `last` the follow-up; earlier rows are negative."""
+
+    table: Table
+    visit: Ints
+    has_baseline: bool
+    # What each of the visits 0..last is called in reports.
+    labels: pd.Index
+    renumbered: bool = False
+
+    @property
+    def last(self) -> int:
+        return len(self.labels) - 1
+
+
+def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Bools]:
+    """The schedule, and which of the table's rows it keeps."""
+    entry = 1 if baseline is None else 0
+    rank, times = pd.factorize(table.times, sort=True)
+    origin = -1 if baseline is None else _baseline_rank(table, times, baseline)
+    visit = rank - origin
+    expected = entry + table.earlier(visit >= entry)
+    keep = np.ones(len(table), dtype=bool)
+    if gaps == "renumber":
+        if baseline is not None and (late := (expected == 0) & (visit > 0)).any():
+            raise DataError(
+                f"Column {table.time!r} has no baseline row before {table.describe(late)}. "
+                "Remove those patients, or use baseline=None."
+            )
+        before = np.bincount(table.patient, visit < entry)[table.patient].astype(int)
+        visit = np.arange(len(table)) - table.first_row - before + entry
+    else:
+        keep = (visit < entry) | (visit == expected)
+        if gaps == "raise" and not keep.all():
+            raise _gap_error(table, ~keep & (table.earlier(~keep) == 0), expected == entry)
+        table, visit = replace(table, rank=rank).subset(keep), visit[keep]
+    if visit.max() < 1:
+        raise DataError(
+            f"Column {table.time!r} has no visit after baseline={baseline!r}. "
+            "To model treatment from the first row, use baseline=None."
+        )
+    renumbered = gaps == "renumber" and bool((visit != rank - origin).any())
+    labels = pd.RangeIndex(visit.max() + 1) if renumbered else _labels(table, visit)
+    return Schedule(table, visit, baseline is not None, labels, renumbered), keep
+
+
+def _labels(table: Table, visit: Ints) -> pd.Index:
+    example = np.full(visit.max() + 1, np.argmax(visit == 1))
+    example[visit[visit >= 0]] = np.flatnonzero(visit >= 0)
+    return table.time_labels(example)
+
+
+def _baseline_rank(table: Table, times: Any, baseline: Any) -> int:
+    found = np.flatnonzero(np.isclose(times, table.time_value(baseline), rtol=1e-12, atol=0))
+    if not len(found):
+        rows = np.unique(table.times, return_index=True)[1]
+        raise DataError(
+            f"baseline={baseline!r} is not a value of column {table.time!r}, which has "
+            f"{listing(table.time_labels(rows), quote=False)}."
+        )
+    return int(found[0])
+
+
+def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
+    kinds = {
+        "a skipped visit before": after_gap & ~is_entry,
+        "late entry (the first visit is missing) before": after_gap & is_entry,
+    }
+    found = [f"{kind} {table.describe(rows)}" for kind, rows in kinds.items() if rows.any()]
+    return DataError(
+        f"Column {table.time!r} shows {', and '.join(found)}. Add the missing rows, or pass "
+        "gaps='censor' to end follow-up at a patient's first gap, or gaps='renumber' to count "
+        "each patient's rows as consecutive visits."
+    )
