@@ -1,0 +1,1 @@
+"""Balance, warnings, tables and plots."""

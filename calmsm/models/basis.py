@@ -1,0 +1,72 @@
+"""Orthonormal columns in place of a design's own, so that units and offsets do not matter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Floats, Ints
+
+_ALIASED = 1e-7
+_ROUNDING = 1e-12
+_BLOCK_ROWS = 2_048
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """design = loadings' values, and a kept column's coefficient is `transform` times a value's.
+
+    Where the model has no intercept of its own, `shift` gives the constant that centring took.
+    """
+
+    values: Floats
+    kept: Ints
+    loadings: Floats
+    transform: Floats
+    shift: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def without_intercept(self) -> "Basis":
+        return Basis(
+            self.values[1:],
+            self.kept[1:],
+            self.loadings[1:],
+            self.transform[1:, 1:],
+            self.transform[0, 1:],
+        )
+
+
+def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
+    """Unit mean square on `rows`. As in R, a column that earlier ones span is dropped."""
+    fitted = design if rows is None else design[:, rows]
+    columns, count = fitted.shape
+    triangle = np.zeros((0, columns))
+    for start in range(0, count, _BLOCK_ROWS):
+        stacked = np.hstack([triangle.T, fitted[:, start : start + _BLOCK_ROWS]])
+        triangle = np.linalg.qr(stacked.T, mode="r") if columns else triangle
+    size = np.abs(triangle).max(axis=0, initial=0)
+    size[size == 0] = 1
+    has_intercept = bool(columns and count) and bool((fitted[0] == 1).all())
+    kept, loadings = _independent(triangle / size, has_intercept)
+    loadings /= np.sqrt(max(count, 1))
+    transform = np.linalg.inv(loadings[:, kept]) / size[kept, None]
+    values = transform.T @ (design if len(kept) == columns else design[kept])
+    return Basis(values, kept, loadings * size, transform)
+
+
+def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:
+    spread = np.linalg.norm(triangle[int(has_intercept) :], axis=0)
+    least = np.maximum(_ALIASED * spread, _ROUNDING)
+    if len(triangle) == len(least) and (np.abs(np.diag(triangle)) > least).all():
+        return np.arange(len(least)), triangle
+    directions = np.zeros((len(triangle), len(triangle)))
+    kept: list[int] = []
+    for index, column in enumerate(triangle.T):
+        found = directions[: len(kept)]
+        for _ in range(2):  # A second pass restores orthogonality.
+            column = column - (found @ column) @ found
+        if (norm := np.linalg.norm(column)) > least[index] and len(kept) < len(triangle):
+            directions[len(kept)] = column / norm
+            kept.append(index)
+    return np.array(kept, dtype=np.intp), directions[: len(kept)] @ triangle

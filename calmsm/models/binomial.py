@@ -1,0 +1,51 @@
+"""A two-valued response: P(A = 1) = F(eta)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calmsm.arrays import Floats
+from calmsm.models.likelihood import Component, Derivatives, Family, Likelihood, Slot
+from calmsm.models.links import LINKS
+
+_ALMOST_ZERO = 1e-15
+
+
+class Binomial(Likelihood):
+    def __init__(self, link: str = "logit") -> None:
+        self.link = link
+        self.concave = link != "cauchit"
+        of_mean = LINKS[link].of_mean
+        self.certainty = of_mean(_ALMOST_ZERO), of_mean(1 - _ALMOST_ZERO)
+
+    def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
+        sign = 2 * response - 1
+        if self.link == "logit":
+            return _logistic(sign, predictors[0])
+        curve = LINKS[self.link].curve(predictors[0])
+        chance = np.where(response == 1, curve.mean, curve.complement)
+        score = sign * curve.slope / chance
+        log_density = np.where(curve.complement < 0, np.nan, np.log(chance))
+        return Derivatives(log_density, [score], {(0, 0): score**2 - sign * curve.bend / chance})
+
+    def start(self, response: Floats) -> list[float]:
+        return [LINKS[self.link].of_mean((response.sum() + 0.5) / (len(response) + 1))]
+
+
+def _logistic(sign: Floats, eta: Floats) -> Derivatives:
+    # The bootstrap's inner loop, hence the work in place.
+    miss = eta * -sign
+    np.exp(miss, out=miss)
+    chance = miss + 1
+    np.reciprocal(chance, out=chance)
+    miss *= chance
+    curvature = miss * chance
+    miss *= sign
+    return Derivatives(np.log(chance, out=chance), [miss], {(0, 0): curvature})
+
+
+def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:
+    return [Component(Binomial(link), np.ones(len(treatment), bool), treatment, (Slot(),))]
+
+
+FAMILY = Family(_components, ("logit", "probit", "cloglog", "cauchit", "log"), most_levels=2)

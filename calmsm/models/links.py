@@ -1,0 +1,70 @@
+"""Link functions, with the two derivatives that Newton's method and the sandwiches need."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calmsm.arrays import Floats
+
+
+class Curve(NamedTuple):
+    """The inverse link at some points. `complement` is 1 - mean without cancellation."""
+
+    mean: Floats
+    complement: Any
+    slope: Any
+    bend: Any
+
+
+class Link(NamedTuple):
+    curve: Callable[[Floats], Curve]
+    of_mean: Callable[[float], float]
+
+
+def _logit(eta: Floats) -> Curve:
+    mean, complement = 1 / (1 + np.exp(-eta)), 1 / (1 + np.exp(eta))
+    slope = mean * complement
+    return Curve(mean, complement, slope, slope * (complement - mean))
+
+
+def _probit(eta: Floats) -> Curve:
+    from scipy.special import ndtr
+
+    slope = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+    return Curve(ndtr(eta), ndtr(-eta), slope, -eta * slope)
+
+
+def _normal_quantile(mean: float) -> float:
+    from scipy.special import ndtri
+
+    return float(ndtri(mean))
+
+
+def _cloglog(eta: Floats) -> Curve:
+    rate = np.exp(np.minimum(eta, 700))
+    complement = np.exp(-rate)
+    return Curve(-np.expm1(-rate), complement, rate * complement, rate * complement * (1 - rate))
+
+
+def _cauchit(eta: Floats) -> Curve:
+    slope = 1 / (np.pi * (1 + eta**2))
+    mean, complement = np.arctan2(1, -eta) / np.pi, np.arctan2(1, eta) / np.pi
+    return Curve(mean, complement, slope, -2 * np.pi * eta * slope**2)
+
+
+def _log(eta: Floats) -> Curve:
+    mean = np.exp(eta)
+    return Curve(mean, -np.expm1(eta), mean, mean)
+
+
+LINKS = {
+    "logit": Link(_logit, lambda mean: np.log(mean / (1 - mean))),
+    "probit": Link(_probit, _normal_quantile),
+    "cloglog": Link(_cloglog, lambda mean: np.log(-np.log1p(-mean))),
+    "cauchit": Link(_cauchit, lambda mean: np.tan(np.pi * (mean - 0.5))),
+    "log": Link(_log, np.log),
+    "identity": Link(lambda eta: Curve(eta, 1 - eta, 1.0, 0.0), float),
+    "inverse": Link(lambda eta: Curve(1 / eta, None, -(eta**-2), 2 * eta**-3), lambda m: 1 / m),
+    "sqrt": Link(lambda eta: Curve(eta**2, None, 2 * eta, 2.0), np.sqrt),
+}

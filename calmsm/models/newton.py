@@ -1,0 +1,90 @@
+"""Damped Newton's method on a batch of problems, each with its own step length."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+
+# (parameters, members of the batch, which of them need a Hessian) -> values, gradients, Hessians
+Objective = Callable[[Floats, Ints, Bools], tuple[Floats, Floats, Floats]]
+
+_SMALL_STEP = 1e-4
+_LONGEST_STEP = 5.0
+# A linear predictor that still moves this much once the objective is flat is going to infinity.
+DRIFT = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Objectives are means and parameters are standardised, so tolerances are absolute."""
+
+    iterations: int = 150
+    tolerance: float = 1e-12
+    ridge: float = 1e-13
+    # The Hessian is kept after a step shorter than this.
+    reuse_below: float = 1e-4
+    # A value below this shows that the objective is unbounded.
+    floor: float = -np.inf
+    convex: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    params: Floats
+    converged: Bools
+    last_step: Floats
+
+    @property
+    def unsettled(self) -> Bools:
+        """Still taking long steps: the minimum may lie at infinity."""
+        return np.abs(self.last_step).max(axis=1, initial=0) > _SMALL_STEP
+
+
+@np.errstate(all="ignore")
+def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum:
+    batch, size = start.shape
+    params, step = np.array(start, dtype=float), np.zeros(start.shape)
+    best, length = np.full(batch, np.inf), np.full(batch, np.inf)
+    hessians = np.empty((batch, size, size))
+    converged, flat_for = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
+    active = np.arange(batch)
+    for _ in range(settings.iterations):
+        fresh = length[active] > settings.reuse_below
+        value, gradient, hessian = objective(params[active] + step[active], active, fresh)
+        before = best[active]
+        better = (value <= before + 1e-10 * (1 + np.abs(before))) & np.isfinite(value)
+        better &= np.isfinite(gradient.sum(axis=1))
+        if fresh.any():
+            better[fresh] &= np.isfinite(hessian.sum(axis=(1, 2)))
+            hessians[active[fresh & better]] = _positive(hessian[better[fresh]], settings)
+        moved, gradient = active[better], gradient[better]
+        params[moved] += step[moved]
+        best[moved] = value[better]
+
+        direction = -np.linalg.solve(hessians[moved], gradient[..., None])[..., 0]
+        length[moved] = np.abs(direction).max(axis=1, initial=0)
+        longest = np.abs(params[moved]).max(axis=1, initial=_LONGEST_STEP)
+        step[active[~better]] *= 0.35
+        step[moved] = direction / np.maximum(length[moved] / longest, 1)[:, None]
+
+        is_flat = np.abs(np.einsum("bp,bp->b", direction, gradient)) < settings.tolerance
+        flat_for[moved] = (flat_for[moved] + 1) * is_flat
+        converged[moved] = is_flat & ((length[moved] < _SMALL_STEP) | (flat_for[moved] > 2))
+        alive = np.isfinite(best[active]) & (best[active] > settings.floor)
+        active = active[alive & ~converged[active]]
+        if not len(active):
+            break
+    return Minimum(params + step * converged[:, None], converged, step)
+
+
+def _positive(hessian: Floats, settings: Settings) -> Floats:
+    """The ridge gives a step of zero in directions that a resample leaves undetermined."""
+    size = hessian.shape[-1]
+    if not settings.convex:
+        values, vectors = np.linalg.eigh(hessian)
+        hessian = (vectors * np.abs(values)[:, None]) @ vectors.transpose(0, 2, 1)
+    diagonal = np.einsum("bpp->bp", hessian)
+    diagonal += settings.ridge * (diagonal.sum(axis=1, keepdims=True) / max(size, 1) + 1e-3)
+    return hessian

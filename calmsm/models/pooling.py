@@ -1,0 +1,56 @@
+"""Adding up the weights of rows that are alike, so that a fit sees each kind once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calmsm.arrays import Floats, Ints
+from calmsm.panel.grid import gather, sum_by
+
+_SAMPLE = 1_000
+_MOST_DENSE_CELLS = 200_000
+
+
+class Pooling:
+    """Row r takes the weight of case `case[r]` (none if -1), and is of kind `kind[r]`."""
+
+    def __init__(self, columns: Sequence[Floats], case: Ints) -> None:
+        self.case = case
+        self.kind: Ints = np.arange(len(case))
+        # One row of each kind.
+        self.examples: Ints | slice = slice(None)
+        self.kinds = len(case)
+        self._shares: Floats | None = None
+        sample = _fingerprint(columns, slice(None, None, max(len(case) // _SAMPLE, 1)))
+        if 2 * len(np.unique(sample)) < len(sample):
+            prints = _fingerprint(columns, slice(None))
+            distinct = np.unique(prints)
+            self.kind, self.kinds = np.searchsorted(distinct, prints), len(distinct)
+            self.examples = np.empty(self.kinds, dtype=np.intp)
+            self.examples[self.kind] = np.arange(len(case))
+
+    def pool(self, weights: Floats) -> Floats:
+        """From a weight per case to a weight per kind."""
+        cases = weights.shape[1]
+        if isinstance(self.examples, slice):
+            return gather(weights, self.case)
+        if len(weights) == 1 or cases * self.kinds > _MOST_DENSE_CELLS:
+            return sum_by(gather(weights, self.case), self.kind, self.kinds)
+        if self._shares is None:
+            cells = (self.case * self.kinds + self.kind)[self.case >= 0]
+            self._shares = np.bincount(cells, minlength=cases * self.kinds).reshape(cases, -1) * 1.0
+        return weights @ self._shares
+
+    def pull_back(self, per_kind: Floats, cases: int) -> Floats:
+        """The transpose of `pool`."""
+        return sum_by(per_kind[:, self.kind], self.case, cases)
+
+
+def _fingerprint(columns: Sequence[Floats], rows: slice) -> Floats:
+    """A random projection: equal for equal rows, and almost surely for no others."""
+    random = np.random.default_rng(0)
+    prints = np.zeros(1)
+    for block in columns:
+        for column in np.atleast_2d(block)[:, rows]:
+            prints = prints + column * (random.uniform(1, 2) / (np.abs(column).max(initial=0) or 1))
+    return prints

@@ -1,0 +1,190 @@
+"""Maximum likelihood for any likelihood with linear predictors, for a batch of case weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.models.gram import Gram, row_blocks
+from calmsm.models.likelihood import Derivatives, Likelihood
+from calmsm.models.newton import DRIFT, Settings, minimise
+from calmsm.models.pooling import Pooling
+from calmsm.panel.grid import sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One row per member of the batch. Coefficients are those of the orthonormal columns."""
+
+    params: Floats
+    converged: Bools
+    last_step: Floats
+    # For the members that show separation: the kinds of row whose fit runs off to infinity.
+    separated: dict[int, Bools]
+    # Per visit with a term of its own: -1 or 1 where every response is 0 or 1, else 0.
+    unanimous: Floats | None = None
+
+
+class Regression:
+    """Works on the distinct kinds of row: `pooling.kind` leads from a given row to its kind.
+
+    `visit` lets a binary model recognise a visit at which every response is the same. Its
+    fitted chance is then set at the limit, which Newton's method would only crawl towards.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        response: Floats,
+        columns: Sequence[Floats],
+        case: Ints,
+        offset: Floats | None = None,
+        visit: Ints | None = None,
+    ) -> None:
+        self.likelihood = likelihood
+        distinct = list({id(block): block for block in columns}.values())
+        self.pooling = Pooling([response, *distinct, *([] if offset is None else [offset])], case)
+        examples = self.pooling.examples
+        self.response = response[examples]
+        self.offset = None if offset is None else offset[examples]
+        pooled = {id(block): block[:, examples] for block in distinct}
+        self.columns = [pooled[id(block)] for block in columns]
+        ends = np.cumsum([len(block) for block in columns])
+        self.slices = [slice(end - len(block), end) for block, end in zip(columns, ends)]
+
+        fitted = case >= 0
+        self.units = np.repeat(likelihood.units(response[fitted]), [len(c) for c in columns])
+        constants = likelihood.start(response[fitted])
+        constants[0] -= 0 if offset is None else float(offset.mean())
+        means = [block @ (fitted / max(fitted.sum(), 1)) for block in columns]
+        self.start = np.concatenate([m * c for m, c in zip(means, constants)]) / self.units
+        self._grams: dict[tuple[int, int], Gram] = {}
+        self.own_visits, self.visit = np.zeros(0, dtype=np.intp), None
+        if visit is not None and likelihood.certainty is not None:
+            self._find_own_visits(columns[0], visit, fitted)
+
+    def _find_own_visits(self, columns: Floats, visit: Ints, fitted: Bools) -> None:
+        group, visits = np.where(fitted, visit, -1), int(visit.max(initial=0)) + 1
+        sizes = np.bincount(visit[fitted], minlength=visits)
+        # The columns are orthonormal, so this is the length of each indicator's projection.
+        spanned = (sum_by(columns, group, visits) ** 2).sum(axis=0) / max(sizes.sum(), 1)
+        self.own_visits = np.flatnonzero((sizes > 0) & (spanned > sizes * (1 - 1e-9)))
+        if len(self.own_visits):
+            number = np.full(visits, len(self.own_visits))
+            number[self.own_visits] = np.arange(len(self.own_visits))
+            self.visit = number[visit][self.pooling.examples]
+
+    def predictors(self, params: Floats, rows: slice = slice(None)) -> list[Floats]:
+        scaled = params * self.units
+        etas = [scaled[:, at] @ block[:, rows] for at, block in zip(self.slices, self.columns)]
+        if self.offset is not None:
+            etas[0] += self.offset[rows]
+        return etas
+
+    @np.errstate(all="ignore")
+    def fitted(self, fit: Fit, response: Floats | None = None) -> Derivatives:
+        """The likelihood at the fit on each kind of row, of its own response or of another."""
+        etas = self.predictors(fit.params)
+        if fit.unanimous is not None and self.likelihood.certainty is not None:
+            for member, visit in zip(*np.nonzero(fit.unanimous)):
+                limit = self.likelihood.certainty[int(fit.unanimous[member, visit] > 0)]
+                etas[0][member, self.visit == visit] = limit
+        return self.likelihood.evaluate(self.response if response is None else response, etas)
+
+    def information(self, curvature: dict[tuple[int, int], Floats], rows: slice) -> Floats:
+        """The sum over rows of weighted curvatures times products of columns."""
+        size = len(self.units)
+        total = np.empty(0)
+        for (m, k), weights in curvature.items():
+            if (m, k) not in self._grams:
+                self._grams[m, k] = Gram(self.columns[m], self.columns[k])
+            block = self._grams[m, k](weights, rows)
+            if len(self.columns) == 1:
+                return block
+            total = total if total.size else np.zeros((len(weights), size, size))
+            total[:, self.slices[m], self.slices[k]] = block
+            total[:, self.slices[k], self.slices[m]] = block.transpose(0, 2, 1)
+        return total
+
+    def _objective(
+        self, params: Floats, weights: Floats, fresh: Bools
+    ) -> tuple[Floats, Floats, Floats]:
+        value, gradient = np.zeros(len(params)), np.zeros(params.shape)
+        hessian = np.zeros((int(fresh.sum()), len(self.units), len(self.units)))
+        chosen = slice(None) if fresh.all() else fresh
+        for rows in row_blocks(len(self.response), len(params)):
+            weight = weights[:, rows]
+            at = self.likelihood.evaluate(self.response[rows], self.predictors(params, rows))
+            part = np.einsum("br,br->b", weight, at.log_density)
+            if not np.isfinite(part).all():
+                at = _without(at, weight == 0)
+                part = np.einsum("br,br->b", weight, at.log_density)
+            value -= part
+            for place, block, score in zip(self.slices, self.columns, at.score):
+                gradient[:, place] -= (weight * score) @ block[:, rows].T
+            if len(hessian):
+                weighted = {pair: weight[chosen] * c[chosen] for pair, c in at.curvature.items()}
+                hessian += self.information(weighted, rows)
+        return value, gradient * self.units, hessian * np.outer(self.units, self.units)
+
+    def _drop_unanimous(self, weights: Floats) -> Floats | None:
+        if self.visit is None:
+            return None
+        cell = 2 * self.visit + (self.response == 1)
+        sums = sum_by(weights, cell, 2 * len(self.own_visits) + 2)[:, :-2]
+        unanimous = (sums[:, 0::2] == 0) * 1.0 - (sums[:, 1::2] == 0)
+        for visit in np.flatnonzero(unanimous.any(axis=0)):
+            weights[np.ix_(unanimous[:, visit] != 0, self.visit == visit)] = 0
+        return unanimous
+
+    def fit(self, case_weights: Floats, start: Floats | None = None) -> Fit:
+        weights = self.pooling.pool(case_weights)
+        unanimous = self._drop_unanimous(weights)
+        total = weights.sum(axis=1, keepdims=True)
+        weights *= 1 / np.where(total == 0, 1, total)
+
+        def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
+            mine = weights if len(members) == len(weights) else weights[members]
+            return self._objective(params, mine, fresh)
+
+        begin = np.broadcast_to(
+            self.start if start is None else start, (len(weights), len(self.units))
+        )
+        found = minimise(objective, begin, Settings(convex=self.likelihood.concave))
+        separated = {}
+        for member in np.flatnonzero(found.converged & found.unsettled):
+            step = found.last_step[member]
+            moves = [np.abs(step[at] @ block) for at, block in zip(self.slices, self.columns)]
+            if (drifting := (np.max(moves, axis=0) > DRIFT) & (weights[member] > 0)).any():
+                separated[int(member)] = drifting
+        return Fit(found.params, found.converged, found.last_step, separated, unanimous)
+
+    def covariance(self, fit: Fit, case_weights: Floats) -> Floats:
+        """The inverse observed information of a single fit, for `params * units`."""
+        weights = self.pooling.pool(case_weights)
+        curvature = {
+            pair: weights * c
+            for pair, c in _without(self.fitted(fit), weights == 0).curvature.items()
+        }
+        scale = np.outer(self.units, self.units)
+        information = self.information(curvature, slice(None))[0] * scale
+        return np.linalg.pinv(information, 1e-11, hermitian=True) * scale
+
+    def pull_back(self, fit: Fit, case_weights: Floats, slopes: Sequence[Floats]) -> Floats:
+        """From derivatives in each kind of row's predictors to derivatives in the case weights."""
+        gradient = np.hstack([slope @ block.T for slope, block in zip(slopes, self.columns)])
+        direction = gradient @ self.covariance(fit, case_weights)
+        scores = self.fitted(fit).score
+        moves = [direction[:, at] @ block for at, block in zip(self.slices, self.columns)]
+        per_kind = np.sum([move * score for move, score in zip(moves, scores)], axis=0)
+        return self.pooling.pull_back(per_kind, case_weights.shape[1])
+
+
+def _without(at: Derivatives, absent: Bools) -> Derivatives:
+    """Rows without weight may lie outside the model's domain."""
+    return Derivatives(
+        np.where(absent, 0, at.log_density),
+        [np.where(absent, 0, score) for score in at.score],
+        {pair: np.where(absent, 0, curvature) for pair, curvature in at.curvature.items()},
+    )

@@ -1,0 +1,1 @@
+"""The outcome model, its covariances, the bootstrap and regimes."""

@@ -1,0 +1,1 @@
+"""Initial weights, restrictions, the calibration solver and the Weights object."""

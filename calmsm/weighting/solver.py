@@ -1,0 +1,137 @@
+"""Calibration: W = W0 exp(K lambda), where lambda minimises the convex sum(W) - l'lambda."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.models.gram import Gram, row_blocks
+from calmsm.models.newton import DRIFT, Settings, minimise
+from calmsm.weighting.restrictions import RestrictionColumns, Restrictions
+
+_REDUNDANT = 1e-12
+_TOLERANCE = 1e-8
+_LARGEST_TILT = 300.0
+# With a solution the objective per row is about minus the mean of W log(W / W0).
+_UNBOUNDED = -1_000.0
+_GUIDED = Settings(iterations=30, tolerance=1e-18, ridge=1e-6, reuse_below=3e-2, floor=_UNBOUNDED)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One problem's lambda. `directions` spans the restrictions that are not redundant."""
+
+    multipliers: Floats
+    solved: bool
+    directions: Floats
+    # The size of each restriction's terms, against which what is left of it is judged.
+    scale: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """The full data's solution, whose K stands in for a replicate's own in the Hessian."""
+
+    solution: Solution
+    start: Floats
+    gram: Gram
+
+    @classmethod
+    def of(cls, solution: Solution, matrix: Floats) -> "Guide":
+        start = np.linalg.lstsq(solution.directions, solution.multipliers, rcond=None)[0]
+        return cls(solution, start, Gram((solution.directions.T @ matrix).astype(np.float32)))
+
+
+def factor(tilt: Floats) -> Floats:
+    """In place: exp(K lambda), kept finite so that rows without weight stay at zero."""
+    return np.exp(np.minimum(tilt, _LARGEST_TILT, out=tilt), out=tilt)
+
+
+def penalty_matrix(columns: RestrictionColumns, matrix: Floats, base: Floats, rho: float) -> Floats:
+    """rho |lambda|^2 is for the user's terms, each scaled to a weighted mean square of 1."""
+    second = Gram(matrix)(base[None])[0] / base.sum()
+    mean_square = np.einsum("ar,ab,br->r", columns.loadings, second, columns.loadings)
+    return (columns.transform.T * (rho * mean_square * ~columns.spared)) @ columns.transform
+
+
+def solve(
+    matrix: Floats,
+    initial: Floats,
+    case: Floats,
+    goal: Floats,
+    blocks: list[slice],
+    penalty: Floats | None = None,
+) -> Solution:
+    """Newton's method with the exact Hessian, then a check of every restriction."""
+    gram, rows = Gram(matrix), case.sum()
+    base, goal = initial * (case / rows), goal / rows
+    ridge = np.zeros((len(goal), len(goal))) if penalty is None else penalty / rows
+    scale, directions = _directions(gram(case[None])[0] / rows, ridge, blocks)
+
+    def evaluate(multipliers: Floats, curvature: bool) -> tuple[float, Floats, Floats]:
+        pull = ridge @ multipliers
+        value, gradient, hessian = (pull / 2 - goal) @ multipliers, pull - goal, ridge.copy()
+        for block in row_blocks(len(base), batch=8):
+            weights = factor(multipliers @ matrix[:, block]) * base[block]
+            value += weights.sum()
+            gradient += matrix[:, block] @ weights
+            if curvature:
+                hessian += gram(weights[None], block)[0]
+        return float(value), gradient, hessian
+
+    def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
+        value, gradient, hessian = evaluate(directions @ params[0], bool(fresh[0]))
+        reduced = directions.T @ hessian @ directions
+        return np.array([value]), (gradient @ directions)[None], reduced[None][fresh]
+
+    floor = _UNBOUNDED if penalty is None else -np.inf
+    found = minimise(objective, np.zeros((1, directions.shape[1])), Settings(floor=floor))
+    multipliers, solved = directions @ found.params[0], bool(found.converged[0])
+    if solved and found.unsettled[0]:
+        # Restrictions that hold only as some weights go to zero have no solution.
+        solved = np.abs((directions @ found.last_step[0]) @ matrix)[case > 0].max() < DRIFT
+    solved = solved and bool((np.abs(evaluate(multipliers, False)[1]) <= _TOLERANCE * scale).all())
+    return Solution(multipliers, solved, directions, scale)
+
+
+def _directions(second: Floats, ridge: Floats, blocks: list[slice]) -> tuple[Floats, Floats]:
+    """Each block's scale, and the combinations of restrictions that are orthonormal."""
+    scale = np.ones(len(second))
+    for block in blocks:
+        scale[block] = np.sqrt(np.diag(second)[block].max(initial=0)) or 1
+    values, vectors = np.linalg.eigh((second + ridge) / np.outer(scale, scale))
+    kept = values > _REDUNDANT * min(values.max(initial=0), len(values))
+    return scale, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+
+
+def solve_batch(
+    restrictions: Restrictions, initial: Floats, case: Floats, goal: Floats, guide: Guide
+) -> tuple[Floats, Bools]:
+    """Many replicates at once. Gradients are exact, so the guide changes only the path."""
+    rows = case.sum(axis=1, keepdims=True)
+    directions = guide.solution.directions
+    everyone = restrictions, initial * (case / rows), goal / rows
+    subsets = {len(case): everyone}
+
+    def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
+        if len(members) not in subsets:
+            subsets.clear()
+            subsets[len(members)] = (
+                restrictions.members(members),
+                *(a[members] for a in everyone[1:]),
+            )
+        own, base, target = subsets[len(members)]
+        multipliers = params @ directions.T
+        weights = factor(own.tilt(multipliers))
+        weights *= base
+        value = weights.sum(axis=1) - np.einsum("br,br->b", target, multipliers)
+        hessian = (
+            guide.gram(weights if fresh.all() else weights[fresh]) if fresh.any() else np.zeros(0)
+        )
+        return value, (own.totals(weights) - target) @ directions, hessian.astype(float)
+
+    found = minimise(objective, np.tile(guide.start, (len(case), 1)), _GUIDED)
+    multipliers = found.params @ directions.T
+    left = restrictions.totals(factor(restrictions.tilt(multipliers)) * everyone[1]) - everyone[2]
+    met = (np.abs(left) <= _TOLERANCE * guide.solution.scale).all(axis=1)
+    return multipliers, found.converged & met
