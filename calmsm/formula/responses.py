@@ -8,6 +8,7 @@ from calmsm import limits
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing
+from calmsm.models.likelihood import Family
 from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor, as_factor, as_numbers, level_text
 
@@ -48,9 +49,7 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
     return Response(name, values, note="In {!r}, {} is 1 and {} is 0.".format(name, *sides))
 
 
-def read_treatment(
-    name: str, column: Column, table: Table, rows: Ints, *, continuous: bool, ordered: bool
-) -> Response:
+def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: Family) -> Response:
     """The treatment on the modelled rows, where it has no missing values."""
     factor = as_factor(column[rows])
     levels = factor.used_levels()
@@ -60,7 +59,7 @@ def read_treatment(
             f"all {table.describe(rows)} that are modelled. Check its coding and your filters."
         )
     values = as_numbers(column[rows])
-    if continuous:
+    if family.continuous:
         if values is None:
             raise DataError(
                 f"A gaussian treatment must be numbers, but {name!r} has {listing(levels)}. "
@@ -72,7 +71,7 @@ def read_treatment(
             f"The treatment {name!r} has {len(levels):,} values; the limit for a categorical one "
             f"is {limits.TREATMENT_LEVELS}. For a continuous dose use family='gaussian'."
         )
-    if ordered and len(levels) > 2 and not factor.ordered:
+    if family.ordered and len(levels) > 2 and not factor.ordered:
         if values is None:
             raise DataError(
                 f"The treatment {name!r} holds text with no order, {listing(levels)}, on "

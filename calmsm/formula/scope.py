@@ -1,6 +1,7 @@
 """The caller's own functions and constants, as they stood when a formula was read."""
 
 import copy
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,6 @@ def capture(tree: Node) -> Scope:
         found = next((space[head] for space in spaces if head in space), _ABSENT)
         for attribute in path:
             found = _ABSENT if attribute.startswith("_") else getattr(found, attribute, _ABSENT)
-        if found is not _ABSENT:
+        if found is not _ABSENT and not isinstance(found, ModuleType):
             scope[node.value] = copy.copy(found) if isinstance(found, list | dict) else found
     return scope

@@ -70,3 +70,12 @@ def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:
             directions[len(kept)] = column / norm
             kept.append(index)
     return np.array(kept, dtype=np.intp), directions[: len(kept)] @ triangle
+
+
+def block_diagonal(blocks: list[Floats]) -> Floats:
+    """As scipy.linalg.block_diag, whose import alone takes longer than a small analysis."""
+    ends = np.cumsum([len(block) for block in blocks])
+    matrix = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends):
+        matrix[end - len(block) : end, end - len(block) : end] = block
+    return matrix

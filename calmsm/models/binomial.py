@@ -28,6 +28,9 @@ class Binomial(Likelihood):
         log_density = np.where(curve.complement < 0, np.nan, np.log(chance))
         return Derivatives(log_density, [score], {(0, 0): score**2 - sign * curve.bend / chance})
 
+    def residuals(self, response: Floats, at: Derivatives) -> list[Floats]:
+        return [(1 - 2 * response) * np.expm1(at.log_density)]
+
     def start(self, response: Floats) -> list[float]:
         return [LINKS[self.link].of_mean((response.sum() + 0.5) / (len(response) + 1))]
 

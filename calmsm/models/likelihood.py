@@ -36,6 +36,10 @@ class Likelihood(ABC):
         """The size of a large change in each linear predictor."""
         return [1.0] * len(self.start(response))
 
+    def residuals(self, response: Floats, at: Derivatives) -> list[Floats]:
+        """Each indicator minus its fitted chance, which is the score under a logit link."""
+        return at.score
+
 
 @dataclass(frozen=True)
 class Slot:

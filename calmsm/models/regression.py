@@ -160,6 +160,16 @@ class Regression:
                 separated[int(member)] = drifting
         return Fit(found.params, found.converged, found.last_step, separated, unanimous)
 
+    def directions_to_infinity(self, fit: Fit) -> list[Floats]:
+        """Those along which a single fit's likelihood has its supremum at infinity."""
+        directions = [fit.last_step[0] * self.units] if 0 in fit.separated else []
+        if fit.unanimous is not None:
+            sizes = np.bincount(self.pooling.kind, self.pooling.case >= 0)
+            for visit in np.flatnonzero(fit.unanimous[0]):
+                indicator = self.columns[0] @ (sizes * (self.visit == visit))
+                directions.append(indicator * fit.unanimous[0, visit])
+        return directions
+
     def covariance(self, fit: Fit, case_weights: Floats) -> Floats:
         """The inverse observed information of a single fit, for `params * units`."""
         weights = self.pooling.pool(case_weights)

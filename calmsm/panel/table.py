@@ -1,5 +1,6 @@
 """The data's rows, sorted by patient and time, with columns read on demand."""
 
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,12 @@ import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, DataError
-from calmsm.messages import counted, listing
+from calmsm.messages import counted, listing, warn
 from calmsm.panel.columns import days, is_moment, read_column, read_level
 from calmsm.panel.frame import column_names, get_series, get_vector
 from calmsm.panel.values import Column, Factor, as_numbers, comparable
+
+_ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,3 +189,13 @@ def _read_times(table: Table) -> Floats:
             "numbers, dates (pd.to_datetime) or pd.Categorical(..., categories, ordered=True)."
         )
     return comparable(column)
+
+
+def warn_if_long(table: Table, arguments: str) -> None:
+    """Rows of one patient that pass for separate patients make standard errors too small."""
+    for name in table.names if table.id is None else ():
+        if _ID_NAME.fullmatch(str(name)) and not get_series(table.frame, name).is_unique:
+            warn(
+                f"Each row counts as a patient, but column {name!r} repeats its values. "
+                f"If these are long data, pass {arguments}."
+            )

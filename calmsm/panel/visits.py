@@ -29,6 +29,11 @@ class Schedule:
     def last(self) -> int:
         return len(self.labels) - 1
 
+    @property
+    def origin(self) -> float:
+        """The time of the baseline visit, or else of the first."""
+        return float(self.table.times[self.visit >= 0].min())
+
 
 def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Bools]:
     """The schedule, and which of the table's rows it keeps."""

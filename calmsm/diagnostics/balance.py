@@ -1,0 +1,178 @@
+"""Balance of terms between treatment groups, and between those who stay and those at risk."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Floats, Ints
+from calmsm.errors import CalmsmError
+from calmsm.formula.design import INTERCEPT, build_design
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.terms import Predictor, read_formula
+from calmsm.messages import check_flag, choose
+from calmsm.models.families import FAMILIES
+from calmsm.panel.grid import sum_by
+from calmsm.weighting.censoring import rows_at_risk
+from calmsm.weighting.compiler import Analysis
+from calmsm.weighting.core import WeightEstimate
+
+WEIGHTINGS = ("unweighted", "initial", "calibrated")
+Total = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """`measure(x, weights, total)` takes standardised terms, and a sum within each group."""
+
+    process: str
+    level: str
+    predictor: Predictor
+    rows: Ints
+    visit: Ints
+    # The rows over which a term's standard deviation is taken.
+    modelled: np.ndarray | slice
+    measure: Callable[[Floats, Floats, Total], Floats]
+
+
+def balance_table(
+    analysis: Analysis,
+    estimate: WeightEstimate,
+    by_visit: bool,
+    terms: str | None,
+    process: str | None,
+) -> pd.DataFrame:
+    check_flag("by_visit", by_visit)
+    evaluator, own = analysis.cohort.evaluator, None
+    if terms is not None:
+        formula = read_formula(terms, "terms")
+        evaluator, own = Evaluator(evaluator.table, formula.scope), formula.single("terms")
+    comparisons = [
+        *_treatment(analysis, estimate, by_visit, own),
+        *_censoring(analysis, estimate, evaluator, own),
+    ]
+    if process is not None:
+        choose("process", process, dict.fromkeys(each.process for each in comparisons))
+        comparisons = [each for each in comparisons if each.process == process]
+    if own is not None:
+        comparisons = _where_defined(own, comparisons, evaluator)
+    weights = [np.ones(estimate.initial.shape), estimate.initial, estimate.weights]
+    weights = [each * estimate.row_case for each in weights[: 2 + analysis.spec.calibrate]]
+    parts = [_tabulate(each, evaluator, weights, by_visit) for each in comparisons]
+    table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    table["time"] = analysis.follow.schedule.labels[table["time"].to_numpy(int)]
+    has_levels = table.loc[table["process"] == "treatment", "level"].nunique() > 1
+    shown = ["process", *["level"] * has_levels, "term", *["time"] * by_visit, *WEIGHTINGS]
+    return table.reindex(columns=shown)
+
+
+def _where_defined(
+    own: Predictor, comparisons: list[_Comparison], evaluator: Evaluator
+) -> list[_Comparison]:
+    if not own.terms:
+        raise CalmsmError("terms has no term to check. Give a formula such as '~ I(age^2)'.")
+    narrowed, shown = [], set()
+    for each in comparisons:
+        known = [n for n in own.variables if not is_unusable(evaluator.column(n))[each.rows].any()]
+        terms = tuple(term for term in own.terms if all(node in known for node in term))
+        shown.update(terms)
+        narrowed.append(replace(each, predictor=replace(own, terms=terms, variables=tuple(known))))
+    for node in (node for term in own.terms if term not in shown for node in term):
+        for each in comparisons:
+            require_values(evaluator, node, each.rows, f"the {each.process} balance")
+    return narrowed
+
+
+@np.errstate(all="ignore")
+def _tabulate(
+    comparison: _Comparison, evaluator: Evaluator, weights: list[Floats], by_visit: bool
+) -> pd.DataFrame:
+    layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
+    visits, group = np.unique(comparison.visit * by_visit, return_inverse=True)
+    modelled = design[:, comparison.modelled]
+    varies = (np.ptp(modelled, axis=1) > 0) & (np.array(layout.labels) != INTERCEPT)
+
+    def total(values: Floats) -> Floats:
+        return sum_by(np.atleast_2d(values), group, len(visits))
+
+    x = design[varies] / modelled[varies].std(axis=1, ddof=1, keepdims=True)
+    x -= (total(x) / np.bincount(group))[:, group]
+    x[np.abs(x) < 1e-11] = 0
+    values = {n: comparison.measure(x, w, total).ravel() for n, w in zip(WEIGHTINGS, weights)}
+    return pd.DataFrame(
+        {
+            "process": comparison.process,
+            "level": comparison.level,
+            "term": np.repeat(np.array(layout.labels, dtype=object)[varies], len(visits)),
+            "time": np.tile(visits, len(x)),
+            **values,
+        }
+    )
+
+
+def _treatment(
+    analysis: Analysis, estimate: WeightEstimate, by_visit: bool, own: Predictor | None
+) -> Iterator[_Comparison]:
+    if (treatment := analysis.treatment) is None:
+        return
+    correlates = FAMILIES[treatment.family].correlates
+
+    def measure_of(places: Ints, score: Floats, residual: Floats) -> Callable[..., Floats]:
+        def measure(x: Floats, weights: Floats, total: Total) -> Floats:
+            w = (weights if by_visit else estimate.restrictions.reach(weights))[0, places]
+            if not correlates:
+                information = total(w * score * residual)
+                # Where the numerator is certain of every treatment, there is nothing to compare.
+                return total(w * score * x) / np.where(information > 1e-20, information, np.nan)
+            size, r, mean = total(w), total(w * score), total(w * x)
+            spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
+            covariance = total(w * score * x) - r * mean / size
+            return np.where(spreads > 0, covariance / np.sqrt(spreads), 0)
+
+        return measure
+
+    for step in treatment.steps:
+        regression = step.numerator.regression
+        at, kind = regression.fitted(estimate.fits[step.numerator.name]), regression.pooling.kind
+        residuals = regression.likelihood.residuals(regression.response, at)
+        for slot, regressors in enumerate(step.balance):
+            predictor = regressors.layout.predictor
+            # Cut points and variances are compared only on terms that they were given.
+            if correlates and slot > 0 and not predictor.terms:
+                continue
+            yield _Comparison(
+                "treatment",
+                regressors.name,
+                own or predictor,
+                step.numerator.rows,
+                analysis.follow.grid.visit[step.places],
+                slice(None),
+                measure_of(step.places, at.score[slot][0, kind], residuals[slot][0, kind]),
+            )
+
+
+def _censoring(
+    analysis: Analysis, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
+) -> Iterator[_Comparison]:
+    if analysis.censoring is None:
+        return
+    follow, restrictions, at_risk = analysis.follow, estimate.restrictions, analysis.follow.at_risk
+    grid, ahead = follow.grid, follow.targets_ahead[at_risk]
+    before = grid.previous(grid.patients + np.arange(len(grid)), np.arange(grid.patients))
+    kappa = np.ones(len(at_risk))
+    if restrictions.kappa is not None and restrictions.baseline_kappa is not None:
+        kappa = np.concatenate([restrictions.baseline_kappa[0], restrictions.kappa[0]])
+
+    def measure(x: Floats, weights: Floats, total: Total) -> Floats:
+        staying = np.bincount(before, weights[0], len(at_risk))[at_risk] * ahead
+        everyone = (np.concatenate([estimate.case[0], weights[0]]) * kappa)[at_risk] * ahead
+        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
+
+    predictor = own or analysis.censoring.balance.layout.predictor
+    rows = rows_at_risk(follow, evaluator, predictor)
+    modelled = ~follow.is_carried[at_risk]
+    yield _Comparison(
+        "censoring", "", predictor, rows, follow.state_visit[at_risk], modelled, measure
+    )

@@ -1,0 +1,60 @@
+"""The fitted chance of each treatment level, on the rows where it was open to a patient."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calmsm.arrays import Floats
+from calmsm.errors import CalmsmError
+from calmsm.messages import choose
+from calmsm.models.regression import Fit
+from calmsm.panel.columns import read_level
+from calmsm.panel.values import level_text
+from calmsm.weighting.compiler import Analysis
+from calmsm.weighting.core import WeightEstimate
+from calmsm.weighting.submodel import Submodel
+
+
+class Chance(NamedTuple):
+    code: int
+    values: Floats
+
+
+def chances(model: Submodel, fit: Fit) -> Iterator[Chance]:
+    """For each response that a categorical model can have, its chance on every row."""
+    regression = model.regression
+    for code in range(max(int(regression.response.max()), 1) + 1):
+        response = np.full(len(regression.response), float(code))
+        log_chance = regression.fitted(fit, response).log_density[0]
+        yield Chance(code, np.exp(log_chance)[regression.pooling.kind])
+
+
+def fitted_chances(
+    analysis: Analysis, estimate: WeightEstimate, level: Any
+) -> tuple[dict[str, Floats], str]:
+    """The values to compare, by group, and what they are."""
+    if (treatment := analysis.treatment) is None:
+        raise CalmsmError("These weights have no treatment model, so there is no overlap to show.")
+    name, levels = treatment.node.text, treatment.response.levels
+    if not levels:
+        if level is not None:
+            raise CalmsmError("level has no meaning for a continuous treatment.")
+        model = treatment.steps[0].denominator
+        mean = model.regression.predictors(estimate.fits[model.name].params)[0][0]
+        ranked = mean[model.regression.pooling.kind][np.argsort(treatment.response.values)]
+        thirds = (f"{third} third of {name}" for third in ("lowest", "middle", "highest"))
+        return dict(zip(thirds, np.array_split(ranked, 3))), f"Fitted mean of {name}"
+
+    is_stepwise = len(treatment.steps) > 1
+    text = levels[1] if level is None else level_text(read_level(level) or 0.0)
+    text = str(level) if str(level) in levels else text
+    code = levels.index(choose("level", text, levels[int(is_stepwise) :]))
+    model = treatment.steps[code - 1 if is_stepwise else 0].denominator
+    wanted = 1 if is_stepwise else code
+    chance = list(chances(model, estimate.fits[model.name]))[wanted].values
+    has_it = model.regression.response[model.regression.pooling.kind] == wanted
+    event = f"{name} {'>=' if is_stepwise else '='} {text}"
+    rest = f"{name} = {levels[code - 1]}" if is_stepwise or len(levels) == 2 else "other levels"
+    given = f", given {name} >= {levels[code - 1]}" * (is_stepwise and code > 1)
+    return {event: chance[has_it], rest: chance[~has_it]}, f"Fitted chance of {event}{given}"

@@ -1,0 +1,152 @@
+"""Compiling the treatment formulas: which rows are modelled, the models, the balance columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import CalmsmError, DataError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.regressors import Regressors
+from calmsm.formula.responses import Response, read_treatment
+from calmsm.formula.syntax import Node
+from calmsm.messages import choose, listing, warn
+from calmsm.models.families import FAMILIES
+from calmsm.panel.followup import FollowUp
+from calmsm.panel.values import as_factor, comparable
+from calmsm.weighting.problem import WeightModel
+from calmsm.weighting.specification import Specification
+from calmsm.weighting.submodel import (
+    Submodel,
+    build_submodel,
+    slot_regressors,
+    split_density,
+    spread_kinds,
+)
+
+_ROLE = "the treatment model"
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One factor of the treatment's density, on the grid rows `places`."""
+
+    places: Ints
+    numerator: Submodel
+    denominator: Submodel
+    balance: list[Regressors]
+    models: tuple[WeightModel, WeightModel]
+
+
+@dataclass(frozen=True, eq=False)
+class Treatment:
+    node: Node
+    response: Response
+    family: str
+    link: str
+    steps: list[Step]
+    # Each linear predictor's balance columns, on the whole grid.
+    columns: list[Floats]
+
+
+def compile_treatment(spec: Specification, follow: FollowUp, evaluator: Evaluator) -> Treatment:
+    node = spec.formulas["denominator"].response
+    assert node is not None
+    modelled = _modelled_places(spec, node, follow, evaluator)
+    response, family = _read(spec, node, evaluator, follow.row[modelled])
+    links = FAMILIES[family].links
+    link = choose("link", links[0] if spec.link is None else spec.link, links)
+    roles = [r for r in ("numerator", "denominator", "treatment_balance") if r in spec.formulas]
+    densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
+    grid, steps, columns = follow.grid, [], []
+    for components in zip(*densities):
+        places = modelled[components[0].rows]
+        rows, case, visit = follow.row[places], grid.patient[places], grid.visit[places]
+        submodels = []
+        for role, component in zip(roles, components):
+            regressors = slot_regressors(spec.formulas[role], role, component, evaluator, rows)
+            if role != "treatment_balance":
+                submodels.append(build_submodel(role, component, regressors, rows, case, visit))
+        columns += [_on_grid(each.basis.values, places, len(grid)) for each in regressors]
+        top, bottom = (
+            WeightModel(model.name, model.regression, spread_kinds(model, places, len(grid)))
+            for model in submodels
+        )
+        balance = [each.released() for each in regressors]
+        steps.append(Step(places, submodels[0], submodels[1], balance, (top, bottom)))
+    return Treatment(node, response, family, link, steps, columns)
+
+
+def _on_grid(values: Floats, places: Ints, size: int) -> Floats:
+    if len(places) == size:
+        return values
+    spread = np.zeros((len(values), size))
+    for target, source in zip(spread, values):
+        target[places] = source
+    return spread
+
+
+def _read(
+    spec: Specification, node: Node, evaluator: Evaluator, rows: Ints
+) -> tuple[Response, str]:
+    require_values(evaluator, node, rows, _ROLE)
+    column, name = evaluator.vector(node), spec.family or "binomial"
+    family = FAMILIES[name]
+    if family.most_levels is not None:
+        levels = as_factor(column[rows]).used_levels()
+        if len(levels) > family.most_levels:
+            others = [other for other in FAMILIES if other != name]
+            raise DataError(
+                f"The treatment {node.text!r} has {len(levels):,} values ({listing(levels)}), so "
+                f"it needs a family other than {name!r}. Choose from {listing(others, 10)}."
+            )
+    return read_treatment(node.text, column, evaluator.table, rows, family), name
+
+
+def _modelled_places(
+    spec: Specification, node: Node, follow: FollowUp, evaluator: Evaluator
+) -> Ints:
+    if spec.assignment == "initiation":
+        started = _has_started(spec, node, follow, evaluator)
+        return np.flatnonzero(follow.is_real & ~started[follow.row])
+    if spec.assignment == "every":
+        return np.flatnonzero(follow.is_real)
+    places = np.flatnonzero(follow.is_real & (follow.grid.visit == 1))
+    values, rows = comparable(evaluator.vector(node)), follow.row[places]
+    if follow.schedule.has_baseline and (values[rows] == values[rows - 1]).all():
+        raise DataError(
+            f"With assignment='once' the first visit after baseline is modelled, but there "
+            f"{node.text!r} only repeats its baseline value, on all {follow.table.describe(rows)}. "
+            "Pass baseline=None, so that the treatment is modelled where it was assigned."
+        )
+    return places
+
+
+def _has_started(spec: Specification, node: Node, follow: FollowUp, evaluator: Evaluator) -> Bools:
+    """The table's rows that come after the patient left the lowest level."""
+    if spec.family is not None and FAMILIES[spec.family].continuous:
+        raise CalmsmError("assignment='initiation' needs a treatment with levels, not a dose.")
+    table, visit = follow.table, follow.schedule.visit
+    is_known = ~is_unusable(evaluator.vector(node))
+    if (is_known & (visit == 0)).any():
+        require_values(evaluator, node, np.flatnonzero(visit == 0), _ROLE)
+    rows = np.flatnonzero(is_known & (visit >= 0))
+    response = _read(spec, node, evaluator, rows)[0]
+    treated, untreated = np.zeros((2, len(table)), dtype=bool)
+    treated[rows], untreated[rows] = response.values > 0, response.values == 0
+    started = table.earlier(treated) > 0
+    if (reverts := started & untreated).any():
+        finding = (
+            f"With assignment='initiation', {node.text!r} should leave {response.levels[0]!r} for "
+            f"good, but it returns to it on {table.describe(reverts)}."
+        )
+        if not (treated & ~started & (table.earlier(untreated) > 0)).any():
+            raise DataError(f"{finding} Recode it so that the untreated level is 0, or the first.")
+        warn(f"{finding} The weights do not adjust for that; assignment='every' does.")
+    if not (~started & (visit > 0)).any():
+        raise DataError(
+            f"Every patient has started {node.text!r} by baseline, so no initiation is left to "
+            "model. Use an earlier baseline, or baseline=None."
+        )
+    return started
