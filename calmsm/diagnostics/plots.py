@@ -43,7 +43,7 @@ def _legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[Any]) -> None:
     ax.legend(handles, texts, ncols=columns, frameon=False, columnspacing=1.2, **place)
 
 
-def _label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
+def label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
     texts = [f"{x:g}" for x in labels] if labels.dtype.kind == "f" else list(labels.astype(str))
     is_long = max(map(len, texts)) > 5
     shown = range(0, len(texts), -(-len(texts) // 14))
@@ -75,7 +75,7 @@ def weights_by_visit(
         )
         handles.append(drawn["boxes"][0])
     ax.set(yscale="log", ylabel="Weight", xlim=(-0.7, len(visits) - 0.3))
-    _label_visits(ax, labels[visits], name)
+    label_visits(ax, labels[visits], name)
     if len(groups) > 1:
         _legend(ax, handles, list(groups))
     return ax
@@ -112,7 +112,7 @@ def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axe
     handles = [ax.plot(worst[each].to_numpy(), **_WEIGHTINGS[each])[0] for each in names]
     ax.axhspan(0, 0.1, color="0.93", zorder=-1)
     ax.set(ylim=(0, None), ylabel=f"Largest absolute imbalance\n({_IMBALANCE})")
-    _label_visits(ax, worst.index, name)
+    label_visits(ax, worst.index, name)
     _legend(ax, handles, names)
     return ax
 
@@ -147,9 +147,9 @@ def regime_curves(table: pd.DataFrame, name: str, what: str, ax: "Axes | None") 
         handles += ax.plot(time, curve["estimate"], markevery=every, markersize=4.5, **style)
     ax.set(xlabel=plain(name), ylabel=plain(what))
     if len(curve) == 1:
-        _label_visits(ax, pd.Index(list(curves)), "")
+        label_visits(ax, pd.Index(list(curves)), "")
         ax.set_xlim(-0.5, len(curves) - 0.5)
     elif not is_scaled:
-        _label_visits(ax, pd.Index(curve["time"]), name)
+        label_visits(ax, pd.Index(curve["time"]), name)
     _legend(ax, handles, list(curves))
     return ax

@@ -8,6 +8,7 @@ from calmsm import limits
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing
+from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Family
 from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor, as_factor, as_numbers, level_text
@@ -66,6 +67,12 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
                 "Use family='multinomial', or recode it."
             )
         return Response(name, values)
+    if len(levels) > (family.most_levels or len(levels)):
+        raise DataError(
+            f"The treatment {name!r} has {len(levels):,} values "
+            f"({listing(map(level_text, levels), quote=False)}), not two. Choose its family from "
+            f"{listing((n for n, other in FAMILIES.items() if other.most_levels is None), 10)}."
+        )
     if len(levels) > limits.TREATMENT_LEVELS:
         raise DataError(
             f"The treatment {name!r} has {len(levels):,} values; the limit for a categorical one "

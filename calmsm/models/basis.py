@@ -15,7 +15,8 @@ _BLOCK_ROWS = 2_048
 class Basis:
     """design = loadings' values, and a kept column's coefficient is `transform` times a value's.
 
-    Where the model has no intercept of its own, `shift` gives the constant that centring took.
+    Where the model has no intercept of its own, its columns are centred: `means` are the
+    design's, and `shift` is the constant in each value.
     """
 
     values: Floats
@@ -23,6 +24,7 @@ class Basis:
     loadings: Floats
     transform: Floats
     shift: Floats | None = None
+    means: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -34,6 +36,7 @@ class Basis:
             self.loadings[1:],
             self.transform[1:, 1:],
             self.transform[0, 1:],
+            self.loadings[0] * self.transform[0, 0],
         )
 
 

@@ -90,14 +90,16 @@ class Cox:
         exposure[:, self.dead] -= spared[:, self.death_time]
         return exposure
 
+    def _information(self, sets: _RiskSets, weights: Floats) -> Floats:
+        expected = weights * sets.risk * self._exposure(sets, np.ones((1, len(sets.time))))
+        return self._gram(expected)[0] - (sets.means * sets.weight) @ sets.means.T
+
     def _objective(
         self, params: Floats, weights: Floats, copies: Floats
     ) -> tuple[float, Floats, Floats]:
         sets = self._risk_sets(params, weights, copies)
-        expected = weights * sets.risk * self._exposure(sets, np.ones((1, len(sets.time))))
         gradient = sets.means @ sets.weight - self.columns[:, self.dead] @ weights[self.dead]
-        hessian = self._gram(expected)[0] - (sets.means * sets.weight) @ sets.means.T
-        return -sets.log_likelihood, gradient, hessian
+        return -sets.log_likelihood, gradient, self._information(sets, weights)
 
     def fit(self, case_weights: Floats, case_copies: Floats, start: Floats | None = None) -> Fit:
         weights, copies = self.pooling.pool(case_weights), self.pooling.pool(case_copies)
@@ -122,16 +124,21 @@ class Cox:
     def _pooled(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> zip:
         return zip(fit.params, self.pooling.pool(case_weights), self.pooling.pool(case_copies))
 
-    @np.errstate(all="ignore")
-    def information(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> Floats:
-        members = self._pooled(fit, case_weights, case_copies)
-        return np.array([self._objective(*member)[2] for member in members])
+    def event_weight(self, case_weights: Floats) -> Floats:
+        return self.pooling.pool(case_weights)[:, self.dead].sum(axis=1)
 
     @np.errstate(all="ignore")
-    def baseline_hazard(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> Floats:
-        """Its jump at each of `times`, where the columns are 0 and the offset is `centre`."""
-        every = (self._risk_sets(*m) for m in self._pooled(fit, case_weights, case_copies))
-        return np.array([np.bincount(sets.time, sets.hazard, len(self.times)) for sets in every])
+    def at_fit(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> tuple[Floats, Floats]:
+        """The information per unit of `event_weight`, and the baseline hazard's jumps.
+
+        The jumps are at `times`, where the columns are 0 and the offset is `centre`.
+        """
+        informations, hazards = [], []
+        for params, weights, copies in self._pooled(fit, case_weights, case_copies):
+            sets = self._risk_sets(params, weights, copies)
+            informations.append(self._information(sets, weights) / weights[self.dead].sum())
+            hazards.append(np.bincount(sets.time, sets.hazard, len(self.times)))
+        return np.array(informations), np.array(hazards)
 
     def score_residuals(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> Floats:
         """Each given row's share of a single fit's score, per unit of its weight."""

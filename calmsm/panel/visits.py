@@ -62,11 +62,11 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
             "To model treatment from the first row, use baseline=None."
         )
     renumbered = gaps == "renumber" and bool((visit != rank - origin).any())
-    labels = pd.RangeIndex(visit.max() + 1) if renumbered else _labels(table, visit)
+    labels = pd.RangeIndex(visit.max() + 1) if renumbered else visit_labels(table, visit)
     return Schedule(table, visit, baseline is not None, labels, renumbered), keep
 
 
-def _labels(table: Table, visit: Ints) -> pd.Index:
+def visit_labels(table: Table, visit: Ints) -> pd.Index:
     example = np.full(visit.max() + 1, np.argmax(visit == 1))
     example[visit[visit >= 0]] = np.flatnonzero(visit >= 0)
     return table.time_labels(example)

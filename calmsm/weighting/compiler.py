@@ -51,6 +51,10 @@ class Analysis:
         return treatment + (self.censoring.submodels if self.censoring else [])
 
     @property
+    def processes(self) -> str:
+        return " and ".join(dict.fromkeys(process for process, _ in self.balanced))
+
+    @property
     def balanced(self) -> list[tuple[str, Regressors]]:
         return _balanced(self.treatment, self.censoring)
 

@@ -37,9 +37,9 @@ class Weights:
 
     def __repr__(self) -> str:
         analysis, follow = self._analysis, self._analysis.follow
-        processes = " and ".join(dict.fromkeys(process for process, _ in analysis.balanced))
         return (
-            f"<Weights: {'' if analysis.spec.calibrate else 'not '}calibrated, for {processes}; "
+            f"<Weights: {'not ' * (not analysis.spec.calibrate)}calibrated, for "
+            f"{analysis.processes}; "
             f"{len(follow.reported):,} rows of {follow.grid.patients:,} patients>"
         )
 

@@ -11,10 +11,10 @@ from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.regressors import Regressors
 from calmsm.formula.responses import Response, read_treatment
 from calmsm.formula.syntax import Node
-from calmsm.messages import choose, listing, warn
+from calmsm.messages import choose, warn
 from calmsm.models.families import FAMILIES
 from calmsm.panel.followup import FollowUp
-from calmsm.panel.values import as_factor, comparable
+from calmsm.panel.values import comparable
 from calmsm.weighting.problem import WeightModel
 from calmsm.weighting.specification import Specification
 from calmsm.weighting.submodel import (
@@ -92,16 +92,7 @@ def _read(
 ) -> tuple[Response, str]:
     require_values(evaluator, node, rows, _ROLE)
     column, name = evaluator.vector(node), spec.family or "binomial"
-    family = FAMILIES[name]
-    if family.most_levels is not None:
-        levels = as_factor(column[rows]).used_levels()
-        if len(levels) > family.most_levels:
-            others = [other for other in FAMILIES if other != name]
-            raise DataError(
-                f"The treatment {node.text!r} has {len(levels):,} values ({listing(levels)}), so "
-                f"it needs a family other than {name!r}. Choose from {listing(others, 10)}."
-            )
-    return read_treatment(node.text, column, evaluator.table, rows, family), name
+    return read_treatment(node.text, column, evaluator.table, rows, FAMILIES[name]), name
 
 
 def _modelled_places(

@@ -1,0 +1,99 @@
+"""The summary of a fitted MSM."""
+
+import numpy as np
+import pandas as pd
+
+from calmsm.diagnostics.msm_hazards import unadjusted_baseline_sums
+from calmsm.diagnostics.summary import Summary
+from calmsm.messages import check_flag, counted, listing
+from calmsm.msm.bootstrap import Bootstrap
+from calmsm.msm.inference import COV_TYPES
+from calmsm.msm.outcome import Outcome
+
+_RATIOS = {
+    ("binomial", "logit"): "odds ratio",
+    ("binomial", "log"): "risk ratio",
+    ("binomial", "cloglog"): "hazard ratio",
+    ("poisson", "log"): "rate ratio",
+    ("cox", "log"): "hazard ratio",
+}
+
+
+def exponentiated(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+    if not check_flag("exponentiate", exponentiate):
+        return table
+    with np.errstate(over="ignore"):
+        return table.assign(**{n: np.exp(table[n]) for n in ("estimate", "lower", "upper")})
+
+
+def shown_coefficients(
+    table: pd.DataFrame, outcome: Outcome, exponentiate: bool, alpha: float
+) -> pd.DataFrame:
+    has_df, level = np.isfinite(table["df"]).any(), f"{100 * (1 - alpha):g}%"
+    names = {
+        "statistic": "t" if has_df else "z",
+        "lower": f"lower {level}",
+        "upper": f"upper {level}",
+    }
+    if exponentiate:
+        ratio = _RATIOS.get((outcome.family, outcome.link), "exp(estimate)")
+        names.update(estimate=ratio, se="se of log")
+    table = exponentiated(table, exponentiate).rename(columns=names)
+    return table if has_df else table.drop(columns="df")
+
+
+def describe_errors(outcome: Outcome, cov_type: str, bootstrap: Bootstrap | None) -> str:
+    clusters, analysis = outcome.predictor.special("cluster"), outcome.sample.analysis
+    unit = clusters[0].args[0].text if clusters else "patient"
+    if not clusters and analysis is None and outcome.sample.table.id is None:
+        unit = "row, as no id was given"
+    if bootstrap is None:
+        return COV_TYPES[cov_type].format(unit)
+    if analysis is None:
+        refit = "the weights are held fixed"
+    elif analysis.spec.initial is not None:
+        refit = "the supplied initial weights are held fixed"
+        refit += ", and the calibration is refitted" * analysis.spec.calibrate
+    else:
+        refit = f"every model {'and the calibration ' * analysis.spec.calibrate}refitted"
+    return (
+        f"bootstrap by {unit}, with percentile intervals ({bootstrap.plan.replicates:,} replicates, "
+        f"{bootstrap.failures:,} failed, seed {bootstrap.plan.entropy}; {refit})"
+    )
+
+
+def summarise_msm(
+    outcome: Outcome,
+    table: pd.DataFrame,
+    errors: str,
+    bootstrap: Bootstrap | None,
+    exponentiate: bool,
+    alpha: float,
+) -> Summary:
+    sample, response = outcome.sample, outcome.response
+    size = f"{counted(len(sample.rows), 'row')} of "
+    size += counted(np.count_nonzero(np.bincount(outcome.model.patient)), "patient")
+    if outcome.family in ("cox", "binomial") and np.isin(response.values, (0, 1)).all():
+        size += f", {counted(int(response.values.sum()), 'event')}"
+    is_cox = outcome.family == "cox"
+    facts = {
+        "Formula": outcome.formula.text,
+        "Model": "Cox (Efron's ties)" if is_cox else f"{outcome.family} ({outcome.link})",
+        "Weights": sample.description,
+        "Data": size,
+        "Standard errors": errors,
+    }
+    notes = [*sample.notes, *filter(None, [response.note])]
+    if aliased := outcome.regressors.aliased:
+        notes.append(f"Aliased, and dropped: {listing(aliased, 50)}.")
+    if sums := unadjusted_baseline_sums(outcome):
+        notes.append(
+            f"{listing(sums, quote=False)}: treatment at or before baseline is counted, and no "
+            "weight adjusts for it. Unless it was randomised, use start= to count from the first "
+            "follow-up visit, and adjust for baseline treatment with at()."
+        )
+    if bootstrap is not None:
+        notes += [bootstrap.describe_failures()] * bool(bootstrap.failures)
+        notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
+    shown = shown_coefficients(table, outcome, exponentiate, alpha).rename_axis("term")
+    return Summary("Marginal structural model", facts, {"Coefficients": shown}, notes)

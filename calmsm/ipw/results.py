@@ -1,0 +1,53 @@
+"""What ipwpoint and ipwtm return."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from calmsm.messages import listing
+from calmsm.weighting.fitted import FittedModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IPWResults:
+    """R's list of results. Its names work as attributes, or in brackets with R's dots.
+
+    Attributes
+    ----------
+    ipw_weights : pandas.Series
+        The weights, on the data's index and order.
+    weights_trunc : pandas.Series or None
+        The truncated weights, if `trunc` was given.
+    selvar : pandas.Series
+        1 on the rows that the models were fitted to.
+    num_mod, den_mod : FittedModel
+        Each has `params` and `summary()`. `num_mod` is None without a numerator.
+
+    Examples
+    --------
+    >>> first = data[data["visit"] == 1]
+    >>> result = calmsm.ipw.ipwpoint("a0", "binomial", denominator="~ x1", data=first)
+    >>> result["ipw.weights"] is result.ipw_weights
+    True
+    """
+
+    ipw_weights: pd.Series
+    weights_trunc: pd.Series | None
+    selvar: pd.Series
+    num_mod: FittedModel | None
+    den_mod: FittedModel
+
+    def __getitem__(self, name: str) -> Any:
+        names = [field.name for field in fields(self)]
+        if (attribute := str(name).replace(".", "_")) not in names:
+            choices = listing(each.replace("_", ".") for each in names)
+            raise KeyError(f"{name!r} is not valid. Choose from {choices}.")
+        return getattr(self, attribute)
+
+    def __repr__(self) -> str:
+        weights = self.ipw_weights
+        return (
+            f"<IPWResults: {len(weights):,} weights, mean {weights.mean():.4g}, "
+            f"from {weights.min():.4g} to {weights.max():.4g}>"
+        )

@@ -1,0 +1,64 @@
+"""What a bootstrap worker runs. It imports numpy only, so that workers start quickly."""
+
+import pickle
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calmsm.arrays import Floats, Ints
+from calmsm.msm.core import Pipeline
+
+_CELLS_IN_A_BATCH = 100_000
+_LARGEST_BATCH = 32
+_loaded = threading.local()
+
+
+class Replicates(NamedTuple):
+    """A row per replicate; `reasons` says why one failed, and is None for the others."""
+
+    params: Floats
+    hazards: Floats
+    reasons: list[str | None]
+
+
+def batch_size(pipeline: Pipeline) -> int:
+    """It depends on the data alone, so that rounding does not depend on the workers."""
+    return int(np.clip(_CELLS_IN_A_BATCH // pipeline.rows, 1, _LARGEST_BATCH))
+
+
+def draw_counts(entropy: int, numbers: Any, cluster: Ints) -> Floats:
+    """How often each patient is in each of these replicates, which have a stream each."""
+    size = int(cluster.max()) + 1
+    draws = (np.random.default_rng([entropy, n]).integers(size, size=size) for n in numbers)
+    return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
+
+
+def join(parts: list[Replicates]) -> Replicates:
+    params, hazards, reasons = zip(*parts)
+    return Replicates(np.vstack(params), np.vstack(hazards), [r for part in reasons for r in part])
+
+
+def run_replicates(pipeline: Pipeline, entropy: int, numbers: range) -> Replicates:
+    size, parts = batch_size(pipeline), []
+    for start in range(0, len(numbers), size):
+        counts = draw_counts(entropy, numbers[start : start + size], pipeline.cluster)
+        estimate, failures = pipeline.estimate(counts)
+        reasons = [failures[m].reason if m in failures else None for m in range(len(counts))]
+        parts.append(Replicates(estimate.params, estimate.hazards, reasons))
+    return join(parts)
+
+
+def pack(pipeline: Pipeline) -> np.ndarray:
+    """As one array, which joblib maps into local workers and Dask sends to each worker once."""
+    return np.frombuffer(pickle.dumps(pipeline, pickle.HIGHEST_PROTOCOL), np.uint8)
+
+
+def run_packed(token: str, packed: np.ndarray, entropy: int, numbers: range) -> Replicates:
+    from threadpoolctl import ThreadpoolController
+
+    if getattr(_loaded, "token", None) != token:
+        _loaded.pipeline, _loaded.pools = pickle.loads(packed.data), ThreadpoolController()
+        _loaded.token = token
+    with _loaded.pools.limit(limits=1):
+        return run_replicates(_loaded.pipeline, entropy, numbers)
