@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
+# Any, as numpy types a product of booleans and floats loosely, and Hessian guides are float32.
+Floats = NDArray[Any]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]

@@ -11,7 +11,7 @@ from calmsm.errors import CalmsmError
 from calmsm.formula.design import INTERCEPT, build_design
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.terms import Predictor, read_formula
+from calmsm.formula.terms import Predictor, Term, read_formula
 from calmsm.messages import check_flag, choose
 from calmsm.models.families import FAMILIES
 from calmsm.panel.grid import sum_by
@@ -73,7 +73,8 @@ def _where_defined(
 ) -> list[_Comparison]:
     if not own.terms:
         raise CalmsmError("terms has no term to check. Give a formula such as '~ I(age^2)'.")
-    narrowed, shown = [], set()
+    narrowed = []
+    shown: set[Term] = set()
     for each in comparisons:
         known = [n for n in own.variables if not is_unusable(evaluator.column(n))[each.rows].any()]
         terms = tuple(term for term in own.terms if all(node in known for node in term))

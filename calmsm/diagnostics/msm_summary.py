@@ -57,8 +57,8 @@ def describe_errors(outcome: Outcome, cov_type: str, bootstrap: Bootstrap | None
     else:
         refit = f"every model {'and the calibration ' * analysis.spec.calibrate}refitted"
     return (
-        f"bootstrap by {unit}, with percentile intervals ({bootstrap.plan.replicates:,} replicates, "
-        f"{bootstrap.failures:,} failed, seed {bootstrap.plan.entropy}; {refit})"
+        f"bootstrap by {unit}, with percentile intervals ({bootstrap.plan.replicates:,} "
+        f"replicates, {bootstrap.failures:,} failed, seed {bootstrap.plan.entropy}; {refit})"
     )
 
 
@@ -72,7 +72,7 @@ def summarise_msm(
 ) -> Summary:
     sample, response = outcome.sample, outcome.response
     size = f"{counted(len(sample.rows), 'row')} of "
-    size += counted(np.count_nonzero(np.bincount(outcome.model.patient)), "patient")
+    size += counted(len(np.unique(outcome.model.patient)), "patient")
     if outcome.family in ("cox", "binomial") and np.isin(response.values, (0, 1)).all():
         size += f", {counted(int(response.values.sum()), 'event')}"
     is_cox = outcome.family == "cox"

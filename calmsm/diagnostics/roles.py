@@ -23,16 +23,13 @@ def role_of(analysis: Analysis, name: str) -> str:
 def _role(analysis: Analysis, name: str) -> str:
     table, visit = analysis.follow.table, analysis.follow.schedule.visit
     column, treatment = table.column(name), analysis.treatment
-    if treatment is not None and (
-        name in columns_in([treatment.node], table)
-        or (
-            not is_constant_within(comparable(column), visit - visit.min())
-            and follows_treatment(table, column, analysis.cohort.evaluator.vector(treatment.node))
-        )
-    ):
+    if treatment is not None and name in columns_in([treatment.node], table):
         return "treatment"
     if name == table.time or is_constant_within(comparable(column), visit - visit.min()):
         return "time"
+    evaluator = analysis.cohort.evaluator
+    if treatment is not None and follows_treatment(table, column, evaluator.vector(treatment.node)):
+        return "treatment"
     # Under an irregular schedule a patient's clock runs with time, not with the visit number.
     with np.errstate(invalid="ignore"):
         since = comparable(column) - table.times

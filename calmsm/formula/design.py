@@ -37,7 +37,7 @@ class _Piece:
             values = as_numbers(column)
             if values is None:
                 raise DataError(f"{self.node.text!r} held numbers in the fit, but holds text here.")
-            return values[rows].reshape(len(rows), len(self.suffixes)).T
+            return values.take(rows, axis=0).reshape(len(rows), len(self.suffixes)).T
         given = as_factor(column)[rows]
         codes = given.with_levels(self.levels).codes
         if (unseen := (codes < 0) & (given.codes >= 0)).any():
@@ -47,7 +47,7 @@ class _Piece:
                 f"{evaluator.table.describe(rows[unseen])}. "
                 f"Use one of {listing(map(level_text, self.levels), 10)}."
             )
-        return np.column_stack([self.coding, np.full(len(self.coding), np.nan)])[:, codes]
+        return np.column_stack([self.coding, np.full(len(self.coding), np.nan)]).take(codes, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,8 @@ class Layout:
     def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
         """One row of the result per column of the design; NaN where a term is missing."""
         limits.check_size("The design", len(self.labels), len(rows))
-        matrix = np.ones((len(self.labels), len(rows)))
-        start = int(self.predictor.intercept)
+        matrix, start = np.empty((len(self.labels), len(rows))), int(self.predictor.intercept)
+        matrix[:start] = 1
         for pieces in self.pieces:
             block = pieces[0].columns(evaluator, rows)
             for piece in pieces[1:]:

@@ -118,7 +118,7 @@ class Evaluator:
         if name in BUILTINS:
             entry = BUILTINS[name]
             args, keywords = entry.bind(args, keywords)
-            context = {"state": [state], "table": [self.table], None: []}[entry.context]
+            context = [state if entry.context == "state" else self.table] if entry.context else []
             return entry.function(*context, *args, **keywords)
         if name in _ADVICE:
             raise Misuse(f"{name}() is not available: {_ADVICE[name]}")

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.formula.registry import Misuse, as_column, builtin, is_column, numbers, vector, whole
@@ -37,7 +36,7 @@ def _lag(
     too_early = source < table.first_row
     source[too_early] = -1
     if table.rank is not None:
-        source[table.rank[source] != table.rank - steps] = -1
+        source[steps:][table.rank[steps:] - table.rank[: max(len(table) - steps, 0)] != steps] = -1
     lagged = take(as_column(x, len(table)), source)
     fill = default if fill is None else fill
     if fill is None or (isinstance(fill, float) and np.isnan(fill)):
@@ -48,8 +47,7 @@ def _lag(
 def _running(table: Table, values: Floats, start: Any) -> tuple[Floats, Bools]:
     """Sums through each row from time `start`, and which rows count."""
     counts = _rows(table) >= 0 if start is None else table.times >= _time(table, start)
-    terms = pd.Series(np.where(counts, values, 0.0)).groupby(table.patient, sort=False)
-    return terms.cumsum(skipna=False).to_numpy(), counts
+    return table.running_sum(np.where(counts, values, 0.0)), counts
 
 
 def _values(table: Table, x: Any) -> Floats:

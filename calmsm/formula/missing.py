@@ -13,7 +13,9 @@ from calmsm.panel.values import Column, Factor, is_missing
 def is_unusable(column: Column) -> Bools:
     if isinstance(column, Factor):
         return is_missing(column)
-    return ~np.isfinite(column) if column.ndim == 1 else ~np.isfinite(column).all(axis=1)
+    return np.asarray(
+        ~np.isfinite(column) if column.ndim == 1 else ~np.isfinite(column).all(axis=1)
+    )
 
 
 def require_values(

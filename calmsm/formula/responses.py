@@ -33,7 +33,8 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
             raise DataError(
                 f"Column {name!r} must be 0 or 1, but has "
                 f"{listing(map(level_text, np.unique(values[other]).tolist()), quote=False)} on "
-                f"{table.describe(rows[other])}. Recode it, as in I({name} == {values[other][0]:g})."
+                f"{table.describe(rows[other])}. "
+                f"Recode it, as in I({name} == {values[other][0]:g})."
             )
         if not is_labelled:
             return Response(name, values)

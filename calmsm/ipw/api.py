@@ -211,7 +211,7 @@ def _weights(exposure: Exposure, formulas: dict[str, Formula], trunc: Any) -> IP
     for role, formula in formulas.items():
         density, models[role] = exposure.log_density(formula, role)
         logs[exposure.rows] += density if role == "numerator" else -density
-    values = np.exp(pd.Series(logs).groupby(table.patient).cumsum().to_numpy())
+    values = np.exp(table.running_sum(logs))
     weights, clipped = table.to_series(values, everything, "ipw.weights"), None
     if quantiles is not None:
         clipped = weights.clip(*np.quantile(values, quantiles)).rename("weights.trunc")

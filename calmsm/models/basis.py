@@ -1,6 +1,7 @@
 """Orthonormal columns in place of a design's own, so that units and offsets do not matter."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from calmsm.arrays import Floats, Ints
 
 _ALIASED = 1e-7
 _ROUNDING = 1e-12
+_WELL_CONDITIONED = 1e-3
 _BLOCK_ROWS = 2_048
 
 
@@ -41,21 +43,39 @@ class Basis:
 
 
 def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
-    """Unit mean square on `rows`. As in R, a column that earlier ones span is dropped."""
+    """Unit mean square on `rows`. As in R, a column that earlier ones span is dropped.
+
+    The values take the design's place in memory.
+    """
     fitted = design if rows is None else design[:, rows]
-    columns, count = fitted.shape
-    triangle = np.zeros((0, columns))
-    for start in range(0, count, _BLOCK_ROWS):
-        stacked = np.hstack([triangle.T, fitted[:, start : start + _BLOCK_ROWS]])
-        triangle = np.linalg.qr(stacked.T, mode="r") if columns else triangle
+    triangle, (columns, count) = _triangle(fitted), fitted.shape
     size = np.abs(triangle).max(axis=0, initial=0)
     size[size == 0] = 1
     has_intercept = bool(columns and count) and bool((fitted[0] == 1).all())
     kept, loadings = _independent(triangle / size, has_intercept)
     loadings /= np.sqrt(max(count, 1))
     transform = np.linalg.inv(loadings[:, kept]) / size[kept, None]
-    values = transform.T @ (design if len(kept) == columns else design[kept])
+    values = design[: len(kept)]
+    for start in range(0, design.shape[1], _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        values[:, block] = transform.T @ design[kept, block]
     return Basis(values, kept, loadings * size, transform)
+
+
+@np.errstate(all="ignore")
+def _triangle(design: Floats) -> Floats:
+    """R of the QR factors; by Cholesky, which is far quicker, where that loses few digits."""
+    products = design @ design.T
+    norms = np.sqrt(np.diag(products))
+    if len(design) and ((norms > 1e-100) & (norms < 1e100)).all():
+        scaled = products / np.outer(norms, norms)
+        if np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
+            return np.linalg.cholesky(scaled).T * norms
+    triangle: Any = np.zeros((0, len(design)))
+    for start in range(0, design.shape[1] if len(design) else 0, _BLOCK_ROWS):
+        stacked = np.hstack([triangle.T, design[:, start : start + _BLOCK_ROWS]])
+        triangle = np.linalg.qr(stacked.T, mode="r")
+    return triangle
 
 
 def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:

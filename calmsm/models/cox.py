@@ -17,7 +17,7 @@ from calmsm.panel.grid import sum_by
 
 @dataclass(frozen=True, eq=False)
 class _RiskSets:
-    """Efron's method gives each of the d deaths at a time a *term*, with a share of 0 to 1 - 1/d."""
+    """Efron's method gives each of a time's d deaths a *term*, with a share of 0 to 1 - 1/d."""
 
     risk: Floats
     time: Ints

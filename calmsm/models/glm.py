@@ -75,6 +75,8 @@ class GLM(Likelihood):
         )
 
     def expected_curvature(self, eta: Floats) -> Floats:
+        if self.is_linear:
+            return np.full(eta.shape, 1 / self.dispersion)
         mean = LINKS[self.link].curve(eta).mean
         return self.evaluate(mean, [eta]).curvature[0, 0]
 

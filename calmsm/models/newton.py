@@ -23,7 +23,7 @@ class Settings:
     iterations: int = 150
     tolerance: float = 1e-12
     ridge: float = 1e-13
-    # The Hessian is kept after a step shorter than this.
+    # After a step shorter than this, the Hessian is updated (BFGS) and not computed anew.
     reuse_below: float = 1e-4
     # A value below this shows that the objective is unbounded.
     floor: float = -np.inf
@@ -47,7 +47,7 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
     batch, size = start.shape
     params, step = np.array(start, dtype=float), np.zeros(start.shape)
     best, length = np.full(batch, np.inf), np.full(batch, np.inf)
-    hessians = np.empty((batch, size, size))
+    hessians, gradients = np.empty((batch, size, size)), np.zeros(start.shape)
     converged, flat_for = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
     active = np.arange(batch)
     for _ in range(settings.iterations):
@@ -59,7 +59,11 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         if fresh.any():
             better[fresh] &= np.isfinite(hessian.sum(axis=(1, 2)))
             hessians[active[fresh & better]] = _positive(hessian[better[fresh]], settings)
+        if (kept := better & ~fresh).any():
+            own = active[kept]
+            hessians[own] += _update(hessians[own], step[own], gradient[kept] - gradients[own])
         moved, gradient = active[better], gradient[better]
+        gradients[moved] = gradient
         params[moved] += step[moved]
         best[moved] = value[better]
 
@@ -77,6 +81,15 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         if not len(active):
             break
     return Minimum(params + step * converged[:, None], converged, step)
+
+
+def _update(hessian: Floats, step: Floats, change: Floats) -> Floats:
+    """BFGS, skipped where the gradient's change is far from the expected, as rounding makes it."""
+    expected = (hessian @ step[..., None])[..., 0]
+    seen, foreseen = (np.einsum("bp,bp->b", step, each)[:, None] for each in (change, expected))
+    is_sound = (seen > foreseen / 4) & (seen < foreseen * 4)
+    scaled = np.stack([change / seen, -expected / foreseen], axis=2)
+    return np.where(is_sound[..., None], scaled, 0) @ np.stack([change, expected], axis=1)
 
 
 def _positive(hessian: Floats, settings: Settings) -> Floats:

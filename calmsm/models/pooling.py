@@ -16,7 +16,7 @@ class Pooling:
 
     def __init__(self, columns: Sequence[Floats], case: Ints) -> None:
         self.case = case
-        self.kind: Ints = np.arange(len(case))
+        self._kind: Ints | None = None
         # One row of each kind.
         self.examples: Ints | slice = slice(None)
         self.kinds = len(case)
@@ -25,9 +25,13 @@ class Pooling:
         if 2 * len(np.unique(sample)) < len(sample):
             prints = _fingerprint(columns, slice(None))
             distinct = np.unique(prints)
-            self.kind, self.kinds = np.searchsorted(distinct, prints), len(distinct)
+            self._kind, self.kinds = np.searchsorted(distinct, prints), len(distinct)
             self.examples = np.empty(self.kinds, dtype=np.intp)
             self.examples[self.kind] = np.arange(len(case))
+
+    @property
+    def kind(self) -> Ints:
+        return np.arange(self.kinds) if self._kind is None else self._kind
 
     def pool(self, weights: Floats) -> Floats:
         """From a weight per case to a weight per kind."""

@@ -1,16 +1,18 @@
 """Maximum likelihood for any likelihood with linear predictors, for a batch of case weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
-from calmsm.models.newton import DRIFT, Settings, minimise
+from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 from calmsm.models.pooling import Pooling
 from calmsm.panel.grid import sum_by
+
+_PILOT_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,8 @@ class Regression:
         means = [block @ (fitted / max(fitted.sum(), 1)) for block in columns]
         self.start = np.concatenate([m * c for m, c in zip(means, constants)]) / self.units
         self._grams: dict[tuple[int, int], Gram] = {}
-        self.own_visits, self.visit = np.zeros(0, dtype=np.intp), None
+        self.own_visits: Ints = np.zeros(0, dtype=np.intp)
+        self.visit: Ints | None = None
         if visit is not None and likelihood.certainty is not None:
             self._find_own_visits(columns[0], visit, fitted)
 
@@ -108,14 +111,17 @@ class Regression:
         return total
 
     def _objective(
-        self, params: Floats, weights: Floats, fresh: Bools
+        self, params: Floats, weights: Floats, fresh: Bools, stride: int
     ) -> tuple[Floats, Floats, Floats]:
         value, gradient = np.zeros(len(params)), np.zeros(params.shape)
         hessian = np.zeros((int(fresh.sum()), len(self.units), len(self.units)))
         chosen = slice(None) if fresh.all() else fresh
-        for rows in row_blocks(len(self.response), len(params)):
+        # Replicates all start from the same point, which then needs evaluating only once.
+        points = params[:1] if fresh.all() and (params == params[0]).all() else params
+        blocks = row_blocks(len(self.response), len(params))
+        for rows in blocks if stride == 1 else [slice(None, None, stride)]:
             weight = weights[:, rows]
-            at = self.likelihood.evaluate(self.response[rows], self.predictors(params, rows))
+            at = self.likelihood.evaluate(self.response[rows], self.predictors(points, rows))
             part = np.einsum("br,br->b", weight, at.log_density)
             if not np.isfinite(part).all():
                 at = _without(at, weight == 0)
@@ -144,14 +150,21 @@ class Regression:
         total = weights.sum(axis=1, keepdims=True)
         weights *= 1 / np.where(total == 0, 1, total)
 
-        def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
-            mine = weights if len(members) == len(weights) else weights[members]
-            return self._objective(params, mine, fresh)
+        def search(begin: Floats, stride: int, settings: Settings) -> Minimum:
+            def objective(at: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
+                mine = weights if len(members) == len(weights) else weights[members]
+                return self._objective(at, mine, fresh, stride)
 
-        begin = np.broadcast_to(
-            self.start if start is None else start, (len(weights), len(self.units))
-        )
-        found = minimise(objective, begin, Settings(convex=self.likelihood.concave))
+            return minimise(objective, begin, settings)
+
+        settings, found = Settings(convex=self.likelihood.concave), None
+        begin = np.tile(self.start if start is None else start, (len(weights), 1))
+        if start is None and (stride := len(self.response) // _PILOT_ROWS) > 8:
+            # A pilot fit on a sample of the rows saves about half of the passes over all of them.
+            pilot = search(begin, stride, replace(settings, iterations=8, tolerance=1e-9))
+            found = search(pilot.params, 1, settings) if pilot.converged.all() else None
+        if found is None or not found.converged.all():
+            found = search(begin, 1, settings)
         separated = {}
         for member in np.flatnonzero(found.converged & found.unsettled):
             step = found.last_step[member]

@@ -14,9 +14,8 @@ from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_count, check_flag, is_number, warn
 from calmsm.msm.core import Pipeline
-from calmsm.msm.replicates import Replicates, batch_size, join, pack, run_packed, run_replicates
+from calmsm.msm.replicates import Replicates, batch_size, pack, run_packed, run_replicates
 
-_BATCHES_IN_A_TASK = 2
 _TOLERATED_FAILURES = 0.05
 
 
@@ -70,9 +69,9 @@ def run_bootstrap(pipeline: Pipeline, plan: Plan, label: str = "") -> Bootstrap:
         for part in results:
             parts.append(part)
             bar.update(len(part.reasons))
-    params, hazards, reasons = join(parts)
-    numbers = np.flatnonzero([reason is None for reason in reasons])
-    counted = dict(Counter(filter(None, reasons)).most_common())
+    params, hazards, reasons = (np.concatenate(field) for field in zip(*parts))
+    numbers = np.flatnonzero(reasons == "")
+    counted = dict(Counter(filter(None, reasons.tolist())).most_common())
     result = Bootstrap(plan, numbers, params[numbers], hazards[numbers], counted)
     finding = f"{label}{': ' * bool(label)}{result.describe_failures()}"
     advice = "Use fewer terms or merge sparse levels; where calibration fails, pass penalty=."
@@ -88,7 +87,7 @@ def _tasks(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
     from joblib.parallel import get_active_backend
     from threadpoolctl import threadpool_limits
 
-    size = batch_size(pipeline) * _BATCHES_IN_A_TASK
+    size = batch_size(pipeline)
     tasks = [range(plan.replicates)[at : at + size] for at in range(0, plan.replicates, size)]
     is_remote = hasattr(get_active_backend()[0], "client")
     with threadpool_limits(1):

@@ -80,8 +80,9 @@ class Pipeline:
 
     @property
     def rows(self) -> int:
-        is_refitted = isinstance(self.weights, Refitted)
-        return len(self.weights.problem.grid if is_refitted else self.outcome.patient)
+        return len(
+            self.weights.problem.grid if isinstance(self.weights, Refitted) else self.weights
+        )
 
     def estimate(self, counts: Floats) -> tuple[OutcomeEstimate, dict[int, Failure]]:
         failures: dict[int, Failure] = {}

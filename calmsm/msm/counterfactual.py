@@ -103,10 +103,11 @@ class FullFollowUp:
             column in columns_in([node], real) for node in outcome.inputs
         ):
             return take(observed, self.real)
+        what = "is treatment" if is_treatment else "varies over time"
         raise DataError(
-            f"The MSM uses {column!r}, which {'is treatment' if is_treatment else 'varies over time'}"
-            f", but the regime {name!r} leaves it unset. Set it in the regime, or write it in the "
-            "MSM through a history function of what the regime sets, such as lag(art) or cum(art)."
+            f"The MSM uses {column!r}, which {what}, but the regime {name!r} leaves it unset. Set "
+            "it in the regime, or write it in the MSM through a history function of what the "
+            "regime sets, such as lag(art) or cum(art)."
         )
 
 

@@ -9,17 +9,18 @@ import numpy as np
 from calmsm.arrays import Floats, Ints
 from calmsm.msm.core import Pipeline
 
-_CELLS_IN_A_BATCH = 100_000
-_LARGEST_BATCH = 32
+_CELLS_IN_A_BATCH = 200_000
+_LARGEST_BATCH = 64
+_KEPT_BYTES = 30_000_000
 _loaded = threading.local()
 
 
 class Replicates(NamedTuple):
-    """A row per replicate; `reasons` says why one failed, and is None for the others."""
+    """A row per replicate; `reasons` says why one failed, and is empty for the others."""
 
     params: Floats
     hazards: Floats
-    reasons: list[str | None]
+    reasons: list[str]
 
 
 def batch_size(pipeline: Pipeline) -> int:
@@ -34,19 +35,13 @@ def draw_counts(entropy: int, numbers: Any, cluster: Ints) -> Floats:
     return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
 
 
-def join(parts: list[Replicates]) -> Replicates:
-    params, hazards, reasons = zip(*parts)
-    return Replicates(np.vstack(params), np.vstack(hazards), [r for part in reasons for r in part])
-
-
 def run_replicates(pipeline: Pipeline, entropy: int, numbers: range) -> Replicates:
-    size, parts = batch_size(pipeline), []
-    for start in range(0, len(numbers), size):
-        counts = draw_counts(entropy, numbers[start : start + size], pipeline.cluster)
-        estimate, failures = pipeline.estimate(counts)
-        reasons = [failures[m].reason if m in failures else None for m in range(len(counts))]
-        parts.append(Replicates(estimate.params, estimate.hazards, reasons))
-    return join(parts)
+    # Freeing one large block makes glibc keep the loop's temporaries, not fault them in anew.
+    np.empty(_KEPT_BYTES, np.uint8)
+    counts = draw_counts(entropy, numbers, pipeline.cluster)
+    estimate, failures = pipeline.estimate(counts)
+    reasons = [failures[m].reason if m in failures else "" for m in range(len(counts))]
+    return Replicates(estimate.params, estimate.hazards, reasons)
 
 
 def pack(pipeline: Pipeline) -> np.ndarray:

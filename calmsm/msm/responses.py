@@ -12,7 +12,7 @@ from calmsm.formula.responses import Response, read_binary
 from calmsm.formula.syntax import Node
 from calmsm.messages import listing
 from calmsm.panel.table import Table
-from calmsm.panel.values import Factor, as_numbers
+from calmsm.panel.values import as_factor, as_numbers
 
 ROLE = "the MSM"
 _SURV_NAMES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": -1}
@@ -47,23 +47,22 @@ def outcome_nodes(response: Node) -> list[Node]:
 def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> Response:
     table, column, name = evaluator.table, evaluator.vector(node), node.text
     values = as_numbers(column[rows])
-    if family == "cox" and values is not None and set(np.unique(values)) == {1, 2}:
-        response = Response(name, values - 1, note=f"In {name!r}, 2 is an event and 1 is none.")
-    elif family == "binomial" and values is not None and (values % 1 > 0).any():
-        _refuse(table, rows, (values < 0) | (values > 1), name, "binomial", "between 0 and 1")
-        response = Response(name, values)
-    elif family in ("binomial", "cox") or (isinstance(column, Factor) and values is not None):
-        is_number = values is not None and family not in ("binomial", "cox") and values.max() > 1
-        response = Response(name, values) if is_number else read_binary(name, column, table, rows)
-    elif values is None:
-        assert isinstance(column, Factor)
+    if values is None and family not in ("binomial", "cox"):
         raise DataError(
-            f"The outcome {name!r} holds labels, {listing(column.levels)}, on "
+            f"The outcome {name!r} holds labels, {listing(as_factor(column).levels)}, on "
             f"{table.describe(rows)}. For two labels use family='binomial'; else recode it."
         )
+    if values is None or np.isin(values, (0, 1)).all():
+        response = read_binary(name, column, table, rows)
+    elif family == "cox" and np.isin(values, (1, 2)).all():
+        response = Response(name, values - 1, note=f"In {name!r}, 2 is an event and 1 is none.")
+    elif family == "cox" or (family == "binomial" and (values % 1 == 0).all()):
+        response = read_binary(name, column, table, rows)
     else:
         response = Response(name, values)
     values = response.values
+    if family == "binomial":
+        _refuse(table, rows, (values < 0) | (values > 1), name, family, "from 0 to 1")
     if family == "poisson":
         _refuse(table, rows, values < 0, name, family, "0 or more")
     if family == "gamma":
@@ -114,6 +113,7 @@ def refuse_overlaps(intervals: Intervals, stratum: Ints, table: Table, rows: Int
     again = intervals.start[order][1:] < intervals.stop[order][:-1]
     if (overlaps := again & (np.diff(patient[order]) == 0)).any():
         raise DataError(
-            f"A patient's intervals in Surv() overlap on {table.describe(rows[order[1:][overlaps]])}"
-            ". For long data use Surv(start, stop, event), where start is the previous row's stop."
+            f"A patient's intervals in Surv() overlap on "
+            f"{table.describe(rows[order[1:][overlaps]])}. For long data use "
+            "Surv(start, stop, event), where start is the previous row's stop."
         )

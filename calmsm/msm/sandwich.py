@@ -10,7 +10,7 @@ from calmsm.models.regression import Regression
 from calmsm.msm.core import OutcomeEstimate
 from calmsm.panel.grid import sum_by
 
-_CELLS_AT_ONCE = 1_000_000
+_CELLS_AT_ONCE = 100_000
 _FULL_LEVERAGE = 1e-9
 
 

@@ -13,7 +13,8 @@ from calmsm.messages import suggestion
 def as_frame(data: Any) -> pd.DataFrame:
     """A private pandas copy, so that neither side sees the other's later changes."""
     if isinstance(data, pd.DataFrame):
-        frame = data.copy()
+        # From pandas 3 a shallow copy is private too, as either side copies when it writes.
+        frame = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
     elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         frame = pd.DataFrame(
             {column.name: _from_polars(column) for column in data.lazy().collect()}

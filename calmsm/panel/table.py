@@ -48,15 +48,22 @@ class Table:
     def is_last(self) -> Bools:
         return np.roll(self.is_first, -1)
 
-    @property
+    @cached_property
     def first_row(self) -> Ints:
         """For each row, its patient's first row."""
         return np.maximum.accumulate(np.where(self.is_first, np.arange(len(self)), 0))
 
     def earlier(self, marked: Bools) -> Ints:
         """For each row, how many of its patient's earlier rows are marked."""
-        before = np.cumsum(marked) - marked
+        before: Ints = np.cumsum(marked) - marked
         return before - before[self.first_row]
+
+    def running_sum(self, values: Floats) -> Floats:
+        """In place: the sum through each row, to which no other patient adds even rounding."""
+        rows = np.flatnonzero(self.is_first)
+        while len(rows := rows[~self.is_last[rows]] + 1):
+            values[rows] += values[rows - 1]
+        return values
 
     def subset(self, keep: Bools) -> "Table":
         if keep.all():
@@ -72,7 +79,8 @@ class Table:
 
     def read(self, series: pd.Series) -> Column:
         """A vector in the frame's order, as a column of this table."""
-        return read_column(series.take(self.source), self.describe)
+        is_whole = len(self) == len(series) and (np.diff(self.source) == 1).all()
+        return read_column(series if is_whole else series.take(self.source), self.describe)
 
     def column(self, name: Any, argument: str = "the formula") -> Column:
         if not pd.api.types.is_hashable(name) or name not in self.columns:
@@ -84,7 +92,7 @@ class Table:
         values = as_numbers(self.read(get_vector(self.frame, source, argument)))
         if values is None:
             raise DataError(f"{argument} must hold numbers, but holds text.")
-        return values
+        return values.copy()
 
     def describe(self, rows: Any) -> str:
         """Words for a mask or list of rows: how many, and whose."""
@@ -156,6 +164,13 @@ def _read_ids(by_row: Table, id: Any) -> tuple[Ints, pd.Index]:
     series = get_series(by_row.frame, id, "id")
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
+    if (
+        isinstance(series.dtype, np.dtype)
+        and series.dtype.kind in "iu"
+        and series.is_monotonic_increasing
+    ):
+        is_new = np.append(True, np.diff(series.to_numpy()) != 0)
+        return np.cumsum(is_new) - 1, pd.Index(series.to_numpy()[is_new])
     patient, ids = pd.factorize(series, sort=True)
     missing = patient < 0
     if ids.dtype.kind not in "iuf":

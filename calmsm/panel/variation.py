@@ -8,6 +8,7 @@ from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor, as_factor, comparable
 
 _LAGS_TRIED = 3
+_FIRST_ROWS = 2_000
 
 
 def group_values(values: Floats, group: Ints) -> Floats:
@@ -20,9 +21,17 @@ def group_values(values: Floats, group: Ints) -> Floats:
 
 def is_constant_within(values: Floats, group: Ints) -> bool:
     """Whether the observed values agree within each group, up to rounding."""
-    size = np.abs(values[np.isfinite(values)]).max(initial=0)
+    # Most columns vary, and show it on their first rows.
+    if len(values) > _FIRST_ROWS and _differ(values[:_FIRST_ROWS], group[:_FIRST_ROWS], values):
+        return False
+    return not _differ(values, group, values)
+
+
+def _differ(values: Floats, group: Ints, everything: Floats) -> bool:
+    size = max(np.fmax.reduce(everything, initial=0), -np.fmin.reduce(everything, initial=0))
     with np.errstate(invalid="ignore"):
-        return not (np.abs(values - group_values(values, group)[group]) > 1e-12 * size).any()
+        gaps = np.abs(values - group_values(values, group)[group])
+    return bool((gaps > (1e-12 * size if np.isfinite(size) else 0)).any())
 
 
 def follows_schedule(table: Table, column: Column, visit: Ints) -> bool:

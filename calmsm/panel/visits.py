@@ -12,6 +12,7 @@ from calmsm.messages import listing
 from calmsm.panel.table import Table
 
 GAPS = ("raise", "censor", "renumber")
+_USUAL_VISITS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Schedule:
 def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Bools]:
     """The schedule, and which of the table's rows it keeps."""
     entry = 1 if baseline is None else 0
-    rank, times = pd.factorize(table.times, sort=True)
+    rank, times = pd.factorize(table.times, sort=True, size_hint=_USUAL_VISITS)
     origin = -1 if baseline is None else _baseline_rank(table, times, baseline)
     visit = rank - origin
     expected = entry + table.earlier(visit >= entry)

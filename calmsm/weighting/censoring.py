@@ -13,6 +13,7 @@ from calmsm.models.binomial import Binomial
 from calmsm.models.likelihood import Component, Slot
 from calmsm.panel.followup import FollowUp
 from calmsm.weighting.problem import WeightModel
+from calmsm.weighting.restrictions import Block
 from calmsm.weighting.specification import Specification
 from calmsm.weighting.submodel import Submodel, build_submodel, spread_kinds
 
@@ -41,8 +42,7 @@ def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -
 
 def compile_censoring(
     spec: Specification, follow: FollowUp, evaluator: Evaluator
-) -> tuple[Censoring, Floats]:
-    """Also returns G: each state's balance columns times the number of target visits ahead."""
+) -> tuple[Censoring, Block]:
     fitted, states = follow.at_risk & ~follow.is_carried, np.flatnonzero(follow.at_risk)
     predictors = {r: f.single(r) for r, f in spec.formulas.items() if r.startswith("censoring")}
     rows = follow.state_row[fitted]
@@ -60,10 +60,25 @@ def compile_censoring(
     if role != "censoring" or len(states) > fitted.sum():
         rows = rows_at_risk(follow, evaluator, predictors[role])
         regressors = build_regressors(predictors[role], evaluator, rows, role)
-    columns, ahead = np.zeros((len(regressors.basis), len(fitted))), follow.targets_ahead[states]
-    for target, source in zip(columns, regressors.basis.values):
-        target[states] = source * ahead
-    return Censoring(submodels, model, numerator, regressors.released()), columns
+    block = _block(follow, regressors.basis.values, numerator is not None)
+    return Censoring(submodels, model, numerator, regressors.released()), block
+
+
+def _block(follow: FollowUp, columns: Floats, is_stabilised: bool) -> Block:
+    """From G: the balance columns of each state at risk, times the target visits ahead of it."""
+    grid, states = follow.grid, np.flatnonzero(follow.at_risk)
+    fixed, shares = np.empty((len(columns), len(grid))), np.empty((len(columns), grid.patients))
+    leaving = np.empty(fixed.shape) if is_stabilised else None
+    ahead, values = follow.targets_ahead[states], np.zeros(len(follow.at_risk))
+    for number, column in enumerate(columns):
+        values[states] = column * ahead
+        shares[number], own = np.split(values, [grid.patients])
+        fixed[number] = grid.previous(own, shares[number])
+        if leaving is None:
+            fixed[number] -= own
+        else:
+            leaving[number] = own
+    return Block(fixed, shares, leaving)
 
 
 def _model(

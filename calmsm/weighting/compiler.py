@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats
 from calmsm.formula.design import INTERCEPT
 from calmsm.formula.regressors import Regressors
 from calmsm.models.basis import block_diagonal
@@ -15,7 +14,7 @@ from calmsm.weighting.censoring import Censoring, compile_censoring
 from calmsm.weighting.cohort import Cohort
 from calmsm.weighting.given import read_supplied, read_survey
 from calmsm.weighting.problem import WeightProblem
-from calmsm.weighting.restrictions import RestrictionColumns, size_block
+from calmsm.weighting.restrictions import Block, RestrictionColumns, size_block
 from calmsm.weighting.specification import Specification
 from calmsm.weighting.submodel import Submodel
 from calmsm.weighting.treatment import Treatment, compile_treatment
@@ -65,12 +64,12 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     follow = follow_up(cohort.schedule, lost, cohort.died, carry=carry, final=final)
     survey = None if spec.sample_weights is None else read_survey(follow, spec.sample_weights)
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
-    treatment = censoring = ahead = None
+    treatment = censoring = losses = None
     if "denominator" in spec.formulas:
         treatment = compile_treatment(spec, follow, cohort.evaluator)
     if lost is not None:
-        censoring, ahead = compile_censoring(spec, follow, cohort.evaluator)
-    restrictions, labels = _restrictions(spec, follow, treatment, censoring, ahead)
+        censoring, losses = compile_censoring(spec, follow, cohort.evaluator)
+    restrictions, labels = _restrictions(spec, follow, treatment, censoring, losses)
     problem = WeightProblem(
         follow.grid,
         [step.models for step in treatment.steps] if treatment else [],
@@ -100,12 +99,12 @@ def _restrictions(
     follow: FollowUp,
     treatment: Treatment | None,
     censoring: Censoring | None,
-    ahead: Floats | None,
+    losses: Block | None,
 ) -> tuple[RestrictionColumns, list[Label]]:
     grid, balanced = follow.grid, _balanced(treatment, censoring)
     labels = [Label(block, each.name, term) for block, each in balanced for term in each.labels]
     spared = [(label.block, label.term) == ("censoring", INTERCEPT) for label in labels]
-    if ahead is None:
+    if losses is None:
         block, visits = "size", np.arange(grid.visits if follow.final else 1, grid.visits + 1)
     else:
         block, visits = "first visit", np.arange(1, 1 if follow.schedule.has_baseline else 2)
@@ -113,17 +112,8 @@ def _restrictions(
     time = spec.time or "visit"
     labels += [Label(block, "", f"{time} {follow.schedule.labels[visit]}") for visit in visits]
 
-    fixed, shares = size_block(grid, visits)
-    leaving = None
-    if ahead is not None and censoring is not None:
-        at_baseline, on_grid = np.split(ahead, [grid.patients], axis=1)
-        arriving = grid.previous(on_grid, at_baseline)
-        if censoring.numerator is None:
-            arriving -= on_grid
-        else:
-            leaving = on_grid
-        fixed = np.vstack([arriving, fixed]) if len(fixed) else arriving
-        shares = np.vstack([at_baseline, shares])
+    sizes = size_block(grid, visits)
+    fixed, shares, leaving = sizes if losses is None else losses.then(sizes)
     bases, plain = [each.basis for _, each in balanced], np.eye(len(visits))
     columns = RestrictionColumns(
         grid,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from calmsm.arrays import Floats
+from calmsm.weighting.restrictions import Stacked
 from calmsm.weighting.solver import solve
 
 # Roughly a second's work, in multiplications for one Hessian summed over the trial solves.
@@ -19,7 +20,8 @@ def find_conflict(
     no solution. Unless the budget runs out, every one that is left is needed for the conflict.
     """
     strain = np.abs(multipliers) * np.sqrt(np.einsum("rm,rm->r", matrix, matrix))
-    untried, needed = np.argsort(np.nan_to_num(strain), kind="stable").tolist(), []
+    untried: list[int] = np.argsort(np.nan_to_num(strain), kind="stable").tolist()
+    needed: list[int] = []
     bite, spent = len(untried) // 2, 0
     for _ in range(_MOST_TRIALS):
         bite = max(min(bite, len(untried) // 2), 1)
@@ -28,7 +30,7 @@ def find_conflict(
         if not untried or spent > _BUDGET:
             break
         singly = [slice(place, place + 1) for place in range(len(rest))]
-        if rest and not solve(matrix[rest], initial, case, goal[rest], singly).solved:
+        if rest and not solve(Stacked([matrix[rest]]), initial, case, goal[rest], singly).solved:
             untried = untried[bite:]
         elif bite == 1:
             needed.append(untried.pop(0))

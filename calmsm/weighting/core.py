@@ -70,18 +70,17 @@ def estimate_weights(
     weights, solutions = initial, {}
     if problem.calibrate:
         goal = restrictions.goal(case)
-        multipliers, solved = np.zeros(goal.shape), np.zeros(len(goal), dtype=bool)
+        weights, solved = np.ones(initial.shape), np.zeros(len(goal), dtype=bool)
         if warm is not None and warm.guide is not None:
-            multipliers, solved = solve_batch(restrictions, initial, row_case, goal, warm.guide)
+            weights, solved = solve_batch(restrictions, initial, row_case, goal, warm.guide)
         for member in set(np.flatnonzero(~solved).tolist()) - set(failures):
             own = restrictions.members(slice(member, member + 1))
             solutions[member] = _solve(
                 problem, own, initial[member], row_case[member], goal[member]
             )
-            multipliers[member] = solutions[member].multipliers
+            weights[member] = factor(own.tilt(solutions[member].multipliers[None]))
             if not solutions[member].solved:
                 failures[member] = NO_SOLUTION
-        weights = factor(restrictions.tilt(multipliers))
         weights *= initial
     return WeightEstimate(
         case, row_case, fits, initial, clipped, restrictions, weights, solutions, failures

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm.arrays import Floats
-from calmsm.models.gram import Gram
 from calmsm.panel.grid import sum_by
 from calmsm.weighting.core import WeightEstimate
 from calmsm.weighting.initial import STAYS
@@ -21,7 +20,7 @@ from calmsm.weighting.solver import penalty_matrix
 
 @dataclass
 class _Slopes:
-    """Derivatives in the case weights, log W0, the numerator's scores and each state's log kappa."""
+    """Derivatives in the case weights, log W0, the numerator's scores, and log kappa."""
 
     case: Floats
     log_initial: Floats
@@ -53,10 +52,11 @@ def influence(problem: WeightProblem, estimate: WeightEstimate, per_weight: Floa
 def _through_calibration(problem: WeightProblem, estimate: WeightEstimate, slopes: _Slopes) -> None:
     restrictions, solution = estimate.restrictions, estimate.solutions[0]
     columns, patients = restrictions.columns, problem.grid.patients
-    matrix, weights = restrictions.matrix(), estimate.row_case * estimate.weights
-    hessian, base = Gram(matrix)(weights)[0], (estimate.row_case * estimate.initial)[0]
+    stacked, weights = restrictions.matrix(), estimate.row_case * estimate.weights
+    matrix, hessian = stacked.dense(), stacked.gram(weights[0])
+    base = (estimate.row_case * estimate.initial)[0]
     if problem.penalty is not None:
-        hessian += penalty_matrix(columns, matrix, base, problem.penalty)
+        hessian += penalty_matrix(columns, stacked, base, problem.penalty)
     directions = solution.directions
     inverse = directions @ np.linalg.inv(directions.T @ hessian @ directions) @ directions.T
     dual = slopes.log_initial @ matrix.T @ inverse
@@ -94,7 +94,7 @@ def _through_matrix(
         change = (multipliers[:, at] @ block) * reach
         slope += change
         slopes.log_kept += change * score
-    if columns.leaving is not None:
+    if columns.leaving is not None and restrictions.kappa is not None:
         if restrictions.scores:
             slopes.log_kept -= weights * restrictions.treatment_tilt(multipliers)
         leaving = multipliers[:, columns.leaving_slice] @ columns.leaving

@@ -1,4 +1,4 @@
-"""A weighting analysis as arrays: all that is left once formulas and pandas have done their work."""
+"""A weighting analysis as arrays: all that is left once formulas and pandas are done."""
 
 from dataclasses import dataclass
 

@@ -107,7 +107,7 @@ def _is_absorbing(analysis: Analysis) -> bool:
 def _no_solution(analysis: Analysis, estimate: WeightEstimate) -> CalibrationError:
     columns, restrictions = analysis.problem.restrictions, estimate.restrictions
     conflict = find_conflict(
-        columns.loadings.T @ restrictions.matrix(),
+        columns.loadings.T @ restrictions.matrix().dense(),
         estimate.initial[0],
         estimate.row_case[0],
         restrictions.goal(estimate.case)[0] @ columns.loadings,

@@ -1,13 +1,30 @@
 """The restrictions K'W = l, as products with K that never form it for each replicate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
+from calmsm.models.gram import row_blocks
 from calmsm.panel.grid import Grid
+
+
+class Stacked(NamedTuple):
+    """A matrix left in parts, one above the other, as a copy of it may not fit in memory."""
+
+    parts: list[Floats]
+
+    def dense(self, columns: slice = slice(None)) -> Floats:
+        return np.vstack([part[:, columns] for part in self.parts])
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        return ((at, self.dense(at)) for at in row_blocks(self.parts[0].shape[1], batch=24))
+
+    def gram(self, weights: Floats) -> Floats:
+        return np.sum([(block * weights[at]) @ block.T for at, block in self.blocks()], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +95,8 @@ class Restrictions:
         columns = self.columns
         goal = np.zeros((len(case), len(columns.spared)))
         goal[:, columns.slices[-1]] = case @ columns.shares.T
-        if self.baseline_kappa is not None:
-            shares = columns.shares[: np.shape(columns.leaving)[0]]
+        if self.baseline_kappa is not None and columns.leaving is not None:
+            shares = columns.shares[: len(columns.leaving)]
             goal[:, columns.leaving_slice] = (case * self.baseline_kappa) @ shares.T
         return goal
 
@@ -113,7 +130,7 @@ class Restrictions:
         """K lambda."""
         columns = self.columns
         tilt = multipliers[:, columns.slices[-1]] @ columns.fixed
-        if columns.leaving is not None:
+        if columns.leaving is not None and self.kappa is not None:
             tilt -= self.kappa * (multipliers[:, columns.leaving_slice] @ columns.leaving)
         if self.scores:
             tilt += self.treatment_tilt(multipliers)
@@ -125,24 +142,39 @@ class Restrictions:
         reach = self.reach(weights) if self.scores else weights
         parts = [(reach * score) @ block.T for score, block in zip(self.scores, columns.treatment)]
         totals = np.hstack([*parts, weights @ columns.fixed.T])
-        if columns.leaving is not None:
+        if columns.leaving is not None and self.kappa is not None:
             totals[:, columns.leaving_slice] -= (weights * self.kappa) @ columns.leaving.T
         return totals
 
-    def matrix(self) -> Floats:
+    def matrix(self) -> Stacked:
         """K' itself, for a batch of one."""
-        columns = self.columns
-        matrix = np.empty((len(columns.spared), len(columns.grid)))
+        columns, fixed = self.columns, self.columns.fixed
+        treatment = np.empty((columns.slices[-1].start, len(columns.grid)))
         for at, block, score in zip(columns.slices, columns.treatment, self.scores):
-            self.history(np.multiply(block, score, out=matrix[at]))
-        matrix[columns.slices[-1]] = columns.fixed
-        if columns.leaving is not None:
-            for row, leaving in zip(matrix[columns.leaving_slice], columns.leaving):
-                row -= np.ravel(self.kappa * leaving)
-        return matrix
+            self.history(np.multiply(block, score, out=treatment[at]))
+        if columns.leaving is None or self.kappa is None:
+            return Stacked([treatment, fixed])
+        censoring, size = self.kappa * columns.leaving, len(columns.leaving)
+        return Stacked(
+            [treatment, np.subtract(fixed[:size], censoring, out=censoring), fixed[size:]]
+        )
 
 
-def size_block(grid: Grid, visits: Ints) -> tuple[Floats, Floats]:
+class Block(NamedTuple):
+    """Restrictions that are not of the treatment, with the fields of `RestrictionColumns`."""
+
+    fixed: Floats
+    shares: Floats
+    leaving: Floats | None = None
+
+    def then(self, other: "Block") -> "Block":
+        if not len(other.fixed):
+            return self
+        fixed, shares = np.vstack([self.fixed, other.fixed]), np.vstack([self.shares, other.shares])
+        return Block(fixed, shares, self.leaving)
+
+
+def size_block(grid: Grid, visits: Ints) -> Block:
     """An indicator of each visit, and the patients who have a row there."""
     length = np.bincount(grid.patient, minlength=grid.patients)
-    return (grid.visit == visits[:, None]) * 1.0, (length >= visits[:, None]) * 1.0
+    return Block((grid.visit == visits[:, None]) * 1.0, (length >= visits[:, None]) * 1.0)

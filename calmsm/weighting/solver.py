@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.models.gram import Gram, row_blocks
+from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
-from calmsm.weighting.restrictions import RestrictionColumns, Restrictions
+from calmsm.weighting.restrictions import RestrictionColumns, Restrictions, Stacked
 
 _REDUNDANT = 1e-12
 _TOLERANCE = 1e-8
 _LARGEST_TILT = 300.0
 # With a solution the objective per row is about minus the mean of W log(W / W0).
 _UNBOUNDED = -1_000.0
-_GUIDED = Settings(iterations=30, tolerance=1e-18, ridge=1e-6, reuse_below=3e-2, floor=_UNBOUNDED)
+_GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=3e-2, floor=_UNBOUNDED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,11 @@ class Guide:
     gram: Gram
 
     @classmethod
-    def of(cls, solution: Solution, matrix: Floats) -> "Guide":
+    def of(cls, solution: Solution, matrix: Stacked) -> "Guide":
         start = np.linalg.lstsq(solution.directions, solution.multipliers, rcond=None)[0]
-        return cls(solution, start, Gram((solution.directions.T @ matrix).astype(np.float32)))
+        return cls(
+            solution, start, Gram((solution.directions.T @ matrix.dense()).astype(np.float32))
+        )
 
 
 def factor(tilt: Floats) -> Floats:
@@ -47,15 +49,17 @@ def factor(tilt: Floats) -> Floats:
     return np.exp(np.minimum(tilt, _LARGEST_TILT, out=tilt), out=tilt)
 
 
-def penalty_matrix(columns: RestrictionColumns, matrix: Floats, base: Floats, rho: float) -> Floats:
+def penalty_matrix(
+    columns: RestrictionColumns, matrix: Stacked, base: Floats, rho: float
+) -> Floats:
     """rho |lambda|^2 is for the user's terms, each scaled to a weighted mean square of 1."""
-    second = Gram(matrix)(base[None])[0] / base.sum()
+    second = matrix.gram(base) / base.sum()
     mean_square = np.einsum("ar,ab,br->r", columns.loadings, second, columns.loadings)
     return (columns.transform.T * (rho * mean_square * ~columns.spared)) @ columns.transform
 
 
 def solve(
-    matrix: Floats,
+    matrix: Stacked,
     initial: Floats,
     case: Floats,
     goal: Floats,
@@ -63,20 +67,20 @@ def solve(
     penalty: Floats | None = None,
 ) -> Solution:
     """Newton's method with the exact Hessian, then a check of every restriction."""
-    gram, rows = Gram(matrix), case.sum()
+    rows = case.sum()
     base, goal = initial * (case / rows), goal / rows
     ridge = np.zeros((len(goal), len(goal))) if penalty is None else penalty / rows
-    scale, directions = _directions(gram(case[None])[0] / rows, ridge, blocks)
+    scale, directions = _directions(matrix.gram(case) / rows, ridge, blocks)
 
     def evaluate(multipliers: Floats, curvature: bool) -> tuple[float, Floats, Floats]:
         pull = ridge @ multipliers
         value, gradient, hessian = (pull / 2 - goal) @ multipliers, pull - goal, ridge.copy()
-        for block in row_blocks(len(base), batch=8):
-            weights = factor(multipliers @ matrix[:, block]) * base[block]
+        for at, block in matrix.blocks():
+            weights = factor(multipliers @ block) * base[at]
             value += weights.sum()
-            gradient += matrix[:, block] @ weights
+            gradient += block @ weights
             if curvature:
-                hessian += gram(weights[None], block)[0]
+                hessian += (block * weights) @ block.T
         return float(value), gradient, hessian
 
     def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
@@ -89,7 +93,7 @@ def solve(
     multipliers, solved = directions @ found.params[0], bool(found.converged[0])
     if solved and found.unsettled[0]:
         # Restrictions that hold only as some weights go to zero have no solution.
-        solved = np.abs((directions @ found.last_step[0]) @ matrix)[case > 0].max() < DRIFT
+        solved = np.abs((directions @ found.last_step[0]) @ matrix.dense())[case > 0].max() < DRIFT
     solved = solved and bool((np.abs(evaluate(multipliers, False)[1]) <= _TOLERANCE * scale).all())
     return Solution(multipliers, solved, directions, scale)
 
@@ -107,7 +111,7 @@ def _directions(second: Floats, ridge: Floats, blocks: list[slice]) -> tuple[Flo
 def solve_batch(
     restrictions: Restrictions, initial: Floats, case: Floats, goal: Floats, guide: Guide
 ) -> tuple[Floats, Bools]:
-    """Many replicates at once. Gradients are exact, so the guide changes only the path."""
+    """W / W0 for many replicates. Gradients are exact, so the guide changes only the path."""
     rows = case.sum(axis=1, keepdims=True)
     directions = guide.solution.directions
     everyone = restrictions, initial * (case / rows), goal / rows
@@ -116,10 +120,8 @@ def solve_batch(
     def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
         if len(members) not in subsets:
             subsets.clear()
-            subsets[len(members)] = (
-                restrictions.members(members),
-                *(a[members] for a in everyone[1:]),
-            )
+            mine = everyone[1][members], everyone[2][members]
+            subsets[len(members)] = restrictions.members(members), *mine
         own, base, target = subsets[len(members)]
         multipliers = params @ directions.T
         weights = factor(own.tilt(multipliers))
@@ -132,6 +134,7 @@ def solve_batch(
 
     found = minimise(objective, np.tile(guide.start, (len(case), 1)), _GUIDED)
     multipliers = found.params @ directions.T
-    left = restrictions.totals(factor(restrictions.tilt(multipliers)) * everyone[1]) - everyone[2]
+    factors = factor(restrictions.tilt(multipliers))
+    left = restrictions.totals(factors * everyone[1]) - everyone[2]
     met = (np.abs(left) <= _TOLERANCE * guide.solution.scale).all(axis=1)
-    return multipliers, found.converged & met
+    return factors, found.converged & met

@@ -1,6 +1,6 @@
 """The parts of the weights as labelled pandas objects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ def label_restrictions(analysis: Analysis, estimate: WeightEstimate) -> Labelled
     survey = analysis.problem.survey
     case = np.ones(follow.grid.patients) if survey is None else survey
     return LabelledRestrictions(
-        pd.DataFrame(estimate.restrictions.matrix()[:, order].T @ loadings, index, names),
+        pd.DataFrame(estimate.restrictions.matrix().dense()[:, order].T @ loadings, index, names),
         pd.Series(estimate.restrictions.goal(case[None])[0] @ loadings, names, name="l"),
         pd.Series((estimate.weights[0] * case[follow.grid.patient])[order], index, name="W"),
         pd.Series(reported[order], index, name="reported"),
@@ -67,7 +67,7 @@ def label_restrictions(analysis: Analysis, estimate: WeightEstimate) -> Labelled
 
 def weight_factors(analysis: Analysis, estimate: WeightEstimate) -> pd.DataFrame:
     follow, problem, spec, fits = analysis.follow, analysis.problem, analysis.spec, estimate.fits
-    logs = {}
+    logs: dict[str, Any] = {}
     if problem.treatment:
         logs["treatment"] = sum(
             log_factor(top, fits[top.name]) - log_factor(bottom, fits[bottom.name])

@@ -1,0 +1,137 @@
+"""Time and peak memory of calmsm beside R, on the same data and cores, in one run.
+
+    python benchmarks/speed.py
+
+Needs Linux, two cores, about 10 GB of memory, and Rscript with the nleqslv package. Each
+measurement is a fresh process with one BLAS thread; timings are the median of three.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from report import publish
+
+from calmsm import datasets
+
+HERE = Path(__file__).parent
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+REPLICATES = 2500
+# Starts the command from a small process, whose own peak memory a child would inherit.
+METER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def run(*command: Any, times: int = 3) -> dict[str, Any]:
+    results = []
+    for _ in range(times):
+        words = [sys.executable, "-c", METER, *map(str, command)]
+        output = subprocess.check_output(words, env={**os.environ, **ONE_THREAD}, text=True)
+        line, peak = output.splitlines()[-2:]
+        results.append({**json.loads(line), "gb": int(peak) * 1024 / 1e9})
+    timed = [key for key in results[0] if key.endswith("seconds") or key == "gb"]
+    return {**results[0], **{key: median(each[key] for each in results) for key in timed}}
+
+
+def ours(analysis: str, path: Path, replicates: int = 0, cores: int = 1) -> dict[str, Any]:
+    return run(sys.executable, HERE / "workloads.py", analysis, path, replicates, cores)
+
+
+def both(path: Path, replicates: int, cores: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    mine = ours("paper", path, replicates, cores)
+    theirs = run(
+        "Rscript", HERE / "paper_way.R", path, replicates, cores, times=1 if replicates else 3
+    )
+    np.testing.assert_allclose(mine["estimate"], theirs["estimate"], rtol=1e-6)
+    if replicates:
+        np.testing.assert_allclose(mine["se"], theirs["se"], rtol=0.1)
+    return theirs, mine
+
+
+def import_seconds(statement: str) -> float:
+    code = f"import time; t = time.perf_counter(); {statement}; t = time.perf_counter() - t"
+    report = "print('{\"seconds\": %f}' % t)"
+    return float(run(sys.executable, "-c", f"{code}; {report}", times=7)["seconds"])
+
+
+def cost(result: dict[str, Any]) -> str:
+    return f"{result['fit_seconds']:.2f} s, {result['gb']:.2f} GB"
+
+
+def against_r(folder: Path) -> Iterator[list[str]]:
+    paths = {n: folder / f"paper_{n}.csv" for n in (500, 100_000, 1_000_000)}
+    for n, path in paths.items():
+        datasets.simulate_paper(n, dropout=True, seed=1).round(6).to_csv(path, index=False)
+    for cores, name in ((1, "one core"), (2, "two cores")):
+        r, mine = (
+            1e3 * each["bootstrap_seconds"] / REPLICATES
+            for each in both(paths[500], REPLICATES, cores)
+        )
+        work = f"A bootstrap replicate, 500 patients, {name}"
+        yield [work, f"{r:.1f} ms", f"{mine:.2f} ms", f"{r / mine:.0f} times faster"]
+    r, mine = both(paths[100_000], 0, 1)
+    ratio = f"{r['fit_seconds'] / mine['fit_seconds']:.1f} times faster"
+    ratio += f", {mine['gb'] / r['gb']:.2f} of the memory"
+    yield [f"One fit, 100,000 patients ({mine['rows']:,} rows)", cost(r), cost(mine), ratio]
+    large = ours("paper", paths[1_000_000])
+    ratio = f"{large['fit_seconds'] / mine['fit_seconds']:.1f} times the time and "
+    ratio += f"{large['gb'] / mine['gb']:.1f} times the memory of 100,000"
+    yield [f"One fit, 1,000,000 patients ({large['rows']:,} rows)", "", cost(large), ratio]
+
+
+def other_work(folder: Path) -> Iterator[list[str]]:
+    base = import_seconds("import pandas, formulaic")
+    for statement in ("import calmsm", "from calmsm import fit_weights, fit_msm"):
+        seconds = import_seconds(statement)
+        yield [
+            f"``{statement}``",
+            "",
+            f"{seconds:.2f} s",
+            f"pandas and formulaic take {base:.2f} s",
+        ]
+    path = folder / "cohort.pickle"
+    for analysis, data, work in (
+        ("application", datasets.simulate_hers(seed=1), "610 patients, 5 visits, 84 restrictions"),
+        (
+            "long",
+            datasets.simulate_hiv(2000, visits=100, seed=1),
+            "Cox, 2,000 patients, 100 visits",
+        ),
+    ):
+        data.to_pickle(path)
+        mine = ours(analysis, path, REPLICATES, 2)
+        boot = f"2,500 replicates on two cores: {mine['bootstrap_seconds']:.1f} s"
+        yield [
+            f"{work} ({mine['rows']:,} rows)",
+            "",
+            cost(mine),
+            f"{boot}, {mine['failures']} failed",
+        ]
+    data = datasets.simulate_hiv(136_000, seed=1)
+    data.to_pickle(path)
+    yield [
+        f"Calibrated weights and Cox MSM, {len(data):,} rows",
+        "",
+        cost(ours("survival", path)),
+        "",
+    ]
+    random = np.random.default_rng(1)
+    data["stop"] = data["stop"] - data["death"] * random.random(len(data))
+    data.assign(w=random.lognormal(0, 0.5, len(data))).to_pickle(path)
+    work = f"Cox MSM alone on those rows, {data['death'].sum():,} distinct event times"
+    yield [work, "", cost(ours("cox", path)), ""]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        rows = [*against_r(Path(name)), *other_work(Path(name))]
+    publish("speed", ["Work", "R", "calmsm", "Comparison"], rows)
