@@ -6,6 +6,7 @@ class CalmsmError(ValueError):
 
     Examples
     --------
+    >>> import calmsm
     >>> data = calmsm.datasets.simulate_paper(100, seed=1)
     >>> calmsm.fit_weights(data, denominator="a0 ~ x1", exits="keep")
     Traceback (most recent call last):
@@ -18,6 +19,7 @@ class FormulaError(CalmsmError):
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> calmsm.design_matrix("~ log(agee)", pd.DataFrame({"age": [30, 40]}))
     Traceback (most recent call last):
     calmsm.errors.FormulaError: There is no column 'agee'. Did you mean 'age'?
@@ -31,6 +33,7 @@ class DataError(CalmsmError):
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> calmsm.design_matrix("~ sex", pd.DataFrame({"sex": ["male", "Male", "female"]}))
     Traceback (most recent call last):
     calmsm.errors.DataError: Column 'sex' has labels that differ only by case or spaces...
@@ -42,6 +45,7 @@ class ConvergenceError(CalmsmError):
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> data = pd.DataFrame({"a": [0, 0, 1, 1], "x": [1, 2, 3, 4]})
     >>> calmsm.fit_weights(data, denominator="a ~ x")
     Traceback (most recent call last):
@@ -54,6 +58,7 @@ class CalibrationError(CalmsmError):
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> data = pd.DataFrame({"a": [0, 0, 1, 1], "x": [1, 2, 3, 4]})
     >>> calmsm.fit_weights(data, denominator="a ~ 1", treatment_balance="~ x")
     Traceback (most recent call last):
@@ -68,6 +73,7 @@ class CalmsmWarning(UserWarning):
     --------
     To stop at the first one:
 
+    >>> import calmsm, pandas as pd
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", calmsm.CalmsmWarning)

@@ -31,6 +31,7 @@ def simulate_dose(n: int = 1000, *, visits: int = 4, seed: Any = None) -> pd.Dat
 
     Examples
     --------
+    >>> import calmsm
     >>> calmsm.datasets.simulate_dose(100, seed=1).attrs["truth"]
     {'cum(dose)': 1.0}
     """

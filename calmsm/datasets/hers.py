@@ -43,6 +43,7 @@ def simulate_hers(n: int = 610, *, seed: Any = None) -> pd.DataFrame:
 
     Examples
     --------
+    >>> import calmsm
     >>> calmsm.datasets.simulate_hers(seed=1).attrs["truth"]["HAART, <200"]
     35.0
     """

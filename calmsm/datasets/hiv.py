@@ -37,6 +37,7 @@ def simulate_hiv(n: int = 2000, *, visits: int = 10, seed: Any = None) -> pd.Dat
 
     Examples
     --------
+    >>> import calmsm, numpy as np
     >>> cohort = calmsm.datasets.simulate_hiv(100, seed=1)
     >>> float(np.exp(cohort.attrs["truth"]["art"]))
     0.5

@@ -45,6 +45,7 @@ def simulate_paper(
 
     Examples
     --------
+    >>> import calmsm
     >>> calmsm.datasets.simulate_paper(100, seed=1).attrs["truth"]
     {'cum(a0 - a1)': 10.0, 'cum(a1)': 20.0}
     """

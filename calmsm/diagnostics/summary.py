@@ -32,6 +32,8 @@ class Summary:
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> print(fit.summary())
     Marginal structural model...
     """
@@ -47,6 +49,8 @@ class Summary:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> list(fit.summary().tables)
         ['Coefficients']
         """
@@ -89,6 +93,8 @@ class Summary:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> "<table>" in fit.summary().to_html()
         True
         """
@@ -99,6 +105,8 @@ class Summary:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> r"\begin{tabular}" in fit.summary().to_latex()
         True
         """
@@ -119,6 +127,8 @@ class Summary:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.summary().to_csv().splitlines()[0]
         'term,estimate,se,z,p,lower 95%,upper 95%'
         """

@@ -32,6 +32,7 @@ def design_matrix(formula: str, data: Any, *, id: Any = None, time: Any = None) 
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> data = pd.DataFrame({"id": [1, 1, 2, 2], "visit": [0, 1, 0, 1], "x": [2, 3, 5, 7]})
     >>> calmsm.design_matrix("~ I(x^2) + lag(x)", data, id="id", time="visit")
        Intercept  I(x^2)  lag(x)

@@ -58,6 +58,8 @@ def ipwpoint(
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> first = data[data["visit"] == 1]
     >>> calmsm.ipw.ipwpoint("a0", "binomial", "logit", "~ 1", "~ x1 + x2", first)
     <IPWResults: ... weights, mean ...>
@@ -107,6 +109,8 @@ def ipwtm(
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
     >>> calmsm.ipw.ipwtm(
     ...     exposure="art", family="binomial", link="logit", numerator="~ 1",
@@ -146,6 +150,7 @@ def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
 
     Examples
     --------
+    >>> import calmsm, pandas as pd
     >>> rows = pd.DataFrame({"id": [1, 1, 2], "day": [30, 0, 0]})
     >>> calmsm.ipw.tstartfun("id", "day", rows).tolist()
     [0.0, -1.0, -1.0]

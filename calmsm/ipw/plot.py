@@ -50,6 +50,8 @@ def ipwplot(
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> calmsm.ipw.ipwplot(weights.initial, data["visit"], binwidth=2).get_ylabel()
     'log(weights)'
     """

@@ -26,6 +26,8 @@ class IPWResults:
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> first = data[data["visit"] == 1]
     >>> result = calmsm.ipw.ipwpoint("a0", "binomial", denominator="~ x1", data=first)
     >>> result["ipw.weights"] is result.ipw_weights

@@ -66,6 +66,8 @@ def fit_msm(
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> calmsm.fit_msm("y ~ cum(a0)", weights).params.index.tolist()
     ['Intercept', 'cum(a0)']
 

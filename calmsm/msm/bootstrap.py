@@ -84,14 +84,12 @@ def run_bootstrap(pipeline: Pipeline, plan: Plan, label: str = "") -> Bootstrap:
 
 def _tasks(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
     from joblib import Parallel, delayed, effective_n_jobs
-    from joblib.parallel import get_active_backend
     from threadpoolctl import threadpool_limits
 
     size = batch_size(pipeline)
     tasks = [range(plan.replicates)[at : at + size] for at in range(0, plan.replicates, size)]
-    is_remote = hasattr(get_active_backend()[0], "client")
     with threadpool_limits(1):
-        if effective_n_jobs(plan.n_jobs) == 1 and not is_remote:
+        if effective_n_jobs(plan.n_jobs) == 1:
             yield from (run_replicates(pipeline, plan.entropy, task) for task in tasks)
         else:
             shared = uuid.uuid4().hex, pack(pipeline), plan.entropy

@@ -33,6 +33,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.params.index.tolist()
         ['Intercept', 'cum(a0)']
         """
@@ -44,6 +46,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm, numpy as np
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> np.allclose(fit.bse**2, np.diag(fit.cov_params()))
         True
         """
@@ -55,6 +59,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm, numpy as np
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> np.allclose(fit.tvalues, fit.params / fit.bse)
         True
         """
@@ -66,6 +72,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> bool(fit.pvalues["cum(a0)"] < 0.001)
         True
         """
@@ -77,6 +85,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.cov_type
         'cr3'
         """
@@ -88,6 +98,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.nobs == int(weights.weights.count())
         True
         """
@@ -99,6 +111,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> calmsm.fit_msm("y ~ a0 + I(1 - a0)", weights).aliased
         ['I(1 - a0)']
         """
@@ -109,6 +123,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.cov_params().shape
         (2, 2)
         """
@@ -120,6 +136,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> bool((fit.conf_int()[0] < fit.params).all())
         True
         """
@@ -130,6 +148,8 @@ class Coefficients:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.tidy().columns.tolist()
         ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
         """

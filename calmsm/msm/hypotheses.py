@@ -47,6 +47,8 @@ class ContrastResults:
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> fit.t_test("cum(a0) = 0").pvalue.shape
     (1,)
     """
@@ -70,6 +72,8 @@ class ContrastResults:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.t_test("2 * cum(a0) = 0").summary_frame().index.tolist()
         ['2 * cum(a0)']
         """
@@ -80,6 +84,8 @@ class ContrastResults:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.t_test("cum(a0) = 0").conf_int().shape
         (1, 2)
         """
@@ -90,6 +96,8 @@ class ContrastResults:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.t_test("cum(a0) = 10").summary()
         Linear hypotheses...
         """

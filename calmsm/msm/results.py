@@ -28,6 +28,8 @@ class MSMResults(Coefficients):
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> fit
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
@@ -51,6 +53,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.summary()
         Marginal structural model...
         """
@@ -71,6 +75,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.t_test("3 * cum(a0) = 0").effect.shape
         (1,)
         """
@@ -84,6 +90,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> bool(fit.wald_test("Intercept = 0, cum(a0) = 0").pvalue < 0.001)
         True
         """
@@ -102,6 +110,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm, pandas as pd
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.predict(pd.DataFrame({"id": 1, "visit": [0, 1, 2], "a0": 1})).notna().tolist()
         [False, True, True]
         """
@@ -140,6 +150,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> regimes = {"always": {"a0": 1}, "never": {"a0": 0}}
         >>> fit.predict_regimes(regimes, reference="never").shape
         (10, 6)
@@ -154,6 +166,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.plot_regimes({"always": {"a0": 1}, "never": {"a0": 0}}).get_ylabel()
         'Mean y'
         """
@@ -172,6 +186,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.balance().equals(weights.balance())
         True
         """
@@ -196,6 +212,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.compare()["adjustment"].unique().tolist()
         ['none', 'treatment', 'treatment and dropout']
         """
@@ -230,6 +248,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.bootstrap(50, seed=1, progress=False).cov_type
         'bootstrap'
         """
@@ -243,6 +263,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.bootstrap(20, seed=1, progress=False).replicates.shape
         (20, 2)
         """
@@ -259,6 +281,8 @@ class MSMResults(Coefficients):
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> fit.bootstrap(20, seed=1, progress=False).failures
         0
         """

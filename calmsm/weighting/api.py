@@ -114,6 +114,7 @@ def fit_weights(
 
     Examples
     --------
+    >>> import calmsm
     >>> data = calmsm.datasets.simulate_paper(500, dropout=True, seed=1)
     >>> weights = calmsm.fit_weights(
     ...     data, id="id", time="visit", baseline=0, family="sequential",

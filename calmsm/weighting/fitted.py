@@ -19,6 +19,8 @@ class FittedModel:
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> weights.models["censoring"]
     <FittedModel: censoring>
     """
@@ -40,6 +42,8 @@ class FittedModel:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.models["numerator"].params.index.tolist()
         ['Intercept', 'lag(a0)']
         """
@@ -51,6 +55,8 @@ class FittedModel:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> bool((weights.models["denominator"].bse > 0).all())
         True
         """
@@ -62,6 +68,8 @@ class FittedModel:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.models["denominator"].aliased
         []
         """
@@ -72,6 +80,8 @@ class FittedModel:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.models["numerator"].summary()
         Numerator model...
         """

@@ -25,6 +25,8 @@ class Weights:
 
     Examples
     --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> weights
     <Weights: calibrated, for treatment and censoring; ... rows of 500 patients>
     """
@@ -51,6 +53,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.weights.index.equals(data.index)
         True
         """
@@ -62,6 +66,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> bool(weights.initial[data["visit"] == 0].isna().all())
         True
         """
@@ -73,6 +79,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> list(weights.models)
         ['numerator', 'denominator', 'censoring']
         """
@@ -84,6 +92,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.restrictions.l.index[:2].tolist()
         ['treatment: Intercept', 'treatment: lag(a0)']
         """
@@ -101,6 +111,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.to_frame().columns.tolist()
         ['id', 'visit', 'treatment', 'censoring', 'initial', 'calibration', 'weight']
         """
@@ -111,6 +123,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.summary()
         Calibrated inverse probability weights...
         """
@@ -141,6 +155,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.balance(terms="~ I(lag(x1)^2)").columns.tolist()
         ['process', 'term', 'unweighted', 'initial', 'calibrated']
         """
@@ -151,6 +167,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.plot().get_xlabel()
         'visit'
         """
@@ -173,6 +191,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> ax = weights.plot_balance(process="treatment")
         >>> ax = weights.plot_balance(by_visit=True)
         """
@@ -191,6 +211,8 @@ class Weights:
 
         Examples
         --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
         >>> weights.plot_overlap().get_xlabel()
         'Fitted chance of a0 = 1'
         """

@@ -32,6 +32,8 @@ class LabelledRestrictions(NamedTuple):
 
     Examples
     --------
+    >>> import calmsm, numpy as np
+    >>> data, weights, fit = calmsm.datasets.example()
     >>> r = weights.restrictions
     >>> np.allclose(r.K.T @ r.W, r.l, atol=1e-6)
     True

@@ -1,0 +1,34 @@
+"""A ready-made analysis, for trying things out."""
+
+import pandas as pd
+
+from calmsm.datasets.paper import simulate_paper
+from calmsm.msm.api import fit_msm
+from calmsm.msm.results import MSMResults
+from calmsm.weighting.api import fit_weights
+from calmsm.weighting.results import Weights
+
+
+def example() -> tuple[pd.DataFrame, Weights, MSMResults]:
+    """A simulated cohort with dropout, its calibrated weights, and the MSM ``y ~ cum(a0)``.
+
+    The cohort is the paper's, and the treatment is any against none.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
+    >>> data["id"].nunique()
+    500
+    """
+    data, covariates = simulate_paper(500, dropout=True, seed=1), ("a1", "x1", "x2", "x3", "x4")
+    weights = fit_weights(
+        data,
+        id="id",
+        time="visit",
+        baseline=0,
+        numerator="a0 ~ lag(a0)",
+        denominator="a0 ~ lag(a0) + " + " + ".join(f"lag({name})" for name in covariates),
+        censoring="~ factor(visit) + a0 + " + " + ".join(covariates),
+    )
+    return data, weights, fit_msm("y ~ cum(a0)", weights)

@@ -1,0 +1,131 @@
+import _thread
+import threading
+
+import joblib
+import numpy as np
+import pytest
+from cohorts import COX_MSM, DEATH, DOSE, HIV, JOINT, PAPER_MSM, TREATMENT, close, read, resample
+from distributed import Client, LocalCluster
+
+import calmsm
+from calmsm import fit_msm, fit_weights
+from calmsm.msm.replicates import draw_counts
+
+QUIET = {"seed": 5, "progress": False}
+POOLED = {"formula": "event ~ a", "family": "binomial"}
+PAPER = {"formula": PAPER_MSM}
+ANALYSES = {
+    "joint": ("paper_dropout", JOINT, PAPER),
+    "stabilised": ("paper_dropout", {**JOINT, "censoring_numerator": "~ a0 + a1"}, PAPER),
+    "ordinal": ("paper_dropout", {**JOINT, "family": "ordinal", "link": "probit"}, PAPER),
+    "multinomial": ("paper_dropout", {**JOINT, "family": "multinomial"}, PAPER),
+    "truncated": ("paper_dropout", {**JOINT, "truncate": 0.01}, PAPER),
+    "penalised": ("paper_dropout", {**JOINT, "penalty": 20}, PAPER),
+    "uncalibrated": ("paper_dropout", {**JOINT, "calibrate": False}, PAPER),
+    "dose": ("dose", DOSE, {"formula": "y ~ cum(dose)"}),
+    "deaths": ("death", DEATH, POOLED),
+    "survey": ("death", {**DEATH, "sample_weights": "survey"}, POOLED),
+    "supplied": ("death", {**DEATH, "initial": "own"}, POOLED),
+    "cox": ("death", DEATH, {"formula": "Surv(visit - 1, visit, event) ~ a"}),
+}
+
+
+def counts_of(replicate, data):
+    return draw_counts(QUIET["seed"], [replicate], np.arange(data["id"].nunique()))[0]
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_replicate_equals_a_fresh_fit_on_the_resample(name):
+    file, options, msm = ANALYSES[name]
+    data = read(f"calibration/{file}.csv")
+    data = data.assign(survey=1 + data["id"] % 3, own=1.1 ** (data["visit"] + data["id"] % 2))
+    boot = fit_msm(weights=fit_weights(data, **options), **msm).bootstrap(3, **QUIET)
+    assert boot.failures == 0
+    for number, replicate in boot.replicates.iterrows():
+        fresh = fit_weights(resample(data, counts_of(number, data)), **options)
+        close(replicate, fit_msm(weights=fresh, **msm).params, 1e-7)
+
+
+def test_a_vector_is_held_fixed_and_says_so(long):
+    boot = fit_msm("y ~ on", "w", data=long, id="id").bootstrap(2, **QUIET)
+    fresh = fit_msm("y ~ on", "w", data=resample(long, counts_of(0, long)), id="id")
+    close(boot.replicates.loc[0], fresh.params)
+    assert "held fixed" in " ".join(str(boot.summary()).split())
+
+
+def test_inference_comes_from_the_replicates(fit):
+    boot = fit.bootstrap(100, **QUIET)
+    close(boot.params, fit.params)
+    close(boot.cov_params(), boot.replicates.cov())
+    close(boot.conf_int(0.1), boot.replicates.quantile([0.05, 0.95]).T)
+    difference = boot.replicates["cum(a1)"] - boot.replicates["cum(a0 - a1)"]
+    close(
+        boot.t_test("cum(a1) - cum(a0 - a1) = 0").conf_int()[0], difference.quantile([0.025, 0.975])
+    )
+    assert (fit.cov_type, boot.cov_type) == ("cr3", "bootstrap")
+
+
+def test_failures_are_counted_and_warned_of(point):
+    point["rare"] = point.index < 2
+    fit = fit_msm("y ~ a + rare", fit_weights(point, denominator="a ~ x"))
+    with pytest.warns(calmsm.CalmsmWarning, match="of 100 bootstrap replicates failed"):
+        boot = fit.bootstrap(100, **QUIET)
+    absent = draw_counts(QUIET["seed"], range(100), np.arange(len(point)))[:, :2].sum(axis=1) == 0
+    assert boot.failures == absent.sum()
+    assert list(boot.replicates.index) == list(np.flatnonzero(~absent))
+    assert "does not vary" in " ".join(str(boot.summary()).split())
+
+
+def test_compare_uses_the_same_resamples(paper, fit):
+    table = fit.bootstrap(30, **QUIET).compare().set_index(["adjustment", "weights"]).sort_index()
+    plain = fit_msm(PAPER_MSM, fit_weights(paper, **JOINT, calibrate=False)).bootstrap(30, **QUIET)
+    close(table.loc[("treatment and dropout", "maximum likelihood"), "se"], plain.bse)
+    fresh = [
+        fit_msm(
+            PAPER_MSM, fit_weights(resample(paper, counts_of(number, paper)), **TREATMENT)
+        ).params
+        for number in range(30)
+    ]
+    close(table.loc[("treatment", "calibrated"), "se"], np.std(fresh, axis=0, ddof=1))
+
+
+def test_risk_curves_are_refitted_on_each_resample():
+    data, regimes = calmsm.datasets.simulate_hiv(400, seed=2), {"always": {"art": 1}}
+    formula = COX_MSM + " + age"
+    boot = fit_msm(formula, fit_weights(data, **HIV)).bootstrap(4, **QUIET)
+    fits = (
+        fit_msm(formula, fit_weights(resample(data, counts_of(n, data)), **HIV)) for n in range(4)
+    )
+    curves = [fresh.predict_regimes(regimes)["estimate"] for fresh in fits]
+    close(boot.predict_regimes(regimes)["se"], np.std(curves, axis=0, ddof=1), 1e-5)
+
+
+def test_the_number_of_workers_changes_nothing(fit):
+    alone, shared = (fit.bootstrap(150, n_jobs=n, **QUIET).replicates for n in (1, 2))
+    assert alone.equals(shared)
+    assert not alone.equals(fit.bootstrap(150, seed=6, progress=False).replicates)
+
+
+def test_on_a_dask_cluster(fit):
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        scattered, scatter = [], client.scatter
+        client.scatter = lambda data, **options: scattered.append(1) or scatter(data, **options)
+        with joblib.parallel_config(backend="dask"):
+            remote = fit.bootstrap(400, **QUIET).replicates
+    assert len(scattered) == 1
+    close(remote, fit.bootstrap(400, **QUIET).replicates, 1e-12)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_an_interrupt_leaves_the_fit_usable(fit, n_jobs):
+    expected = fit.bootstrap(100, **QUIET).replicates
+    with pytest.raises(KeyboardInterrupt):
+        threading.Timer(1, _thread.interrupt_main).start()
+        fit.bootstrap(500_000, n_jobs=n_jobs, **QUIET)
+    assert fit.bootstrap(100, n_jobs=n_jobs, **QUIET).replicates.equals(expected)
+
+
+def test_progress(fit, capsys):
+    fit.bootstrap(10, seed=1)
+    assert "10/10" in capsys.readouterr().err
