@@ -60,7 +60,7 @@ def hers_fit(data: Any) -> tuple[calmsm.Weights, calmsm.MSMResults]:
     stratum = "cut(at(cd4, 7), c(0, 199, 500, Inf))"
     exposure = "cum(therapy == 'ART', start=8) + cum(therapy == 'HAART', start=8)"
     baseline = "at(therapy, 7) + at(log_rna, 7) + at(symptoms, 7)"
-    formula = f"cd4 ~ factor(visit) + {baseline} + {stratum} + {stratum}:({exposure})"
+    formula = f"cd4 ~ factor(visit) * {stratum} + {baseline} + {stratum}:({exposure})"
     return weights, calmsm.fit_msm(formula, weights, missing="drop")
 
 

@@ -149,7 +149,7 @@ def test_lag_on_the_first_row(death):
 def test_ordered_families_need_an_order(paper):
     expected = fit_weights(paper, **TREATMENT).weights
     paper["a"] = paper["a"].map({0: "none", 1: "low", 2: "high"})
-    with pytest.raises(DataError, match="no order.*ordered=True"):
+    with pytest.raises(DataError, match=r"no order.*ordered=True"):
         fit_weights(paper, **TREATMENT)
     paper["a"] = pd.Categorical(paper["a"], ["none", "low", "high"], ordered=True)
     close(fit_weights(paper, **TREATMENT).weights, expected)
@@ -182,7 +182,7 @@ def test_rows_before_baseline_only_supply_lags(paper):
 def test_missing_outcomes(paper):
     paper.loc[paper["id"] == 7, "y"] = np.nan
     weights = fit_weights(paper, **JOINT)
-    with pytest.raises(DataError, match="'y' is missing.*id 7.*missing='drop'"):
+    with pytest.raises(DataError, match=r"'y' is missing.*id 7.*missing='drop'"):
         fit_msm("y ~ a", weights)
     fit = fit_msm("y ~ a", weights, missing="drop")
     assert fit.nobs == (weights.weights + paper["y"]).count()

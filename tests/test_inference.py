@@ -133,7 +133,7 @@ def test_weights_as_a_series_are_matched_by_index(paper, joint, fit):
 def test_prediction_refuses_what_aliasing_hides(long):
     fit = fit_msm("y ~ on + twin", data=long.assign(twin=long["on"]), id="id")
     close(fit.predict({"on": [1], "twin": [1]}), fit.params.sum())
-    with pytest.raises(calmsm.DataError, match="'twin'.*aliased"):
+    with pytest.raises(calmsm.DataError, match=r"'twin'.*aliased"):
         fit.predict({"on": [1], "twin": [0]})
 
 

@@ -106,12 +106,14 @@ def test_the_other_simulators_hold_their_truths():
         baseline=7,
         family="sequential",
         numerator=f"~ {past}",
-        denominator=f"therapy ~ {past} + lag(sqrt(locf(cd4))) + lag(log_rna) + lag(symptoms) + site + race",
+        denominator=f"therapy ~ {past} + lag(sqrt(locf(cd4))) + lag(log_rna) + lag(symptoms) "
+        "+ site + race",
         censoring="~ therapy + sqrt(locf(cd4)) + log_rna + symptoms",
         **long,
     )
     sums = "cum(therapy == 'ART', start=8) + cum(therapy == 'HAART', start=8)"
-    formula = f"cd4 ~ (factor(visit) + at(cd4, 7) + at(therapy, 7)) * factor(stratum) + factor(stratum):({sums})"
+    formula = "cd4 ~ (factor(visit) + at(cd4, 7) + at(therapy, 7)) * factor(stratum)"
+    formula += f" + factor(stratum):({sums})"
     fit = fit_msm(formula, weights, missing="drop")
     assert (abs(fit.params[-6:] - list(data.attrs["truth"].values())) < 3 * fit.bse[-6:]).all()
 

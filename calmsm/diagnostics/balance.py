@@ -124,9 +124,10 @@ def _treatment(
         def measure(x: Floats, weights: Floats, total: Total) -> Floats:
             w = (weights if by_visit else estimate.restrictions.reach(weights))[0, places]
             if not correlates:
-                information = total(w * score * residual)
-                # Where the numerator is certain of every treatment, there is nothing to compare.
-                return total(w * score * x) / np.where(information > 1e-20, information, np.nan)
+                has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
+                return total(w * score * x) / np.where(
+                    has_both, total(w * score * residual), np.nan
+                )
             size, r, mean = total(w), total(w * score), total(w * x)
             spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
             covariance = total(w * score * x) - r * mean / size

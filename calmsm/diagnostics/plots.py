@@ -146,6 +146,7 @@ def regime_curves(table: pd.DataFrame, name: str, what: str, ax: "Axes | None") 
         every = -(-len(curve) // 20)
         handles += ax.plot(time, curve["estimate"], markevery=every, markersize=4.5, **style)
     ax.set(xlabel=plain(name), ylabel=plain(what))
+    ax.locator_params(axis="x", integer=table["time"].dtype.kind in "iu")
     if len(curve) == 1:
         label_visits(ax, pd.Index(list(curves)), "")
         ax.set_xlim(-0.5, len(curves) - 0.5)

@@ -19,12 +19,13 @@ class GEEFit:
 
 
 def fit_gee(response: Floats, columns: Floats, patient: Ints, wave: Ints, structure: str) -> GEEFit:
-    """Rows are sorted by patient and `wave`, the rank of their time. Columns are orthonormal."""
+    """Rows are sorted by patient and `wave`, the rank of their time."""
     sizes = np.bincount(patient)
     starts = np.cumsum(sizes) - sizes
     # Patients with equally many rows are solved together.
     groups = [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes[sizes > 0])]
-    params, scaled = columns @ response / len(response), columns
+    params: Floats = np.linalg.solve(columns @ columns.T, columns @ response)
+    scaled = columns
     converged = structure == "independence" or sizes.max() == 1
     for _ in range(0 if converged else _ITERATIONS):
         residuals = response - params @ columns

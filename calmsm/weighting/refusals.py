@@ -113,7 +113,7 @@ def _no_solution(analysis: Analysis, estimate: WeightEstimate) -> CalibrationErr
         restrictions.goal(estimate.case)[0] @ columns.loadings,
         columns.transform @ estimate.solutions[0].multipliers,
     )
-    names = listing((analysis.labels[index] for index in conflict), 12, quote=False)
+    names = listing((analysis.labels[index] for index in conflict), 25, quote=False)
     penalty = "penalty=10" if analysis.spec.penalty is None else "a larger penalty"
     return CalibrationError(
         f"No positive weights meet these restrictions together (the most strained first): "

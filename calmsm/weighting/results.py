@@ -151,7 +151,8 @@ class Weights:
             ``process, term, unweighted, initial, calibrated``; also ``time`` by visit, and
             ``level`` where the treatment model has several linear predictors. Values are
             standardised mean differences, or correlations for a gaussian or ordinal treatment.
-            ``calibrated`` is NaN with ``calibrate=False``.
+            A visit at which everyone has the same treatment gives NaN, as does ``calibrated``
+            with ``calibrate=False``.
 
         Examples
         --------
