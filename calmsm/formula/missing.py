@@ -27,7 +27,7 @@ def require_values(
         what = f"Column {node.text!r}" if node.kind == "name" else f"The term {node.text!r}"
         raise DataError(
             f"{what} is missing or infinite on {evaluator.table.describe(np.unique(bad))}, "
-            f"which {role} uses{cause}. {remedy or usual_remedy}"
+            f"which {_spoken(role)} uses{cause}. {remedy or usual_remedy}"
         )
 
 
@@ -61,3 +61,8 @@ def _starts_too_early(evaluator: Evaluator, lag: Node, bad: Ints) -> bool:
     reach = 1 if steps is None else evaluator.value(steps)
     early = bad[bad - evaluator.table.first_row[bad] < reach]
     return is_column(value) and bool(is_missing(value)[early].any())
+
+
+def _spoken(role: str) -> str:
+    """An argument's name becomes a phrase."""
+    return role if " " in role else f"the {role} formula"
