@@ -62,18 +62,3 @@ def hers_fit(data: Any) -> tuple[calmsm.Weights, calmsm.MSMResults]:
     baseline = "at(therapy, 7) + at(log_rna, 7) + at(symptoms, 7)"
     formula = f"cd4 ~ factor(visit) * {stratum} + {baseline} + {stratum}:({exposure})"
     return weights, calmsm.fit_msm(formula, weights, missing="drop")
-
-
-def long_weights(data: Any) -> calmsm.Weights:
-    """For the survival cohort followed over many visits."""
-    return calmsm.fit_weights(
-        data,
-        id="id",
-        time="visit",
-        event="death",
-        assignment="initiation",
-        numerator="art ~ 1",
-        denominator="art ~ sex + age + sqrt(cd4)",
-        censoring="dropout ~ ns(visit, 3) + art + age + sqrt(cd4)",
-        censoring_numerator="~ ns(visit, 3) + art",
-    )

@@ -102,7 +102,7 @@ def other_work(folder: Path) -> Iterator[list[str]]:
     for analysis, data, work in (
         ("application", datasets.simulate_hers(seed=1), "610 patients, 5 visits, 84 restrictions"),
         (
-            "long",
+            "survival",
             datasets.simulate_hiv(2000, visits=100, seed=1),
             "Cox, 2,000 patients, 100 visits",
         ),

@@ -9,14 +9,13 @@ from time import perf_counter
 from typing import Any
 
 import pandas as pd
-from analyses import COX_MSM, PAPER_MSM, hers_fit, hiv_weights, long_weights, paper_weights
+from analyses import COX_MSM, PAPER_MSM, hers_fit, hiv_weights, paper_weights
 
 import calmsm
 
 ANALYSES = {
     "paper": lambda data: calmsm.fit_msm(PAPER_MSM, paper_weights(data)),
     "application": lambda data: hers_fit(data)[1],
-    "long": lambda data: calmsm.fit_msm(COX_MSM, long_weights(data)),
     "survival": lambda data: calmsm.fit_msm(COX_MSM, hiv_weights(data)),
     "cox": lambda data: calmsm.fit_msm(COX_MSM, "w", data=data, id="id"),
 }

@@ -123,6 +123,8 @@ FAULTS = {
     "NA": (spoil("x", "NA", str), r"'x'.*'NA'.*id 7.*na_values"),
     "decimal comma": (spoil("x", "1,5", str), r"'x'.*id 7.*decimal=','"),
     "case": (lambda d: spoil("x", "Low ", str)(d.assign(x="low")), "case or spaces"),
+    "local dates": (lambda d: d.assign(visit="01.02.2020"), "pd.to_datetime"),
+    "wrong separator": (lambda d: pd.DataFrame({"id;visit;a": ["1;0;0"]}), "sep="),
     "repeated visit": (spoil("visit", 2), "repeats a visit.*id 7"),
     "skipped visit": (without(1), "skipped visit.*id 7.*gaps='censor'"),
     "late entry": (without(0), "late entry.*id 7"),

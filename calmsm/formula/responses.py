@@ -30,11 +30,11 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
     is_labelled = isinstance(column, Factor) and any(isinstance(v, str) for v in column.levels)
     if values is not None:
         if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+            found = [level_text(value) for value in np.unique(values[other]).tolist()]
             raise DataError(
-                f"Column {name!r} must be 0 or 1, but has "
-                f"{listing(map(level_text, np.unique(values[other]).tolist()), quote=False)} on "
-                f"{table.describe(rows[other])}. "
-                f"Recode it, as in I({name} == {values[other][0]:g})."
+                f"Column {name!r} must be 0 or 1, but has {listing(found, quote=False)} on "
+                f"{table.describe(rows[other])}. Correct those rows; or, if that is how it is "
+                f"coded, make a flag such as I({name} == {found[0]})."
             )
         if not is_labelled:
             return Response(name, values)

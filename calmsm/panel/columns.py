@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -19,6 +20,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGN
 _GROUPED = re.compile(r"[+-]?\d[\d.,' \u00a0\u202f]*\d")
 _MISSING_CODE = re.compile(r"\.[a-z_]?|NA|N/A|n/a|NaN|nan|<NA>|NULL|#N/A")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d\S*)?")
+_LOCAL_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}")
 Describe = Callable[[Bools], str]
 
 
@@ -102,6 +104,12 @@ def _check_labels(
             f"Column {name!r} {problem}: {listing(culprits)}, on {describe(rows)}. {remedy}"
         )
 
+    if not declared and all(_LOCAL_DATE.fullmatch(label.strip()) for label in labels):
+        raise refuse(
+            labels,
+            "has dates whose order of day and month is not certain",
+            "Convert it with pd.to_datetime(..., format=...).",
+        )
     numeric = [not isinstance(v, str) or bool(_GROUPED.fullmatch(v.strip())) for v in factor.levels]
     mostly_numeric = np.nanmean(factor.spread(numeric)) >= 0.5
     codes = [label for label in labels if _MISSING_CODE.fullmatch(label.strip())]
@@ -125,7 +133,8 @@ def _check_labels(
         )
     spellings: dict[str, list[str]] = {}
     for label in labels:
-        spellings.setdefault("".join(label.casefold().split()), []).append(label)
+        plain = unicodedata.normalize("NFKC", label).casefold()
+        spellings.setdefault("".join(plain.split()), []).append(label)
     if twins := [label for group in spellings.values() if len(group) > 1 for label in group]:
         raise refuse(
             twins,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.errors import DataError
-from calmsm.messages import suggestion
+from calmsm.messages import listing, suggestion
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -53,10 +53,11 @@ def get_series(frame: pd.DataFrame, name: Any, argument: str = "the formula") ->
         return series
     if name is not None and name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), name=name)
-    raise DataError(
-        f"There is no column {name!r}, which {argument} names."
-        + suggestion(str(name), column_names(frame))
-    )
+    names = column_names(frame)
+    hint = suggestion(str(name), names) or f" The columns are {listing(names, 12)}."
+    if len(names) == 1:
+        hint += " If the file has another separator or title rows, read it with sep= or skiprows=."
+    raise DataError(f"There is no column {name!r}, which {argument} names.{hint}")
 
 
 def get_vector(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
