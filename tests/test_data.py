@@ -207,3 +207,32 @@ def test_limits(formula):
     data = pd.DataFrame({"x": x, "u": x % 97, "v": x % 89, "w": x % 83})
     with pytest.raises(calmsm.FormulaError, match="limit"):
         calmsm.design_matrix(formula, data)
+
+
+def test_a_fill_of_0_means_no(death):
+    formula, long = "~ lag(a, fill=0)", {"id": "id", "time": "visit"}
+    labelled = death.assign(a=death["a"].map({0: "No", 1: "Yes"}))
+    close(*(calmsm.design_matrix(formula, data, **long) for data in (labelled, death)))
+    with pytest.raises(calmsm.FormulaError, match="'drug', 'placebo'"):
+        calmsm.design_matrix(
+            formula, death.assign(a=death["a"].map({0: "placebo", 1: "drug"})), **long
+        )
+
+
+def test_a_treatment_model_may_not_read_its_own_response(death):
+    with pytest.raises(calmsm.FormulaError, match=r"write lag\(cum\(a\)\)"):
+        fit_weights(death, **{**DEATH, "denominator": "a ~ cum(a) + lag(x)"})
+    close(
+        *(
+            estimate(death, denominator=f"a ~ {t} + at(a, 0)")
+            for t in ("I(cum(a) - a)", "lag(cum(a))")
+        )
+    )
+
+
+def test_a_time_off_the_schedule_is_named(death):
+    data = spoil("visit", 1.1)(death)
+    with pytest.raises(DataError, match=r"few have 1.1: 1 row of 1 patient \(id 7\)"):
+        fit_weights(data, **DEATH)
+    with pytest.warns(calmsm.CalmsmWarning, match="sets aside"):
+        fit_weights(data, **LONG, denominator="a ~ lag(x)", gaps="censor")

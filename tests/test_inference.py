@@ -155,10 +155,35 @@ def test_cox_predictions_are_hazard_ratios(long):
         ("y ~ strata(sex)", {}, "needs a Cox model"),
         ("Surv(day, died) ~ on", {}, "overlap"),
         ("Surv(day, tstart, died) ~ on", {}, "later than"),
-        ("Surv(tstart, day, died) ~ on + day", {}, "'day' does not vary"),
         ("Surv(tstart, day, died) ~ on", {"cov_type": "cr3"}, "'robust'"),
     ],
 )
 def test_bad_models(long, formula, options, words):
     with pytest.raises(CalmsmError, match=words):
         fit_msm(formula, "w", data=long, id="id", **options)
+
+
+@pytest.mark.parametrize("time", ["day", "factor(day > 60)"])
+def test_a_cox_model_drops_what_its_baseline_hazard_holds(long, time):
+    long["late"] = long["day"] if time == "day" else long["day"] > 60
+    fit, expected = (
+        fit_msm(f"Surv(tstart, day, died) ~ {terms}", "w", data=long, id="id", time="day")
+        for terms in (f"on * {time}", "on + I(on * late)")
+    )
+    close([fit.params, fit.bse], [expected.params, expected.bse])
+    assert len(fit.aliased) == 1
+    close(*(each.predict_regimes({"on": {"on": 1}})["estimate"] for each in (fit, expected)))
+
+
+def test_censored_patients_are_not_taken_out_of_a_cox_model(point):
+    point = point.assign(days=np.exp(point["y"]), died=1 - point["lost"])
+    weights = fit_weights(point, denominator="a ~ x", censoring="died == 0 ~ x")
+    with pytest.raises(calmsm.DataError, match="out of the Cox model"):
+        fit_msm("Surv(days, died) ~ a", weights)
+
+
+@pytest.mark.parametrize("rows", ["visit == 4", "visit != 2"])
+def test_prediction_needs_whole_histories(paper, fit, rows):
+    close(fit.predict(paper), fit.predict())
+    with pytest.raises(calmsm.DataError, match="whole histories"):
+        fit.predict(paper.query(rows))

@@ -81,3 +81,10 @@ def test_ipwplot(long):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "100", "200"]
     points, density = ipwplot(long["w"], logscale=False).lines[0].get_data()
     close(np.average(points, weights=density), long["w"].mean(), 0.01)
+
+
+@pytest.mark.parametrize(("exposure", "kind"), [("started", "first"), ("lost", "cens")])
+def test_a_flag_that_is_the_wrong_way_round_is_refused(long, exposure, kind):
+    long[exposure] = long[exposure].map({0: "Unchanged", 1: "Changed"})
+    with pytest.raises(DataError, match="only ever changes to that level"):
+        ipwtm(exposure, "binomial", type=kind, data=long, **CALL)

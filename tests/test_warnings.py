@@ -65,3 +65,26 @@ def test_a_final_outcome_after_deaths(death):
 def test_long_data_without_id(long, formula):
     with pytest.warns(CalmsmWarning, match="counts as a patient"):
         fit_msm(formula, "w", data=long)
+
+
+def test_rounded_ages_and_late_visits_count_as_time(paper):
+    late = np.random.default_rng(1).integers(-7, 8, len(paper)) * (paper["visit"] > 0)
+    paper["days"] = 91 * paper["visit"] + late
+    paper["age"] = np.floor(30 + paper["id"] % 50 / 4 + paper["visit"] / 4)
+    paper["ill"] = (paper["x1"] > 1).groupby(paper["id"]).cumsum()
+    weights = fit_weights(paper, **{**JOINT, "censoring_numerator": "~ days"})
+    assert len(fit_msm("y ~ a + age + days", weights).predict_regimes({"all": {"a": 2}})) == 10
+    for term in ("ill", "I(ill > 0)"):
+        with pytest.warns(CalmsmWarning, match="covariate 'ill'"):
+            fit_msm(f"y ~ a + {term}", weights)
+
+
+def test_an_event_that_is_the_wrong_way_round(long):
+    long["died"] = long["died"].map({0: "Survived", 1: "Died"})
+    with pytest.warns(CalmsmWarning, match="'Survived' is 1"):
+        fit_msm("Surv(tstart, day, died) ~ on", "w", data=long, id="id")
+
+
+def test_a_regime_beyond_the_data(fit):
+    with pytest.warns(CalmsmWarning, match="outside the data's, 0 to 1"):
+        fit.predict_regimes({"double": {"a0": 2, "a1": 0}})

@@ -10,15 +10,15 @@ from calmsm.formula.history import SUMS
 from calmsm.messages import listing, warn
 from calmsm.msm.outcome import Outcome
 from calmsm.msm.predict import columns_on
-from calmsm.msm.responses import outcome_nodes
 from calmsm.panel.table import Table
-from calmsm.panel.values import as_factor, as_numbers, comparable
+from calmsm.panel.values import as_factor, as_numbers, comparable, is_missing
 from calmsm.panel.variation import group_values, is_constant_within
 from calmsm.weighting.compiler import Analysis
 
 
 def check_outcome(outcome: Outcome) -> None:
     sample, analysis = outcome.sample, outcome.sample.analysis
+    _check_event_coding(outcome)
     if analysis is None:
         if sample.description != "none":
             warn_of_dominance(sample.table, sample.rows, sample.weights)
@@ -35,10 +35,19 @@ def check_outcome(outcome: Outcome) -> None:
         )
 
 
+def _check_event_coding(outcome: Outcome) -> None:
+    response, goes_on = outcome.response, ~outcome.sample.table.is_last[outcome.sample.rows]
+    is_long = outcome.intervals is not None and np.isfinite(outcome.intervals.start).all()
+    if is_long and np.mean(response.values * goes_on) > 0.5:
+        warn(
+            f"Most rows have the event {response.name!r}, and follow-up goes on after it. "
+            f"{response.note or 'An event is coded 1.'} If that is the wrong way round, recode it."
+        )
+
+
 def _refuse_outcomes_on_padding(outcome: Outcome, analysis: Analysis) -> None:
     padding, table = analysis.cohort.padding, outcome.sample.table
-    assert outcome.formula.response is not None
-    names = columns_in(outcome_nodes(outcome.formula.response)[-1:], table)
+    names = columns_in(outcome.left_side[-1:], table)
     is_news = np.ones(len(padding), dtype=bool)
     for name in names if len(padding) else ():
         padded, real = as_numbers(padding.column(name)), as_numbers(table.column(name))
@@ -59,6 +68,14 @@ def _refuse_outcomes_on_padding(outcome: Outcome, analysis: Analysis) -> None:
 
 def _check_events(outcome: Outcome, analysis: Analysis) -> None:
     follow, table, name = analysis.follow, analysis.follow.table, outcome.response.name
+    if outcome.intervals is not None and follow.closing:
+        lost, stop = follow.last_row[follow.dropped], outcome.left_side[-2]
+        if len(timed := lost[~is_missing(outcome.evaluator.vector(stop))[lost]]):
+            raise DataError(
+                f"censoring= takes {table.describe(timed)} out of the Cox model, though they have "
+                f"a time in {stop.text!r}. A Cox model allows for censoring itself; to weight for "
+                "it, split follow-up into visits. If those times are unknown, make them missing."
+            )
     if follow.final and follow.schedule.last > 1:
         if outcome.intervals is not None and np.isfinite(outcome.intervals.start).all():
             raise CalmsmError(
@@ -76,7 +93,8 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
         if len(both := np.intersect1d(events, follow.last_row[follow.dropped])):
             warn(
                 f"The censoring model counts the event {name!r} as dropout on "
-                f"{table.describe(both)}. Pass event={name!r} to fit_weights."
+                f"{table.describe(both)}. Name its column in fit_weights, as event="
+                f"{name if name in table.names else 'death'!r}."
             )
 
 

@@ -8,7 +8,7 @@ from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.syntax import Node
 from calmsm.formula.usage import columns_read_after
 from calmsm.panel.values import comparable
-from calmsm.panel.variation import follows_schedule, follows_treatment, is_constant_within
+from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
 from calmsm.weighting.compiler import Analysis
 
 
@@ -34,7 +34,10 @@ def _role(analysis: Analysis, name: str) -> str:
     with np.errstate(invalid="ignore"):
         since = comparable(column) - table.times
     is_fixed = any(is_constant_within(v, table.patient) for v in (comparable(column), since))
-    return "baseline" if is_fixed or follows_schedule(table, column, visit) else "varying"
+    if is_fixed:
+        return "baseline"
+    clock = read_clock(table, column, visit - visit.min())
+    return "varying" if clock is None else "time" if clock.is_shared else "baseline"
 
 
 def varying_covariates(

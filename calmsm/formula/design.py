@@ -60,6 +60,8 @@ class Layout:
     terms: list[str]
     # Terms with no column, as their factor has one level on the rows.
     empty: list[str]
+    # Columns that are held at zero, as a Cox model's baseline hazard stands in for them.
+    absorbed: tuple[int, ...] = ()
 
     def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
         """One row of the result per column of the design; NaN where a term is missing."""
@@ -74,6 +76,7 @@ class Layout:
                 block = block.reshape(block.shape[0] * block.shape[1], len(rows))
             matrix[start : start + len(block)] = block
             start += len(block)
+        matrix[list(self.absorbed)] = 0
         return matrix
 
 
@@ -126,10 +129,14 @@ def _factor_piece(node: Node, factor: Factor, reduced: bool) -> _Piece:
     return _Piece(node, suffixes, factor.levels, matrix)
 
 
+def term_text(term: Term) -> str:
+    return ":".join(node.text for node in term)
+
+
 def _add_term(layout: Layout, term: Term, pieces: list[_Piece]) -> None:
     width = math.prod(len(piece.suffixes) for piece in pieces)
     limits.check_size("The design", len(layout.labels) + width)
-    name = ":".join(node.text for node in term)
+    name = term_text(term)
     for chosen in product(*(piece.suffixes for piece in reversed(pieces))):
         suffix = {piece.node.key: text for piece, text in zip(reversed(pieces), chosen)}
         layout.labels.append(":".join(node.text + suffix[node.key] for node in term))

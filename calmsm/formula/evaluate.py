@@ -25,6 +25,8 @@ _ADVICE = {
     **dict.fromkeys(("shift", "np.roll"), "it would run across patients. Use lag(x)."),
     **dict.fromkeys(("cummax", "np.maximum.accumulate"), "it would run across patients."),
     "np.cumprod": "it would run across patients. Use exp(cum(log(x))).",
+    **dict.fromkeys(("rcs", "s", "pspline"), "use the natural cubic spline ns(x, df)."),
+    "tt": "on long data, write an interaction with time, such as art:log(stop).",
     "lead": "a term may not look ahead.",
 }
 

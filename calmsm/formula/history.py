@@ -6,8 +6,9 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.formula.registry import Misuse, as_column, builtin, is_column, numbers, vector, whole
+from calmsm.messages import listing
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, is_missing, select, take
+from calmsm.panel.values import Column, Factor, as_numbers, is_missing, select, take
 
 SUMS = ("cum", "cummean", "ever")
 HISTORY = (*SUMS, "lag", "first", "at", "locf")
@@ -41,7 +42,25 @@ def _lag(
     fill = default if fill is None else fill
     if fill is None or (isinstance(fill, float) and np.isnan(fill)):
         return lagged
-    return select(too_early, as_column(fill, len(table)), lagged)
+    return select(too_early, as_column(_as_level_of(lagged, fill), len(table)), lagged)
+
+
+def _as_level_of(column: Column, fill: Any) -> Any:
+    """A fill of 0 means "No"; it must not become a level beside it."""
+    if (
+        not isinstance(column, Factor)
+        or column.is_logical
+        or is_column(fill)
+        or fill in column.levels
+    ):
+        return fill
+    own, wanted = column.level_numbers, as_numbers(as_column(fill))
+    if own is not None and wanted is not None and wanted[0] in own:
+        return column.levels[own.tolist().index(wanted[0])]
+    labels = [level.casefold() for level in column.levels if isinstance(level, str)]
+    if labels and (not isinstance(fill, str) or fill.strip().casefold() in labels):
+        raise Misuse(f"fill must be spelled as a label here: {listing(column.levels)}.")
+    return fill
 
 
 def _running(table: Table, values: Floats, start: Any) -> tuple[Floats, Bools]:

@@ -35,6 +35,9 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
     table = evaluator.table
     fill_in = "Correct or impute the values, or remove those patients; no row is dropped for you."
     if node.kind == "name":
+        is_known = ~is_unusable(evaluator.column(node))
+        if table.time is not None and (is_known == table.is_first).all():
+            return "", f"It is recorded on first rows only: write first({node.text})."
         return "", fill_in
     for part in node.walk():
         if part.is_call("lag") and _starts_too_early(evaluator, part, bad):

@@ -118,7 +118,7 @@ def numbers(value: Any) -> Floats:
         assert isinstance(column, Factor)
         raise Misuse(
             f"Expected numbers, but found the labels {listing(column.levels)}. "
-            f"Compare with a label instead, as in (x == {column.levels[-1]!r})."
+            "Compare the column with one of them, as in cum(arm == 'drug')."
         )
     return values
 
@@ -130,9 +130,9 @@ def whole(value: Any, name: str, least: int, most: int = DESIGN_COLUMNS) -> int:
 
 
 def switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool):
+    if not isinstance(value, bool | float) or value != value:
         raise Misuse(f"{name} must be TRUE or FALSE.")
-    return value
+    return bool(value)
 
 
 def as_levels(values: Iterable[Any]) -> list[Any]:

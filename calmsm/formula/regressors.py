@@ -63,9 +63,10 @@ def build_regressors(
     *,
     fitted: Ints | None = None,
     intercept: bool = True,
+    layout: Layout | None = None,
 ) -> Regressors:
     """`fitted` picks the rows in the fit. Without `intercept`, the model has its own constant."""
     predictor = predictor if intercept else replace(predictor, intercept=True)
-    layout, design = build_design(predictor, evaluator, rows, role)
+    layout, design = build_design(predictor, evaluator, rows, role, layout)
     basis = orthonormal_basis(design, fitted)
     return Regressors(layout, basis if intercept else basis.without_intercept())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing
 from calmsm.models.families import FAMILIES
@@ -34,7 +34,7 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
             raise DataError(
                 f"Column {name!r} must be 0 or 1, but has {listing(found, quote=False)} on "
                 f"{table.describe(rows[other])}. Correct those rows; or, if that is how it is "
-                f"coded, make a flag such as I({name} == {found[0]})."
+                f"coded, make a column that is 1 where it is {found[0]}, and 0 elsewhere."
             )
         if not is_labelled:
             return Response(name, values)
@@ -94,3 +94,18 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
     if len(levels) == 2 and levels != (0, 1):
         note = f"In {name!r}, {texts[1]!r} is 1 and {texts[0]!r} is 0."
     return Response(name, factor.with_levels(levels).codes.astype(float), texts, note)
+
+
+def after_first_change(response: Response, table: Table, rows: Ints) -> tuple[Bools, Bools]:
+    """The rows after a patient left the lowest level, and those of them that are back at it."""
+    above, lowest = np.zeros((2, len(table)), dtype=bool)
+    above[rows], lowest[rows] = response.values > 0, response.values == 0
+    after = table.earlier(above) > 0
+    returns, leaves = after & lowest, above & ~after & (table.earlier(lowest) > 0)
+    if returns.any() and not leaves.any():
+        raise DataError(
+            f"{response.name!r} is modelled until it first leaves {response.levels[0]!r}, but it "
+            f"only ever changes to that level, on {table.describe(returns)}. Recode it so that the "
+            "untreated level (or staying in the study) is 0, or the first category."
+        )
+    return after, returns

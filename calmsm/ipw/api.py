@@ -10,9 +10,10 @@ from calmsm.diagnostics.hazards import warn_of_dominance
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.responses import read_treatment
+from calmsm.formula.responses import after_first_change, read_treatment
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, read_formula
+from calmsm.formula.usage import refuse_own_response
 from calmsm.ipw.densities import Exposure
 from calmsm.ipw.results import IPWResults
 from calmsm.messages import choose
@@ -202,11 +203,13 @@ def _exposure(
     node, rows = _column(table, name, "exposure"), np.arange(len(table))
     column = evaluator.vector(node)
     if kind != "all":
-        known, changed = rows[~is_unusable(column)], np.zeros(len(table), dtype=bool)
-        changed[known] = read_treatment(name, column, table, known, own).values > 0
-        rows = rows[table.earlier(changed) == 0]
+        known = rows[~is_unusable(column)]
+        response = read_treatment(name, column, table, known, own)
+        rows = rows[~after_first_change(response, table, known)[0]]
     require_values(evaluator, node, rows, "the exposure model")
     response = read_treatment(name, column, table, rows, own)
+    terms = [term for formula in formulas.values() for term in formula.variables]
+    refuse_own_response(node, terms, evaluator, np.flatnonzero(table.is_first), rows)
     return Exposure(evaluator, rows, response, family, link, staying=kind == "cens")
 
 

@@ -14,6 +14,8 @@ from calmsm.models.pooling import Pooling
 from calmsm.models.regression import Fit
 from calmsm.panel.grid import sum_by
 
+_ABSORBED = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class _RiskSets:
@@ -123,6 +125,18 @@ class Cox:
 
     def _pooled(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> zip:
         return zip(fit.params, self.pooling.pool(case_weights), self.pooling.pool(case_copies))
+
+    def absorbed(self) -> list[int]:
+        """The columns that, within every risk set, earlier ones span with a constant."""
+        sizes = np.bincount(self.pooling.kind) * 1.0
+        sets = self._risk_sets(np.zeros(len(self.columns)), sizes, sizes)
+        left, found = self._information(sets, sizes) / sizes[self.dead].sum(), []
+        for column in range(len(left)):
+            if left[column, column] < _ABSORBED:
+                found.append(column)
+            else:
+                left -= np.outer(left[column], left[column]) / left[column, column]
+        return found
 
     def event_weight(self, case_weights: Floats) -> Floats:
         return self.pooling.pool(case_weights)[:, self.dead].sum(axis=1)

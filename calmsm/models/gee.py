@@ -28,7 +28,7 @@ def fit_gee(response: Floats, columns: Floats, patient: Ints, wave: Ints, struct
     scaled = columns
     converged = structure == "independence" or sizes.max() == 1
     for _ in range(0 if converged else _ITERATIONS):
-        residuals = response - params @ columns
+        residuals: Floats = response - params @ columns
         scaled = np.empty_like(columns)
         for rows, matrix in zip(groups, _correlations(residuals, groups, wave, structure)):
             solved = np.linalg.solve(matrix, columns[:, rows].transpose(1, 2, 0))
@@ -38,8 +38,8 @@ def fit_gee(response: Floats, columns: Floats, patient: Ints, wave: Ints, struct
         if converged := np.abs(step).max(initial=0) <= 1e-11 * residuals.std():
             break
     residuals = response - params @ columns
-    scores = np.add.reduceat(scaled * residuals, starts[sizes > 0], axis=1)
-    influence = np.linalg.solve(scaled @ columns.T, scores)
+    scores: Floats = np.add.reduceat(scaled * residuals, starts[sizes > 0], axis=1)
+    influence: Floats = np.linalg.solve(scaled @ columns.T, scores)
     return GEEFit(params, influence @ influence.T, residuals, bool(converged))
 
 

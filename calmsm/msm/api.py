@@ -117,8 +117,8 @@ def _sample(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop:
         spec = weights._analysis.spec
         if data is not None or id not in (None, spec.id) or time not in (None, spec.time):
             raise CalmsmError(
-                "Weights bring their own data, id and time: leave those out. To use other data, "
-                "pass weights.weights as a vector."
+                "Weights bring their own data, id and time: leave those out. Add any columns that "
+                "the MSM needs before fit_weights."
             )
         return sample_of_weights(weights._analysis, weights._estimate)
     if data is None:

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calmsm import limits
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Ints
 from calmsm.diagnostics.roles import role_of
 from calmsm.errors import CalmsmError, DataError
+from calmsm.formula.design import term_text
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.usage import columns_read_after
 from calmsm.messages import listing, suggestion
 from calmsm.msm.outcome import Outcome
-from calmsm.panel.columns import read_column
+from calmsm.msm.regime_values import planned_values
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_numbers, comparable, is_missing, select, take
-from calmsm.panel.variation import follows_schedule, group_values, is_constant_within
+from calmsm.panel.values import Column, comparable, select, take
+from calmsm.panel.variation import group_values, is_constant_within, read_clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,14 @@ class FullFollowUp:
                 f"The regime {name!r} sets {listing(regime)}, which the MSM does not use. "
                 f"Set the treatment columns among {listing(used, 20)}."
             )
+        layout = self.outcome.regressors.layout
+        absorbed = {layout.terms[column] for column in layout.absorbed}
+        for term in (t for t in self.outcome.predictor.terms if term_text(t) in absorbed):
+            if set(regime) & set(columns_in(list(term), real)):
+                raise DataError(
+                    f"The regime {name!r} changes {term_text(term)!r}, part of which the Cox model "
+                    "could not tell from its baseline hazard. Simplify that term."
+                )
         columns = {
             column: self._set(name, column, regime[column])
             if column in regime
@@ -57,25 +65,9 @@ class FullFollowUp:
         return replace(self.table, columns=columns)
 
     def _set(self, name: str, column: str, value: Any) -> Column:
-        schedule, what = self.outcome.sample.schedule, f"The regime {name!r} sets {column!r} to"
-        cells = list(value) if pd.api.types.is_list_like(value) else [value] * schedule.last
-        if isinstance(value, Mapping):
-            cells = [value.get(label) for label in schedule.labels[1:]]
-        if len(cells) != schedule.last:
-            raise DataError(
-                f"{what} {len(cells)} values. Give one, or one for each of the {schedule.last} "
-                f"visits after baseline ({listing(schedule.labels[1:], quote=False)})."
-            )
-        given = read_column(pd.Series(cells, name=column, dtype=object), lambda rows: "the regime")
-        if is_missing(given).any():
-            raise DataError(f"{what} a missing value. Give a value for every visit after baseline.")
-        observed = schedule.table.column(column)
-        if isinstance(observed, Factor):
-            given = _as_levels_of(observed, given, what)
-        elif (given := as_numbers(given)) is None:  # type: ignore[assignment]
-            raise DataError(f"{what} text, but the column holds numbers.")
-        planned = given[np.maximum(self.visit, 1) - 1]
-        return select(self.visit > 0, planned, take(observed, self.real))
+        schedule = self.outcome.sample.schedule
+        planned = planned_values(schedule, name, column, value)[np.maximum(self.visit, 1) - 1]
+        return select(self.visit > 0, planned, take(schedule.table.column(column), self.real))
 
     def _continued(self, name: str, column: str) -> Column:
         """A column that the regime leaves alone, on the visits that a patient did not reach."""
@@ -92,13 +84,10 @@ class FullFollowUp:
         if not is_treatment or (schedule.has_baseline and is_constant_within(values, real.patient)):
             for group, new in ((real.patient, self.table.patient), (visit, own)):
                 if is_constant_within(values, group):
-                    return take(
-                        observed, np.nan_to_num(group_values(rows, group), nan=-1).astype(int)[new]
-                    )
-            if follows_schedule(real, observed, schedule.visit):
-                start: Floats = values[real.first_row]
-                since = group_values(values - start, visit)[own]
-                return group_values(start, real.patient)[self.table.patient] + since
+                    example = np.nan_to_num(group_values(rows, group), nan=-1).astype(int)
+                    return take(observed, example[new])
+            if (clock := read_clock(real, observed, visit)) is not None:
+                return clock.start[self.table.patient] + clock.since[own]
         if column == real.time and not any(
             column in columns_in([node], real) for node in outcome.inputs
         ):
@@ -109,25 +98,6 @@ class FullFollowUp:
             "it in the regime, or write it in the MSM through a history function of what the "
             "regime sets, such as lag(art) or cum(art)."
         )
-
-
-def _as_levels_of(observed: Factor, given: Column, what: str) -> Factor:
-    numbers, own = (
-        as_numbers(given),
-        as_numbers(Factor(np.arange(len(observed.levels)), observed.levels)),
-    )
-    if numbers is not None and own is not None:
-        matches = numbers[:, None] == own
-        codes = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
-    else:
-        codes = (
-            given.with_levels(observed.levels).codes
-            if isinstance(given, Factor)
-            else np.array([-1])
-        )
-    if (codes < 0).any():
-        raise DataError(f"{what} a value that is not among its levels, {listing(observed.levels)}.")
-    return replace(observed, codes=codes)
 
 
 def full_follow_up(outcome: Outcome) -> FullFollowUp:
@@ -143,11 +113,8 @@ def full_follow_up(outcome: Outcome) -> FullFollowUp:
     patient = np.concatenate([real.patient[early], np.repeat(sample.member, last)])
     visit = np.concatenate([schedule.visit[early], np.tile(np.arange(1, last + 1), patients)])
     order = np.lexsort((visit, patient))
-    patient, visit, rows = (
-        patient[order],
-        visit[order],
-        np.concatenate([early, found.ravel()])[order],
-    )
+    rows = np.concatenate([early, found.ravel()])[order]
+    patient, visit = patient[order], visit[order]
     planned = np.zeros(last + 1)
     planned[schedule.visit[later]] = real.times[later]
     times = np.where(rows >= 0, real.times[rows], planned[np.maximum(visit, 0)])

@@ -77,11 +77,9 @@ def fit_outcome(outcome: Outcome, sample: Sample) -> Fitted:
     failure, fit, regressors = estimate.failures.get(0), estimate.fit, [outcome.regressors]
     if failure == UNDETERMINED:
         direction = np.linalg.eigh(estimate.information[0])[1][:, 0]
-        why = "among those at risk at the same time, and in the same stratum"
         raise DataError(
-            f"In the MSM, {listing(outcome.regressors.leading_terms(direction))} does not vary "
-            f"{why if outcome.family == 'cox' else 'on the rows that carry weight'}, so it cannot "
-            "be estimated. Remove the term."
+            f"In the MSM, {listing(outcome.regressors.leading_terms(direction))} does not vary on "
+            "the rows that carry weight, so it cannot be estimated. Remove the term."
         )
     if not fit.converged[0]:
         raise no_convergence("MSM", regressors, fit)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Floats
-from calmsm.diagnostics.msm_summary import shown_coefficients
+from calmsm.diagnostics.msm_summary import exponentiated, shown_coefficients
 from calmsm.diagnostics.summary import Summary
 from calmsm.errors import CalmsmError, FormulaError
 from calmsm.messages import listing
@@ -67,7 +67,7 @@ class ContrastResults:
         table = self._inference.linear(self._params, self._matrix, alpha, self._null)
         return table.set_axis(pd.Index(self._names, name="contrast"))
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The results as a table, with the columns of `MSMResults.tidy`.
 
         Examples
@@ -77,7 +77,7 @@ class ContrastResults:
         >>> fit.t_test("2 * cum(a0) = 0").summary_frame().index.tolist()
         ['2 * cum(a0)']
         """
-        return self._table(alpha).drop(columns="df")
+        return exponentiated(self._table(alpha).drop(columns="df"), exponentiate)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Each combination's lower and upper limits; percentiles after a bootstrap.

@@ -1,6 +1,6 @@
 """Compiling an MSM's formula on its sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,6 +86,11 @@ class Outcome:
         return self.formula.parts[0]
 
     @property
+    def left_side(self) -> list[Node]:
+        assert self.formula.response is not None
+        return outcome_nodes(self.formula.response)
+
+    @property
     def inputs(self) -> list[Node]:
         """Every expression that a prediction depends on."""
         offsets = [only_argument(node) for node in self.predictor.special("offset")]
@@ -125,6 +130,9 @@ def compile_outcome(
         if sample.table.id is not None and not predictor.special("cluster"):
             refuse_overlaps(intervals, stratum, sample.table, rows)
         model = Cox(*intervals, response.values, stratum, columns, own, offset)
+        if absorbed := model.absorbed():
+            regressors = _without(regressors, absorbed, evaluator, rows)
+            model = Cox(*intervals, response.values, stratum, regressors.basis.values, own, offset)
     elif len(columns):
         likelihood = GLM(family, link, response.values)
         model = Regression(likelihood, response.values, [columns], own, offset)
@@ -143,6 +151,13 @@ def compile_outcome(
         strata,
         intervals,
     )
+
+
+def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: Ints) -> Regressors:
+    """What was aliased goes too, or it could take the place of an absorbed column."""
+    dropped = np.setdiff1d(range(1, len(old.layout.labels)), np.delete(old.basis.kept, absorbed))
+    layout = replace(old.layout, absorbed=tuple(dropped.tolist()))
+    return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
 
 
 def _clusters(predictor: Predictor, evaluator: Evaluator, sample: Sample) -> Ints:

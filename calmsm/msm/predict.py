@@ -9,7 +9,7 @@ from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.design import build_design, build_offset
 from calmsm.formula.evaluate import Evaluator
-from calmsm.formula.history import HISTORY
+from calmsm.formula.history import HISTORY, SUMS
 from calmsm.formula.missing import is_unusable
 from calmsm.messages import choose, listing
 from calmsm.models.links import LINKS
@@ -75,6 +75,20 @@ def _new_table(outcome: Outcome, frame: pd.DataFrame) -> Table:
         )
     table = sort_rows(frame, old.id, old.time)
     require_times(table)
+    lacking = np.zeros(len(table), dtype=bool)
+    if old.rank is not None:
+        rank = np.searchsorted(np.unique(old.times), table.times)
+        lacking = ~table.is_first & (np.diff(rank, prepend=0) > 1)
+    for part in (p for node in outcome.inputs for p in node.walk() if p.is_call("first", *SUMS)):
+        start, needed = part.argument(1, "start"), old.times[old.is_first].max()
+        if start is not None:
+            needed = max(needed, old.time_value(outcome.evaluator.value(start)))
+        lacking |= table.is_first & (table.times > needed)
+    if lacking.any():
+        raise DataError(
+            f"The MSM's history functions need earlier visits than the new data have before "
+            f"{table.describe(lacking)}. Predict on whole histories, and select rows afterwards."
+        )
     return table
 
 

@@ -231,6 +231,8 @@ class MSMResults(Coefficients):
     ) -> "MSMResults":
         """Resample patients, and refit every weight model, the calibration and the MSM.
 
+        With ``cluster()`` in the formula, whole clusters are resampled.
+
         Parameters
         ----------
         replicates : int, default 2500

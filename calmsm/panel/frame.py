@@ -69,7 +69,9 @@ def get_vector(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
         if values.shape != (len(frame),):
             raise DataError(
                 f"{argument} must be a column name or one value for each of the {len(frame):,} "
-                f"rows; it has shape {values.shape}."
+                f"rows; it is a {type(source).__name__} of shape {values.shape}."
+                + " Pass its .ipw_weights."
+                * hasattr(source, "ipw_weights")
             )
         return pd.Series(values, name=argument)
     if not source.index.equals(frame.index):

@@ -33,6 +33,15 @@ class Factor:
     def is_logical(self) -> bool:
         return bool(self.levels) and all(isinstance(level, bool) for level in self.levels)
 
+    @property
+    def level_numbers(self) -> Floats | None:
+        """What the levels stand for, or None if they are not all numbers or yes/no."""
+        values = [
+            _TRUTH.get(level.strip().lower()) if isinstance(level, str) else level
+            for level in self.levels
+        ]
+        return None if None in values else np.array(values, dtype=float)
+
     def spread(self, per_level: Sequence[float]) -> Floats:
         """Each row's value, from one value per level."""
         return np.array([*per_level, np.nan], dtype=float)[self.codes]
@@ -79,11 +88,8 @@ def as_numbers(column: Column) -> Floats | None:
     """The numbers that a column stands for, or None if its labels are not numbers or yes/no."""
     if not isinstance(column, Factor):
         return column
-    values: list[Any] = [
-        _TRUTH.get(level.strip().lower()) if isinstance(level, str) else level
-        for level in column.levels
-    ]
-    return None if None in values else column.spread(values)
+    values = column.level_numbers
+    return None if values is None else column.spread(values.tolist())
 
 
 def comparable(column: Column) -> Floats:

@@ -1,5 +1,7 @@
 """How a column varies: by patient, with the schedule, with treatment, or freely."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -34,15 +36,34 @@ def _differ(values: Floats, group: Ints, everything: Floats) -> bool:
     return bool((gaps > (1e-12 * size if np.isfinite(size) else 0)).any())
 
 
-def follows_schedule(table: Table, column: Column, visit: Ints) -> bool:
-    """Whether the visit and the patient's first row determine the column, as they do for age."""
-    values, group = comparable(column), visit - visit.min()
-    if is_constant_within(values, group):
-        return True
-    start = values[table.first_row]
-    if isinstance(column, Factor) or np.isnan(start).any():
-        return False
-    return is_constant_within(values - start, group)
+class Clock(NamedTuple):
+    """A column that runs with time: its value is each patient's `start`, plus `since` by visit."""
+
+    start: Floats
+    since: Floats
+    is_shared: bool
+
+
+def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
+    """Age or follow-up time, even if rounded or a few days off schedule. `visit` is from 0."""
+    if isinstance(column, Factor) or np.isnan(first := column[table.first_row]).any():
+        return None
+    start, since = group_values(first, table.patient), column - first
+    if is_constant_within(since, visit):
+        return Clock(start, group_values(since, visit), False)
+    if (np.diff(column, prepend=0) < 0)[~table.is_first].any():
+        return None
+    by_visit = pd.Series(since).groupby(visit).agg(["min", "median", "max"])
+    step = by_visit["median"].iloc[-1] / max(visit.max(), 1)
+    slack = max(step, float((since % 1 == 0).all()))
+    if not (
+        by_visit["min"].iloc[-1] > 0
+        and (by_visit["max"] - by_visit["min"]).max() <= slack * (1 + (step >= slack))
+    ):
+        return None
+    if np.nanmax(start) - np.nanmin(start) <= step:
+        return Clock(0 * start, pd.Series(column).groupby(visit).median().to_numpy(), True)
+    return Clock(start, by_visit["median"].to_numpy(), False)
 
 
 def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:

@@ -90,8 +90,14 @@ def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
         "late entry (the first visit is missing) before": after_gap & is_entry,
     }
     found = [f"{kind} {table.describe(rows)}" for kind, rows in kinds.items() if rows.any()]
+    _, example, attended = np.unique(table.times, return_index=True, return_counts=True)
+    is_odd = attended < np.maximum.accumulate(attended[::-1])[::-1] / 10
+    if is_odd.any():
+        odd = listing(table.time_labels(example[is_odd]), quote=False)
+        rows = table.describe(np.isin(table.times, table.times[example[is_odd]]))
+        found[-1] += f". Every distinct time is a visit, and few have {odd}: {rows}"
     return DataError(
-        f"Column {table.time!r} shows {', and '.join(found)}. Add the missing rows, or pass "
+        f"Column {table.time!r} shows {', and '.join(found)}. Correct the rows, or pass "
         "gaps='censor' to end follow-up at a patient's first gap, or gaps='renumber' to count "
         "each patient's rows as consecutive visits."
     )

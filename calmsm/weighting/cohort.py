@@ -9,6 +9,7 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.responses import Response, read_binary
+from calmsm.messages import warn
 from calmsm.panel.padding import find_padding
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
 from calmsm.panel.visits import Schedule, number_visits
@@ -44,12 +45,17 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     require_times(table)
     for flag, values, what in ((event, died, "event"), (dropout, lost, "dropout")):
         if flag is not None:
-            _refuse_later_rows(table, values == 1, flag.name, what)
+            _refuse_later_rows(table, values == 1, flag, what)
 
     schedule, keep = number_visits(table, spec.baseline, spec.gaps)
     is_cut = np.bincount(table.patient, ~keep)[table.patient[keep]] > 0
     if not keep.all():
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
+    if keep.mean() < 2 / 3:
+        warn(
+            f"gaps='censor' sets aside {1 - keep.mean():.0%} of the rows. Check that {spec.time!r} "
+            "counts scheduled visits from each patient's own start, with no value off the schedule."
+        )
     if schedule.renumbered:
         notes.append("Each patient's rows were numbered as consecutive visits.")
     table, died, lost = schedule.table, died[keep], lost[keep]
@@ -107,12 +113,12 @@ def _padded_rows(table: Table, spec: Specification, died: Bools) -> Bools:
     return padded
 
 
-def _refuse_later_rows(table: Table, flagged: Bools, name: str, what: str) -> None:
+def _refuse_later_rows(table: Table, flagged: Bools, flag: Response, what: str) -> None:
     if (flagged & ~table.is_last).any():
         raise DataError(
-            f"Column {name!r} flags the {what}, but follow-up goes on after it: "
+            f"Column {flag.name!r} flags the {what}, but follow-up goes on after it: "
             f"{table.describe(table.earlier(flagged) > 0)}. The flag must be 1 on a patient's "
-            "last row only. Remove the later rows, or correct the flag."
+            f"last row only. Remove the later rows, or correct the flag. {flag.note or ''}".strip()
         )
 
 

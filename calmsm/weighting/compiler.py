@@ -66,7 +66,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
     treatment = censoring = losses = None
     if "denominator" in spec.formulas:
-        treatment = compile_treatment(spec, follow, cohort.evaluator)
+        treatment = compile_treatment(spec, follow, cohort)
     if lost is not None:
         censoring, losses = compile_censoring(spec, follow, cohort.evaluator)
     restrictions, labels = _restrictions(spec, follow, treatment, censoring, losses)

@@ -9,12 +9,14 @@ from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.regressors import Regressors
-from calmsm.formula.responses import Response, read_treatment
+from calmsm.formula.responses import Response, after_first_change, read_treatment
 from calmsm.formula.syntax import Node
+from calmsm.formula.usage import refuse_own_response
 from calmsm.messages import choose, warn
 from calmsm.models.families import FAMILIES
 from calmsm.panel.followup import FollowUp
 from calmsm.panel.values import comparable
+from calmsm.weighting.cohort import Cohort
 from calmsm.weighting.problem import WeightModel
 from calmsm.weighting.specification import Specification
 from calmsm.weighting.submodel import (
@@ -26,6 +28,10 @@ from calmsm.weighting.submodel import (
 )
 
 _ROLE = "the treatment model"
+_MOVE_THE_EVENT = (
+    "These rows record an event. If it came before the visit, flag it on the patient's last row "
+    "with a treatment. Do not remove the patients."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +56,21 @@ class Treatment:
     columns: list[Floats]
 
 
-def compile_treatment(spec: Specification, follow: FollowUp, evaluator: Evaluator) -> Treatment:
-    node = spec.formulas["denominator"].response
+def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> Treatment:
+    node, evaluator = spec.formulas["denominator"].response, cohort.evaluator
     assert node is not None
     modelled = _modelled_places(spec, node, follow, evaluator)
+    deaths = follow.row[modelled][cohort.died[follow.row[modelled]]]
+    require_values(evaluator, node, deaths, _ROLE, _MOVE_THE_EVENT)
     response, family = _read(spec, node, evaluator, follow.row[modelled])
     links = FAMILIES[family].links
     link = choose("link", links[0] if spec.link is None else spec.link, links)
     roles = [r for r in ("numerator", "denominator", "treatment_balance") if r in spec.formulas]
     densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
     grid, steps, columns = follow.grid, [], []
+    terms = [term for role in roles for term in spec.formulas[role].variables]
+    first = follow.row[modelled[grid.visit[modelled] == 1]]
+    refuse_own_response(node, terms, evaluator, first, follow.row[modelled])
     for components in zip(*densities):
         places = modelled[components[0].rows]
         rows, case, visit = follow.row[places], grid.patient[places], grid.visit[places]
@@ -124,17 +135,13 @@ def _has_started(spec: Specification, node: Node, follow: FollowUp, evaluator: E
         require_values(evaluator, node, np.flatnonzero(visit == 0), _ROLE)
     rows = np.flatnonzero(is_known & (visit >= 0))
     response = _read(spec, node, evaluator, rows)[0]
-    treated, untreated = np.zeros((2, len(table)), dtype=bool)
-    treated[rows], untreated[rows] = response.values > 0, response.values == 0
-    started = table.earlier(treated) > 0
-    if (reverts := started & untreated).any():
-        finding = (
+    started, returns = after_first_change(response, table, rows)
+    if returns.any():
+        warn(
             f"With assignment='initiation', {node.text!r} should leave {response.levels[0]!r} for "
-            f"good, but it returns to it on {table.describe(reverts)}."
+            f"good, but it returns to it on {table.describe(returns)}. The weights do not adjust "
+            "for that; assignment='every' does."
         )
-        if not (treated & ~started & (table.earlier(untreated) > 0)).any():
-            raise DataError(f"{finding} Recode it so that the untreated level is 0, or the first.")
-        warn(f"{finding} The weights do not adjust for that; assignment='every' does.")
     if not (~started & (visit > 0)).any():
         raise DataError(
             f"Every patient has started {node.text!r} by baseline, so no initiation is left to "
