@@ -129,3 +129,12 @@ def test_an_interrupt_leaves_the_fit_usable(fit, n_jobs):
 def test_progress(fit, capsys):
     fit.bootstrap(10, seed=1)
     assert "10/10" in capsys.readouterr().err
+
+
+def test_a_resample_without_a_treatment_level_fails(point):
+    point["level"] = np.where(point.index < 2, 1, 2 * point["a"])
+    weights = fit_weights(point, denominator="level ~ x", family="ordinal", calibrate=False)
+    with pytest.warns(calmsm.CalmsmWarning, match="a level of the treatment is absent"):
+        boot = fit_msm("y ~ level", weights).bootstrap(40, **QUIET)
+    drawn = draw_counts(QUIET["seed"], boot.replicates.index, np.arange(len(point)))
+    assert drawn[:, :2].sum(axis=1).all()

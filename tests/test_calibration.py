@@ -231,3 +231,16 @@ def test_results_are_read_only(joint, fit):
     for results, name in ((joint, "weights"), (fit, "params"), (fit, "other")):
         with pytest.raises(AttributeError):
             setattr(results, name, 1)
+
+
+def test_the_dead_cannot_lose_a_final_outcome(point):
+    point["dead"] = (point["x"] > 0.5) & (point["lost"] == 0) & (point.index % 2 == 0)
+    options = {"censoring": "lost ~ x", "calibrate": False}
+    weights, alive = fit_weights(point, event="dead", **options), point[~point["dead"]]
+    close(weights.weights[alive.index], fit_weights(alive, **options).weights)
+    with pytest.warns(CalmsmWarning, match="survivors"):
+        calmsm.fit_msm("ifelse(dead, NA, y) ~ 1", weights, missing="drop")
+    unknown = point.assign(dead=point["dead"].astype(float).mask(point["lost"] == 1))
+    close(
+        fit_weights(unknown, event="dead", **options).weights, fit_weights(point, **options).weights
+    )

@@ -88,3 +88,10 @@ def test_an_event_that_is_the_wrong_way_round(long):
 def test_a_regime_beyond_the_data(fit):
     with pytest.warns(CalmsmWarning, match="outside the data's, 0 to 1"):
         fit.predict_regimes({"double": {"a0": 2, "a1": 0}})
+
+
+def test_a_treatment_that_changes_after_its_one_assignment(death):
+    weights = fit_weights(death, **DEATH, assignment="once")
+    assert fit_msm("event ~ at(a, 1)", weights).nobs > 0
+    with pytest.warns(CalmsmWarning, match="later values of 'a'"):
+        fit_msm("event ~ a", weights)

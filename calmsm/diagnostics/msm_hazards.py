@@ -7,6 +7,8 @@ from calmsm.diagnostics.roles import role_of, varying_covariates
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.history import SUMS
+from calmsm.formula.syntax import Node
+from calmsm.formula.usage import columns_read_after
 from calmsm.messages import listing, warn
 from calmsm.msm.outcome import Outcome
 from calmsm.msm.predict import columns_on
@@ -27,12 +29,25 @@ def check_outcome(outcome: Outcome) -> None:
     _check_events(outcome, analysis)
     _check_numerators(outcome, analysis)
     nodes = [*outcome.predictor.variables, *outcome.strata.nodes]
+    if analysis.treatment is not None and analysis.spec.assignment == "once":
+        _check_later_treatment(outcome, analysis.treatment.node, nodes)
     if analysis.treatment and (names := varying_covariates(analysis, nodes, outcome.evaluator)):
         warn(
             f"The MSM has the time-varying covariate {listing(names)}. Adjusting for it blocks the "
             "part of the effect that runs through it, which the weights were there to avoid. "
             f"Remove it, or use its baseline value, first({names[0]})."
         )
+
+
+def _check_later_treatment(outcome: Outcome, treatment: Node, nodes: list[Node]) -> None:
+    table, later = outcome.sample.table, outcome.sample.schedule.visit > 0
+    read = columns_read_after(nodes, outcome.evaluator, table.times[later].min())
+    for name in (name for name in columns_in([treatment], table) if name in read):
+        if not is_constant_within(comparable(table.column(name))[later], table.patient[later]):
+            warn(
+                f"The MSM uses later values of {name!r}, which change, but assignment='once' "
+                "weights for the first only. Use assignment='every', or that first value."
+            )
 
 
 def _check_event_coding(outcome: Outcome) -> None:
@@ -76,15 +91,18 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
                 f"a time in {stop.text!r}. A Cox model allows for censoring itself; to weight for "
                 "it, split follow-up into visits. If those times are unknown, make them missing."
             )
-    if follow.final and follow.schedule.last > 1:
-        if outcome.intervals is not None and np.isfinite(outcome.intervals.start).all():
+    if follow.final:
+        has_starts = outcome.intervals is not None and np.isfinite(outcome.intervals.start).all()
+        if has_starts and follow.schedule.last > 1:
             raise CalmsmError(
                 "A Cox model uses every visit: fit the weights with outcome_at='every'."
             )
-        died = follow.last_row[follow.stopped & analysis.cohort.died[follow.last_row]]
+        died = np.setdiff1d(
+            follow.last_row[analysis.cohort.died[follow.last_row]], outcome.sample.rows
+        )
         if len(died):
             warn(
-                f"{analysis.spec.event!r} ended follow-up before the final visit on "
+                f"{analysis.spec.event!r} ended follow-up before the final outcome on "
                 f"{table.describe(died)}. The MSM describes the survivors, whom treatment may have "
                 "selected. Consider a survival or composite outcome."
             )

@@ -67,6 +67,12 @@ def _as_factor(state: State, x: Any) -> Factor:
     return _factor(state, x)
 
 
+@builtin("droplevels")
+def _droplevels(x: Any) -> Any:
+    """Every model drops its unused levels anyway."""
+    return x
+
+
 @builtin("ordered", "as.ordered")
 def _ordered(state: State, x: Any, levels: Any = None, labels: Any = None) -> Factor:
     return _factor(state, x, levels, labels, ordered=True)

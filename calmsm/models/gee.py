@@ -27,18 +27,18 @@ def fit_gee(response: Floats, columns: Floats, patient: Ints, wave: Ints, struct
     params: Floats = np.linalg.solve(columns @ columns.T, columns @ response)
     scaled = columns
     converged = structure == "independence" or sizes.max() == 1
+    residuals = response - params @ columns
     for _ in range(0 if converged else _ITERATIONS):
-        residuals: Floats = response - params @ columns
         scaled = np.empty_like(columns)
         for rows, matrix in zip(groups, _correlations(residuals, groups, wave, structure)):
             solved = np.linalg.solve(matrix, columns[:, rows].transpose(1, 2, 0))
             scaled[:, rows] = solved.transpose(2, 0, 1)
-        step = np.linalg.solve(scaled @ columns.T, scaled @ residuals)
-        params = params + step
+        step: Floats = np.linalg.solve(scaled @ columns.T, scaled @ residuals)
+        params += step
+        residuals -= step @ columns
         if converged := np.abs(step).max(initial=0) <= 1e-11 * residuals.std():
             break
-    residuals = response - params @ columns
-    scores: Floats = np.add.reduceat(scaled * residuals, starts[sizes > 0], axis=1)
+    scores = np.add.reduceat(scaled * residuals, starts[sizes > 0], axis=1)
     influence: Floats = np.linalg.solve(scaled @ columns.T, scores)
     return GEEFit(params, influence @ influence.T, residuals, bool(converged))
 

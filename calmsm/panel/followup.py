@@ -112,7 +112,7 @@ def follow_up(
     final = final or single
     closing = final and lost is not None and (single or bool(flagged[visit == last].any()))
     dropped = flagged & (visit < last + closing)
-    stopped = ~dropped & (visit < last)
+    stopped = ~dropped & ((visit < last) | (closing & died[last_row]))
     inside = (visit > 0) | dropped
     length = np.where(dropped | (stopped & (not carry)), visit, last + closing)[inside]
     if length.sum() * 10 > DESIGN_CELLS:

@@ -33,7 +33,7 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     event, dropout = _read_flags(everything, spec)
     notes = [flag.note for flag in (event, dropout) if flag is not None and flag.note]
     blank = np.zeros(len(everything))
-    died, lost = (blank if flag is None else flag.values.copy() for flag in (event, dropout))
+    died, lost = ((blank if flag is None else flag.values).copy() for flag in (event, dropout))
 
     padded = _padded_rows(everything, spec, died == 1)
     if padded.any():
@@ -71,6 +71,10 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
             "With one row per patient, censoring needs a left side that flags the lost "
             "outcomes, as in 'lost ~ age' or 'is.na(y) ~ age'."
         )
+    at_end = schedule.visit == schedule.last
+    if np.isnan(died[at_end & (lost == 1)]).any():
+        # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
+        died[at_end] = 0
     leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (dropout is None))
     evaluator = Evaluator(table, spec.scope)
     return Cohort(

@@ -73,6 +73,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     problem = WeightProblem(
         follow.grid,
         [step.models for step in treatment.steps] if treatment else [],
+        treatment.levels if treatment else np.zeros((0, follow.grid.patients), dtype=bool),
         censoring.model if censoring else None,
         censoring.numerator if censoring else None,
         restrictions,

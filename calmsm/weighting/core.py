@@ -63,6 +63,8 @@ def estimate_weights(
         for model in problem.models
     }
     failures = model_failures(problem, fits)
+    for member in np.flatnonzero((counts @ problem.levels.T == 0).any(axis=1)).tolist():
+        failures[member] = Failure("a level of the treatment is absent")
     initial, clipped, restrictions = initial_weights(problem, fits, counts)
     for member in np.flatnonzero(~np.isfinite(initial.sum(axis=1))).tolist():
         failures.setdefault(member, Failure("a weight overflows"))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.regression import Regression
 from calmsm.panel.grid import Grid
 from calmsm.weighting.restrictions import RestrictionColumns
@@ -35,6 +35,8 @@ class WeightProblem:
     grid: Grid
     # (numerator, denominator) for each component of the treatment's density.
     treatment: list[tuple[WeightModel, WeightModel]]
+    # For each level of a categorical treatment, the patients who have it on a modelled row.
+    levels: Bools
     censoring: WeightModel | None
     censoring_numerator: WeightModel | None
     restrictions: RestrictionColumns

@@ -54,6 +54,7 @@ class Treatment:
     steps: list[Step]
     # Each linear predictor's balance columns, on the whole grid.
     columns: list[Floats]
+    levels: Bools
 
 
 def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> Treatment:
@@ -86,7 +87,10 @@ def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> 
         )
         balance = [each.released() for each in regressors]
         steps.append(Step(places, submodels[0], submodels[1], balance, (top, bottom)))
-    return Treatment(node, response, family, link, steps, columns)
+    levels = np.zeros((len(response.levels), grid.patients), dtype=bool)
+    if response.levels:
+        levels[response.values.astype(np.intp), grid.patient[modelled]] = True
+    return Treatment(node, response, family, link, steps, columns, levels)
 
 
 def _on_grid(values: Floats, places: Ints, size: int) -> Floats:
