@@ -16,7 +16,7 @@ from report import publish
 import calmsm
 
 SEED, COHORTS, REPLICATES = 2026, 1000, 400
-SANDWICHES = ["cr3", "cr3-t", "robust", "stacked"]
+SANDWICHES = ["cr3", "robust", "stacked"]
 DESIGNS = ["Paper, no dropout", "Paper, dropout", "Survival, pooled cloglog", "Survival, Cox"]
 
 

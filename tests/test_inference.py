@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from cohorts import DEATH, DOSE, JOINT, PAPER_MSM, TREATMENT, close, read
-from scipy import stats
 
 import calmsm
 from calmsm import CalmsmError, fit_msm, fit_weights
@@ -63,11 +62,6 @@ def test_cr3_of_a_linear_model_is_the_jackknife(long):
     ]
     shifts = np.array(without) - fit.params.to_numpy()
     close(fit.cov_params(), shifts.T @ shifts)
-
-    t = fit_msm("y ~ on + ns(day, 3)", "w", data=long, id="id", cov_type="cr3-t")
-    df = 2 * (shifts**2).sum(axis=0) ** 2 / (len(shifts) * (shifts**2).var(axis=0))
-    close(t.conf_int()[1], fit.params + stats.t.ppf(0.975, df) * fit.bse)
-    close(t.wald_test("on = 0").pvalue, t.pvalues["on"])
 
 
 def test_a_coefficient_that_rests_on_one_patient_is_refused(long):

@@ -29,17 +29,12 @@ def exponentiated(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
 def shown_coefficients(
     table: pd.DataFrame, outcome: Outcome, exponentiate: bool, alpha: float
 ) -> pd.DataFrame:
-    has_df, level = np.isfinite(table["df"]).any(), f"{100 * (1 - alpha):g}%"
-    names = {
-        "statistic": "t" if has_df else "z",
-        "lower": f"lower {level}",
-        "upper": f"upper {level}",
-    }
+    level = f"{100 * (1 - alpha):g}%"
+    names = {"statistic": "z", "lower": f"lower {level}", "upper": f"upper {level}"}
     if exponentiate:
         ratio = _RATIOS.get((outcome.family, outcome.link), "exp(estimate)")
         names.update(estimate=ratio, se="se of log")
-    table = exponentiated(table, exponentiate).rename(columns=names)
-    return table if has_df else table.drop(columns="df")
+    return exponentiated(table, exponentiate).rename(columns=names)
 
 
 def describe_errors(outcome: Outcome, cov_type: str, bootstrap: Bootstrap | None) -> str:

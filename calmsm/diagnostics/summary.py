@@ -164,8 +164,8 @@ def _rounded(value: Any, column: str) -> str:
         return f"{value:,}"
     if column == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column in ("z", "t", "ESS", "df"):
-        return f"{value:,.{2 if len(column) == 1 else 1}f}"
+    if column in ("z", "ESS"):
+        return f"{value:,.{2 if column == 'z' else 1}f}"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
 
 

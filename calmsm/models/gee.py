@@ -25,7 +25,7 @@ def fit_gee(response: Floats, columns: Floats, patient: Ints, wave: Ints, struct
     # Patients with equally many rows are solved together.
     groups = [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes[sizes > 0])]
     params: Floats = np.linalg.solve(columns @ columns.T, columns @ response)
-    scaled = columns
+    scaled: Floats = columns
     converged = structure == "independence" or sizes.max() == 1
     residuals = response - params @ columns
     for _ in range(0 if converged else _ITERATIONS):
@@ -52,7 +52,8 @@ def _correlations(
     products = [standard[rows][:, :, None] * standard[rows][:, None, :] for rows in groups]
     flat = np.concatenate([c.ravel() for c in classes])
     counts = np.bincount(flat)
-    means = np.bincount(flat, np.concatenate([p.ravel() for p in products])) / np.maximum(counts, 1)
+    totals = np.bincount(flat, np.concatenate([p.ravel() for p in products]))
+    means: Floats = totals / np.maximum(counts, 1)
     if structure == "ar1":
         means = _best_decay(means[1:], counts[1:]) ** np.arange(len(means))
     means[0] = 1

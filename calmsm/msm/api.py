@@ -52,9 +52,8 @@ def fit_msm(
     family : {"gaussian", "binomial", "poisson", "gamma"}, default "gaussian"
     link : str, optional
         By default R's: identity, logit, log and inverse, in the order of the families.
-    cov_type : {"cr3", "cr3-t", "robust", "stacked"}, optional
-        ``"cr3"``, the default, is a bias-corrected sandwich; ``"cr3-t"`` gives it t intervals
-        that widen when few patients carry the variance. ``"robust"`` is the sandwich of R's
+    cov_type : {"cr3", "robust", "stacked"}, optional
+        ``"cr3"``, the default, is a bias-corrected sandwich. ``"robust"`` is the sandwich of R's
         ``geeglm`` and ``coxph``, and the only one for a Cox model. ``"stacked"`` allows for the
         estimation of the weights. See also `MSMResults.bootstrap`.
     missing : {"raise", "drop"}

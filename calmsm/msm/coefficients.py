@@ -68,7 +68,7 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution, or from t with ``"cr3-t"``.
+        """Two-sided p-values from the normal distribution.
 
         Examples
         --------
@@ -153,5 +153,5 @@ class Coefficients:
         >>> fit.tidy().columns.tolist()
         ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
         """
-        table = self._table(alpha).drop(columns="df").reset_index(names="term")
+        table = self._table(alpha).reset_index(names="term")
         return exponentiated(table, exponentiate)

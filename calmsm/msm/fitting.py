@@ -12,7 +12,7 @@ from calmsm.msm.core import UNDETERMINED, OutcomeEstimate, Pipeline, Refitted
 from calmsm.msm.inference import Inference
 from calmsm.msm.outcome import Outcome
 from calmsm.msm.sample import Sample, grid_places
-from calmsm.msm.sandwich import FullLeverage, cr3_shares, robust_shares, row_slopes
+from calmsm.msm.sandwich import FullLeverage, cr3_shares, row_slopes
 from calmsm.panel.grid import sum_by
 from calmsm.weighting.influence import influence
 from calmsm.weighting.refusals import no_convergence, separation_text
@@ -43,16 +43,18 @@ class Fitted:
         return Pipeline(outcome.model, weights, self.estimate.fit.params[0], outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
+        shares = self._shares(cov_type)
+        return Inference(cov_type, shares @ shares.T)
+
+    def _shares(self, cov_type: str) -> Floats:
         outcome, weights, model = self.outcome, self.sample.weights, self.outcome.model.model
         cluster, clusters = outcome.cluster[outcome.model.patient], int(outcome.cluster.max()) + 1
         if (present := np.count_nonzero(np.bincount(cluster))) < 2:
             raise DataError(f"Standard errors need 2 or more patients or clusters; got {present}.")
-        if cov_type.startswith("cr3"):
+        if cov_type == "cr3":
             assert isinstance(model, Regression)
             try:
-                return Inference(
-                    cov_type, cr3_shares(model, self.estimate, weights, cluster, clusters)
-                )
+                return cr3_shares(model, self.estimate, weights, cluster, clusters)
             except FullLeverage as error:
                 rows = self.sample.rows[cluster == error.cluster]
                 raise DataError(
@@ -63,12 +65,12 @@ class Fitted:
         slopes = row_slopes(model, self.estimate, weights, observed=cov_type == "stacked")
         analysis, found = self.sample.analysis, self.sample.estimate
         if cov_type == "robust" or analysis is None or found is None:
-            return Inference(cov_type, robust_shares(slopes, weights, cluster, clusters))
+            return sum_by(slopes * weights, cluster, clusters)
         per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
         per_weight[:, grid_places(analysis, self.sample.rows)] = slopes
         patients = np.searchsorted(outcome.sample.member, analysis.follow.member)
         shares = influence(analysis.problem, found, per_weight)
-        return Inference(cov_type, sum_by(shares, outcome.cluster[patients], clusters))
+        return sum_by(shares, outcome.cluster[patients], clusters)
 
 
 def fit_outcome(outcome: Outcome, sample: Sample) -> Fitted:

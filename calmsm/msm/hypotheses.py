@@ -77,7 +77,7 @@ class ContrastResults:
         >>> fit.t_test("2 * cum(a0) = 0").summary_frame().index.tolist()
         ['2 * cum(a0)']
         """
-        return exponentiated(self._table(alpha).drop(columns="df"), exponentiate)
+        return exponentiated(self._table(alpha), exponentiate)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Each combination's lower and upper limits; percentiles after a bootstrap.
@@ -129,9 +129,6 @@ def wald_test(fitted: Fitted, inference: Inference, hypotheses: Any) -> Any:
     if values[0] < 1e-13:
         raise CalmsmError("There are too few patients or replicates to test so many hypotheses.")
     statistic = float(np.sum((distance @ vectors) ** 2 / values))
-    if inference.cov_type == "cr3-t":
-        df = float(inference.df(vectors.T @ matrix).min())
-        return WaldResults(F=statistic / rank, df_num=int(rank), df_denom=df)
     return WaldResults(
         chi2=statistic,
         statistic=statistic,

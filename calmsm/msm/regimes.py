@@ -80,7 +80,7 @@ def regime_table(
     else:
         gradient = _gradient(fitted, inference, statistic)
         se = inference.se(gradient)
-        margin = se * critical_value(alpha, inference.df(gradient))
+        margin = se * critical_value(alpha)
         is_chance = base is None and (quantity == "risk" or outcome.family == "binomial")
         lower, upper = _limits(estimate, margin, contrast == "ratio", is_chance)
     times = np.tile(np.arange(len(periods.labels)), len(curves))

@@ -85,8 +85,7 @@ class MSMResults(Coefficients):
     def wald_test(self, hypothesis: Any) -> Any:
         """Test hypotheses jointly, written as for `t_test`.
 
-        Returns statsmodels' result, with ``statistic`` and ``pvalue``. The test is chi-squared,
-        or F with ``cov_type="cr3-t"``.
+        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``.
 
         Examples
         --------

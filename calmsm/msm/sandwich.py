@@ -8,7 +8,6 @@ from calmsm.models.glm import GLM
 from calmsm.models.gram import Gram
 from calmsm.models.regression import Regression
 from calmsm.msm.core import OutcomeEstimate
-from calmsm.panel.grid import sum_by
 
 _CELLS_AT_ONCE = 100_000
 _FULL_LEVERAGE = 1e-9
@@ -79,7 +78,3 @@ def _leave_out(z: Floats, residual: Floats) -> Floats:
     if rows < width:
         return (across @ np.linalg.solve(np.eye(rows) - z @ across, residual[..., None]))[..., 0]
     return np.linalg.solve(np.eye(width) - across @ z, across @ residual[..., None])[..., 0]
-
-
-def robust_shares(slopes: Floats, weights: Floats, cluster: Ints, clusters: int) -> Floats:
-    return sum_by(slopes * weights, cluster, clusters)
