@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 from calmsm.errors import CalmsmError, CalmsmWarning
 
 
@@ -48,7 +50,7 @@ def check_count(argument: str, value: Any, least: int) -> int:
 
 
 def check_flag(argument: str, value: Any) -> bool:
-    if value not in (True, False):
+    if not (np.isscalar(value) and value in (True, False)):
         raise CalmsmError(f"{argument}={value!r} is not valid. Choose from True, False.")
     return bool(value)
 

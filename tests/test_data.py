@@ -63,6 +63,7 @@ def test_dates_as_time(death):
         visit=pd.Timestamp("2020-01-01") + pd.to_timedelta(death["visit"] * 30, "D")
     )
     close(estimate(dated, baseline="2020-01-01"), estimate(death))
+    assert "factor(visit)[T.2020-01-31]" in calmsm.design_matrix("~ factor(visit)", dated)
     assert "2020-01-31" in str(fit_weights(dated, **{**DEATH, "baseline": "2020-01-01"}).summary())
 
 

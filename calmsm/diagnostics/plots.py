@@ -38,15 +38,15 @@ def plain(text: Any) -> str:
 
 
 def _legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[Any]) -> None:
-    texts, columns = [plain(label) for label in labels], min(len(labels), 3)
+    texts, columns = [plain(label) for label in labels], min(len(labels), 3) or 1
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
     ax.legend(handles, texts, ncols=columns, frameon=False, columnspacing=1.2, **place)
 
 
 def label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
     texts = [f"{x:g}" for x in labels] if labels.dtype.kind == "f" else list(labels.astype(str))
-    is_long = max(map(len, texts)) > 5
-    shown = range(0, len(texts), -(-len(texts) // 14))
+    is_long = max(map(len, texts), default=0) > 5
+    shown = range(0, len(texts), len(texts) // 15 + 1)
     tilt: dict[str, Any] = {"rotation": 35, "ha": "right"} if is_long else {}
     ax.set_xticks(shown, [plain(texts[place]) for place in shown], **tilt)
     ax.set_xlabel(plain(name))

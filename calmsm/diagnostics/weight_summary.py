@@ -118,6 +118,8 @@ def _model_notes(analysis: Analysis, estimate: WeightEstimate) -> list[str]:
     for name, each in blocks:
         if each.aliased:
             notes.append(f"Aliased, and dropped from the {name}: {listing(each.aliased, 50)}.")
+    if analysis.censoring is not None and not analysis.follow.dropped.any():
+        return [*notes, "Nobody drops out, so every fitted chance of staying is 1."]
     for model in analysis.submodels:
         if 0 in (fit := estimate.fits[model.name]).separated:
             rows = analysis.follow.table.describe(separated_rows(model, fit))

@@ -8,7 +8,7 @@ import numpy as np
 from calmsm.arrays import Floats
 from calmsm.formula.registry import Misuse, as_levels, builtin
 from calmsm.messages import listing
-from calmsm.panel.values import Level, level_text
+from calmsm.panel.values import Level
 
 _SPELLINGS = {
     "sum": ("Sum", "contr.sum"),
@@ -39,9 +39,10 @@ for _kind in _SPELLINGS:
     _register(_kind)
 
 
-def coding(levels: tuple[Level, ...], contrast: Any, reduced: bool) -> tuple[Floats, list[str]]:
+def coding(
+    levels: tuple[Level, ...], names: list[str], contrast: Any, reduced: bool
+) -> tuple[Floats, list[str]]:
     """One row per column and one entry per level, and each column's suffix."""
-    names = [level_text(level) for level in levels]
     if not reduced:
         return np.eye(len(levels)), [f"[{name}]" for name in names]
     if contrast is None:

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calmsm import limits
 from calmsm.arrays import Floats, Ints
@@ -17,6 +18,7 @@ from calmsm.formula.registry import Misuse, numbers
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor, Term
 from calmsm.messages import listing
+from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
 
 INTERCEPT = "Intercept"
@@ -105,7 +107,7 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
             rest = keys - {node.key}
             reduced = spans_constant and (not rest or any(rest <= other for other in earlier))
             spans_constant = True
-            pieces.append(_factor_piece(node, factors[node.key], reduced))
+            pieces.append(_factor_piece(node, factors[node.key], reduced, evaluator.table))
         earlier.append(keys)
         _add_term(layout, term, pieces)
     return layout
@@ -121,9 +123,17 @@ def _levels(node: Node, factor: Factor) -> Factor:
     return replace(factor, levels=levels)
 
 
-def _factor_piece(node: Node, factor: Factor, reduced: bool) -> _Piece:
+def _factor_piece(node: Node, factor: Factor, reduced: bool, table: Table) -> _Piece:
+    names = [level_text(level) for level in factor.levels]
+    inside = (
+        node.args[0] if node.is_call("factor", "as.factor", "C") and len(node.args) == 1 else None
+    )
+    if inside is not None and inside.kind == "name" and table.holds_dates(inside.value):
+        names = list(pd.to_datetime(factor.levels, unit="D").round("s").astype(str))
     try:
-        matrix, suffixes = coding(factor.levels, factor.contrasts, reduced and bool(factor.levels))
+        matrix, suffixes = coding(
+            factor.levels, names, factor.contrasts, reduced and bool(factor.levels)
+        )
     except Misuse as error:
         raise node.error(str(error)) from None
     return _Piece(node, suffixes, factor.levels, matrix)

@@ -82,7 +82,7 @@ def fit_msm(
         allowed = ["robust"]
     else:
         allowed = [name for name in COV_TYPES if name != "stacked" or isinstance(weights, Weights)]
-    if cov_type in COV_TYPES and cov_type not in allowed:
+    if cov_type in list(COV_TYPES) and cov_type not in allowed:
         need = "a GLM" if family == "cox" else "the Weights from fit_weights, not a vector"
         raise CalmsmError(
             f"cov_type={cov_type!r} needs {need}. Choose from {', '.join(map(repr, allowed))}, "

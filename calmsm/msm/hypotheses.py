@@ -25,6 +25,8 @@ def read_hypotheses(hypotheses: Any, labels: list[str]) -> tuple[Floats, Floats]
             f"This hypothesis cannot be read: {error}\nWrite it as 'a - b = 0', with the "
             f"coefficients spelled as in params: {listing(labels, 30)}."
         ) from None
+    if not constraint.coefs.any(axis=1).all():
+        raise FormulaError("Each hypothesis must involve a coefficient; one has none.")
     return constraint.coefs, constraint.constants[:, 0]
 
 

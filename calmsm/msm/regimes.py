@@ -46,7 +46,7 @@ def regime_table(
         raise CalmsmError("contrast has no effect without reference, the regime to compare with.")
     if reference is not None:
         contrast = choose("contrast", contrast or "difference", ("difference", "ratio"))
-        if reference not in regimes or len(regimes) < 2:
+        if reference not in list(regimes) or len(regimes) < 2:
             raise CalmsmError(
                 f"reference={reference!r} must be one of two or more regimes: {listing(regimes)}."
             )

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -86,6 +87,12 @@ class Table:
         if not pd.api.types.is_hashable(name) or name not in self.columns:
             self.columns[name] = self.read(get_series(self.frame, name, argument))
         return self.columns[name]
+
+    def holds_dates(self, name: Any) -> bool:
+        """Dates are read as days; this tells whether a column's numbers are such days."""
+        cells = get_series(self.frame, name).dropna().iloc[:1] if name in self.names else []
+        is_date = all(is_moment(cell) and not isinstance(cell, timedelta) for cell in cells)
+        return bool(len(cells)) and is_date and not isinstance(self.column(name), Factor)
 
     def vector(self, source: Any, argument: str) -> Floats:
         """The numbers in a column, or in a vector that goes with the frame."""

@@ -47,8 +47,8 @@ def separation_text(
 def no_convergence(name: str, regressors: Sequence[Regressors], fit: Fit) -> ConvergenceError:
     return ConvergenceError(
         f"The {name} did not converge; it was still moving in {culprits(regressors, fit)}. Look "
-        "for separation or extreme values in those terms. With a log or identity link the fit "
-        "may be held at the edge of the allowed means: try the default link."
+        "for extreme values, or terms that predict the response exactly. With a log or identity "
+        "link the fit may be held at the edge of the allowed means: try the default link."
     )
 
 
