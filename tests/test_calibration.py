@@ -47,7 +47,8 @@ def test_calibration_shrinks_with_n_under_right_models(simulate, options):
 @pytest.mark.parametrize("family", ["sequential", "multinomial", "ordinal"])
 def test_restrictions_are_met_and_labelled(paper, family):
     weights = fit_weights(paper, **{**JOINT, "family": family, "censoring_numerator": "~ a0"})
-    matrix, goal, used, reported = weights.restrictions
+    matrix, goal = found = weights.restrictions
+    used, reported = found.W, found.reported
     close(matrix.T @ used, goal, atol=1e-6)
     close(used[reported], weights.weights.dropna())
     assert "censoring: x1" in matrix.columns
@@ -60,7 +61,7 @@ def test_no_solution_exactly_where_linear_programming_finds_none():
     verdicts = set()
     for seed in range(12):
         data = simulate_paper(60, dropout=True, seed=seed)
-        matrix, goal, *_ = fit_weights(data, **JOINT, calibrate=False).restrictions
+        matrix, goal = fit_weights(data, **JOINT, calibrate=False).restrictions
         programme = linprog(np.zeros(len(matrix)), A_eq=matrix.T, b_eq=goal, bounds=(1e-9, None))
         try:
             solved = bool(fit_weights(data, **JOINT))
@@ -90,8 +91,8 @@ def test_penalty_rescues_a_small_cohort():
 
 def test_penalty_solves_its_objective(paper):
     weights = fit_weights(paper, **JOINT, penalty=50)
-    matrix, goal, final, _ = weights.restrictions
-    initial = weights.initial.dropna()
+    matrix, goal = weights.restrictions
+    initial, final = weights.initial.dropna(), weights.weights.dropna()
     multipliers = np.linalg.lstsq(matrix, np.log(final / initial), rcond=None)[0]
     ridge = 50 * (matrix.T**2 @ initial) / initial.sum() * (goal.index != "censoring: Intercept")
     close(matrix.T @ final - goal, -ridge * multipliers, 1e-6, 1e-5)
@@ -244,3 +245,8 @@ def test_the_dead_cannot_lose_a_final_outcome(point):
     close(
         fit_weights(unknown, event="dead", **options).weights, fit_weights(point, **options).weights
     )
+
+
+def test_a_model_that_does_not_converge_is_named(point):
+    with pytest.raises(ConvergenceError, match=r"denominator model did not converge.*'x'"):
+        fit_weights(point.assign(a=point["a"] | (point["x"] > 0)), denominator="a ~ x", link="log")

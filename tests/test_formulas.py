@@ -187,3 +187,42 @@ def test_any_formula_gives_a_matrix_or_a_formula_error(data):
         except FormulaError:
             pass
     assert matrices > 300
+
+
+def test_the_callers_functions_on_new_data(data):
+    def shout(labels):
+        return labels.str.upper()
+
+    def centre(x):
+        return x - x.mean()
+
+    def middle(x):
+        return x.median()
+
+    knots = np.array([3, 6])
+    fit = calmsm.fit_msm("y ~ shout(g) + I(age > middle(age)) + ns(x, knots=knots)", data=data)
+    close(fit.predict(data[:3]), fit.predict()[:3])
+    assert fit.params.filter(like="ns(").size == len(knots) + 1
+    with pytest.raises(FormulaError, match="depends on other rows"):
+        calmsm.fit_msm("y ~ centre(x)", data=data).predict(data[:3])
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("round(x / 4)", [0, 1, 2, 2]),
+        ("as.integer(-x / 4)", [0, -1, -1, -2]),
+        ("as.logical(x - 2)", [0, 1, 1, 1]),
+        ("I(x / max(x))", [0.2, 0.4, 0.6, 1]),
+        ("I(x > quantile(x, 0.5))", [0, 0, 1, 1]),
+        ("cut(x, quantile(x, c(0, 0.5, 1)), include.lowest = T)", [0, 0, 1, 1]),
+        ("cut(x, c(0, 6, Inf), right = FALSE, labels = FALSE)", [1, 1, 2, 2]),
+        ("as.numeric(factor(g))", [2, 1, 2, 1]),
+        ("C(g, Treatment('b'))", [0, 1, 0, 1]),
+        ("droplevels(factor(g, levels = c('z', 'b', 'a')))", [0, 1, 0, 1]),
+        ("I(day >= as.Date('2020-01-03'))", [0, 0, 1, 1]),
+    ],
+)
+def test_more_of_rs_functions(term, expected):
+    columns = {"x": [2, 4, 6, 10], "g": list("baba"), "day": pd.date_range("2020", periods=4)}
+    close(values(term, pd.DataFrame(columns)), expected)

@@ -181,3 +181,13 @@ def test_prediction_needs_whole_histories(paper, fit, rows):
     close(fit.predict(paper), fit.predict())
     with pytest.raises(calmsm.DataError, match="whole histories"):
         fit.predict(paper.query(rows))
+
+
+def test_surv_by_keyword_and_times_that_differ_by_rounding(long):
+    noisy = "Surv(event = died, time = tstart * 0.1, time2 = day / 10 + (id %% 2) * 1e-14) ~ on"
+    close(
+        *(
+            fit_msm(f, "w", data=long, id="id").params
+            for f in (noisy, "Surv(tstart, day, died) ~ on")
+        )
+    )

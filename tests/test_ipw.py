@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from cohorts import close
 
-from calmsm import CalmsmError, DataError, fit_weights
+from calmsm import CalmsmError, CalmsmWarning, ConvergenceError, DataError, fit_weights
 from calmsm.ipw import ipwplot, ipwpoint, ipwtm
 
 CALL = {"numerator": "~ sex", "denominator": "~ sex + cd4.sqrt", "id": "id", "timevar": "day"}
@@ -88,3 +88,11 @@ def test_a_flag_that_is_the_wrong_way_round_is_refused(long, exposure, kind):
     long[exposure] = long[exposure].map({0: "Unchanged", 1: "Changed"})
     with pytest.raises(DataError, match="only ever changes to that level"):
         ipwtm(exposure, "binomial", type=kind, data=long, **CALL)
+
+
+def test_separation(long):
+    long["only"] = (long["on"] == 1) & (long["id"] < 10)
+    with pytest.warns(CalmsmWarning, match="Separation in the denominator model: 'only'"):
+        ipwpoint("on", "binomial", denominator="~ only", data=long)
+    with pytest.raises(ConvergenceError, match="'twin'"):
+        ipwpoint("on", "binomial", denominator="~ twin", data=long.assign(twin=long["on"]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cohorts import DEATH, JOINT, lagged
+from cohorts import DEATH, DOSE, JOINT, LONG, lagged, read
 
 from calmsm import CalmsmWarning, fit_msm, fit_weights
 
@@ -95,3 +95,20 @@ def test_a_treatment_that_changes_after_its_one_assignment(death):
     assert fit_msm("event ~ at(a, 1)", weights).nobs > 0
     with pytest.warns(CalmsmWarning, match="later values of 'a'"):
         fit_msm("event ~ a", weights)
+
+
+def test_summaries_of_a_dose_count_as_treatment():
+    data = lagged(read("calibration/dose.csv"), "dose")
+    data["total"] = data.groupby("id")["dose"].cumsum()
+    weights = fit_weights(data, **{**DOSE, "numerator": "~ lag_dose"})
+    assert fit_msm("y ~ total", weights).nobs > 0
+    with pytest.warns(CalmsmWarning, match="covariate 'x'"):
+        fit_msm("y ~ total + x", weights)
+
+
+def test_separation_that_the_numerator_shares(paper):
+    paper["a"] = np.maximum(paper["a"], paper.groupby("id")["a1"].shift(fill_value=0))
+    models = {"numerator": "~ lag(a == 2)", "denominator": "a ~ lag(a == 2) + lag(x1)"}
+    with pytest.warns(CalmsmWarning, match="numerator is certain of the same rows"):
+        weights = fit_weights(paper, **LONG, **models, family="sequential")
+    assert weights.balance()["calibrated"].abs().max() < 1e-6

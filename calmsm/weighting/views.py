@@ -1,6 +1,8 @@
 """The parts of the weights as labelled pandas objects."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,9 @@ from calmsm.weighting.fitted import FittedModel, describe_model
 from calmsm.weighting.initial import STAYS, log_factor
 
 
-class LabelledRestrictions(NamedTuple):
-    """The restrictions ``K.T @ W = l``. With survey weights, ``W`` includes them.
+@dataclass(frozen=True, eq=False)
+class LabelledRestrictions:
+    """The restrictions ``K.T @ W = l``. It unpacks as ``K, l``.
 
     Attributes
     ----------
@@ -26,7 +29,7 @@ class LabelledRestrictions(NamedTuple):
     l : pandas.Series
         What each weighted column total must be.
     W : pandas.Series
-        The weight on each row of `K`.
+        The weight on each row of `K`, times the survey weight if there is one.
     reported : pandas.Series
         Whether a row of `K` is one of the data's.
 
@@ -43,6 +46,9 @@ class LabelledRestrictions(NamedTuple):
     l: pd.Series  # noqa: E741 (the paper's name)
     W: pd.Series
     reported: pd.Series
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.K, self.l))
 
 
 def on_data(follow: FollowUp, values: Floats, name: str) -> pd.Series:
