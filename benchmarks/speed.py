@@ -31,36 +31,42 @@ METER = (
 )
 
 
-def run(*command: Any, times: int = 3) -> dict[str, Any]:
-    results = []
-    for _ in range(times):
-        words = [sys.executable, "-c", METER, *map(str, command)]
-        output = subprocess.check_output(words, env={**os.environ, **ONE_THREAD}, text=True)
-        line, peak = output.splitlines()[-2:]
-        results.append({**json.loads(line), "gb": int(peak) * 1024 / 1e9})
-    timed = [key for key in results[0] if key.endswith("seconds") or key == "gb"]
-    return {**results[0], **{key: median(each[key] for each in results) for key in timed}}
+def run(command: list[Any]) -> dict[str, Any]:
+    words = [sys.executable, "-c", METER, *map(str, command)]
+    output = subprocess.check_output(words, env={**os.environ, **ONE_THREAD}, text=True)
+    line, peak = output.splitlines()[-2:]
+    return {**json.loads(line), "gb": int(peak) * 1024 / 1e9}
 
 
-def ours(analysis: str, path: Path, replicates: int = 0, cores: int = 1) -> dict[str, Any]:
-    return run(sys.executable, HERE / "workloads.py", analysis, path, replicates, cores)
+def medians(*commands: list[Any], rounds: int = 3) -> list[dict[str, Any]]:
+    """The commands take turns, so that a drift in the machine's speed falls on them alike."""
+    summaries = []
+    for results in zip(*([run(command) for command in commands] for _ in range(rounds))):
+        timed = [key for key in results[0] if key.endswith("seconds") or key == "gb"]
+        summaries.append({**results[0], **{k: median(r[k] for r in results) for k in timed}})
+    return summaries
 
 
-def both(path: Path, replicates: int, cores: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    mine = ours("paper", path, replicates, cores)
-    theirs = run(
-        "Rscript", HERE / "paper_way.R", path, replicates, cores, times=1 if replicates else 3
-    )
+def ours(analysis: str, path: Path, replicates: int = 0, cores: int = 1) -> list[Any]:
+    return [sys.executable, HERE / "workloads.py", analysis, path, replicates, cores]
+
+
+def both(path: Path, replicates: int, cores: int, *others: list[Any]) -> list[dict[str, Any]]:
+    in_r = ["Rscript", HERE / "paper_way.R", path, replicates, cores]
+    theirs, mine, *rest = medians(in_r, ours("paper", path, replicates, cores), *others)
     np.testing.assert_allclose(mine["estimate"], theirs["estimate"], rtol=1e-6)
     if replicates:
         np.testing.assert_allclose(mine["se"], theirs["se"], rtol=0.1)
-    return theirs, mine
+    return [theirs, mine, *rest]
 
 
-def import_seconds(statement: str) -> float:
-    code = f"import time; t = time.perf_counter(); {statement}; t = time.perf_counter() - t"
-    report = "print('{\"seconds\": %f}' % t)"
-    return float(run(sys.executable, "-c", f"{code}; {report}", times=7)["seconds"])
+def importing(statement: str) -> list[Any]:
+    report = "print('{\"seconds\": %f}' % (time.perf_counter() - start))"
+    return [
+        sys.executable,
+        "-c",
+        f"import time; start = time.perf_counter(); {statement}; {report}",
+    ]
 
 
 def cost(result: dict[str, Any]) -> str:
@@ -78,26 +84,21 @@ def against_r(folder: Path) -> Iterator[list[str]]:
         )
         work = f"A bootstrap replicate, 500 patients, {name}"
         yield [work, f"{r:.1f} ms", f"{mine:.2f} ms", f"{r / mine:.0f} times faster"]
-    r, mine = both(paths[100_000], 0, 1)
+    r, mine, large = both(paths[100_000], 0, 1, ours("paper", paths[1_000_000]))
     ratio = f"{r['fit_seconds'] / mine['fit_seconds']:.1f} times faster"
     ratio += f", {mine['gb'] / r['gb']:.2f} of the memory"
     yield [f"One fit, 100,000 patients ({mine['rows']:,} rows)", cost(r), cost(mine), ratio]
-    large = ours("paper", paths[1_000_000])
     ratio = f"{large['fit_seconds'] / mine['fit_seconds']:.1f} times the time and "
     ratio += f"{large['gb'] / mine['gb']:.1f} times the memory of 100,000"
     yield [f"One fit, 1,000,000 patients ({large['rows']:,} rows)", "", cost(large), ratio]
 
 
 def other_work(folder: Path) -> Iterator[list[str]]:
-    base = import_seconds("import pandas, formulaic")
-    for statement in ("import calmsm", "from calmsm import fit_weights, fit_msm"):
-        seconds = import_seconds(statement)
-        yield [
-            f"``{statement}``",
-            "",
-            f"{seconds:.2f} s",
-            f"pandas and formulaic take {base:.2f} s",
-        ]
+    statements = ("import calmsm", "from calmsm import fit_weights, fit_msm")
+    base, *timed = medians(*map(importing, ("import pandas, formulaic", *statements)), rounds=7)
+    for statement, mine in zip(statements, timed):
+        others = f"pandas and formulaic take {base['seconds']:.2f} s"
+        yield [f"``{statement}``", "", f"{mine['seconds']:.2f} s", others]
     path = folder / "cohort.pickle"
     for analysis, data, work in (
         ("application", datasets.simulate_hers(seed=1), "610 patients, 5 visits, 84 restrictions"),
@@ -108,7 +109,7 @@ def other_work(folder: Path) -> Iterator[list[str]]:
         ),
     ):
         data.to_pickle(path)
-        mine = ours(analysis, path, REPLICATES, 2)
+        (mine,) = medians(ours(analysis, path, REPLICATES, 2))
         boot = f"2,500 replicates on two cores: {mine['bootstrap_seconds']:.1f} s"
         yield [
             f"{work} ({mine['rows']:,} rows)",
@@ -121,14 +122,14 @@ def other_work(folder: Path) -> Iterator[list[str]]:
     yield [
         f"Calibrated weights and Cox MSM, {len(data):,} rows",
         "",
-        cost(ours("survival", path)),
+        cost(*medians(ours("survival", path))),
         "",
     ]
     random = np.random.default_rng(1)
     data["stop"] = data["stop"] - data["death"] * random.random(len(data))
     data.assign(w=random.lognormal(0, 0.5, len(data))).to_pickle(path)
     work = f"Cox MSM alone on those rows, {data['death'].sum():,} distinct event times"
-    yield [work, "", cost(ours("cox", path)), ""]
+    yield [work, "", cost(*medians(ours("cox", path))), ""]
 
 
 if __name__ == "__main__":

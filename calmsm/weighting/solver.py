@@ -14,7 +14,7 @@ _TOLERANCE = 1e-8
 _LARGEST_TILT = 300.0
 # With a solution the objective per row is about minus the mean of W log(W / W0).
 _UNBOUNDED = -1_000.0
-_GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=3e-2, floor=_UNBOUNDED)
+_GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=0.1, floor=_UNBOUNDED)
 
 
 @dataclass(frozen=True, eq=False)
