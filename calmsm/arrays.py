@@ -1,5 +1,7 @@
 """Names for array types. Rows run along the last axis, replicates along the first."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,3 +11,8 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+
+
+def consecutive(sizes: Iterable[int]) -> list[slice]:
+    """Slices of these sizes, one after the other."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]

@@ -25,9 +25,9 @@ def chances(model: Submodel, fit: Fit) -> Iterator[Chance]:
     """For each response that a categorical model can have, its chance on every row."""
     regression = model.regression
     for code in range(max(int(regression.response.max()), 1) + 1):
-        response = np.full(len(regression.response), float(code))
+        response = np.full(1, float(code))
         log_chance = regression.fitted(fit, response).log_density[0]
-        yield Chance(code, np.exp(log_chance)[regression.pooling.kind])
+        yield Chance(code, regression.pooling.per_row(np.exp(log_chance)))
 
 
 def fitted_chances(

@@ -33,13 +33,14 @@ class _Piece:
     levels: tuple[Level, ...] | None = None
     coding: Any = None
 
-    def columns(self, evaluator: Evaluator, rows: Ints) -> Floats:
+    def columns(self, evaluator: Evaluator, rows: Ints, out: Floats | None = None) -> Floats:
+        # Only with a mode does numpy's take write straight into `out`.
         column = evaluator.column(self.node)
         if self.levels is None:
             values = as_numbers(column)
             if values is None:
                 raise DataError(f"{self.node.text!r} held numbers in the fit, but holds text here.")
-            return values.take(rows, axis=0).reshape(len(rows), len(self.suffixes)).T
+            return values.reshape(len(values), -1).T.take(rows, axis=1, out=out, mode="wrap")
         given = as_factor(column)[rows]
         codes = given.with_levels(self.levels).codes
         if (unseen := (codes < 0) & (given.codes >= 0)).any():
@@ -49,7 +50,8 @@ class _Piece:
                 f"{evaluator.table.describe(rows[unseen])}. "
                 f"Use one of {listing(map(level_text, self.levels), 10)}."
             )
-        return np.column_stack([self.coding, np.full(len(self.coding), np.nan)]).take(codes, axis=1)
+        coding = np.column_stack([self.coding, np.full(len(self.coding), np.nan)])
+        return coding.take(codes, axis=1, out=out, mode="wrap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +72,18 @@ class Layout:
         limits.check_size("The design", len(self.labels), len(rows))
         matrix, start = np.empty((len(self.labels), len(rows))), int(self.predictor.intercept)
         matrix[:start] = 1
-        for pieces in self.pieces:
-            block = pieces[0].columns(evaluator, rows)
-            for piece in pieces[1:]:
+        for *inner, last in self.pieces:
+            width = math.prod(len(piece.suffixes) for piece in (*inner, last))
+            out, start = matrix[start : start + width], start + width
+            if not inner:
+                last.columns(evaluator, rows, out)
+                continue
+            block = inner[0].columns(evaluator, rows)
+            for piece in (*inner[1:], last):
                 with np.errstate(all="ignore"):
                     block = piece.columns(evaluator, rows)[:, None] * block
                 block = block.reshape(block.shape[0] * block.shape[1], len(rows))
-            matrix[start : start + len(block)] = block
-            start += len(block)
+            out[:] = block
         matrix[list(self.absorbed)] = 0
         return matrix
 

@@ -58,6 +58,10 @@ class Evaluator:
             self._columns[node.key] = value
         return self._columns[node.key]
 
+    def forget_columns(self) -> None:
+        """Free the memory of the terms' values. What was learned stays."""
+        self._columns.clear()
+
     def vector(self, node: Node) -> Column:
         column = self.column(node)
         if not isinstance(column, Factor) and column.ndim > 1:

@@ -8,16 +8,20 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.formula.registry import Misuse, as_column, builtin, is_column, numbers, vector, whole
 from calmsm.messages import listing
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_numbers, is_missing, select, take
+from calmsm.panel.values import Column, Factor, as_numbers, is_missing, select, shift, take
 
 SUMS = ("cum", "cummean", "ever")
 HISTORY = (*SUMS, "lag", "first", "at", "locf")
 _MOST_ROWS = 1_000_000
 
 
-def _rows(table: Table) -> Ints:
+def _require_time(table: Table) -> None:
     if table.time is None:
         raise Misuse("History functions need long data: pass id and time.")
+
+
+def _rows(table: Table) -> Ints:
+    _require_time(table)
     return np.arange(len(table))
 
 
@@ -33,12 +37,9 @@ def _lag(
 ) -> Column:
     """`n` and `default` are dplyr's names for `k` and `fill`."""
     steps = whole(k if n is None else n, "The lag", 0, _MOST_ROWS)
-    source = _rows(table) - steps
-    too_early = source < table.first_row
-    source[too_early] = -1
-    if table.rank is not None:
-        source[steps:][table.rank[steps:] - table.rank[: max(len(table) - steps, 0)] != steps] = -1
-    lagged = take(as_column(x, len(table)), source)
+    _require_time(table)
+    too_early, is_known = table.reach_back(steps)
+    lagged = shift(as_column(x, len(table)), steps, is_known)
     fill = default if fill is None else fill
     if fill is None or (isinstance(fill, float) and np.isnan(fill)):
         return lagged
@@ -65,7 +66,8 @@ def _as_level_of(column: Column, fill: Any) -> Any:
 
 def _running(table: Table, values: Floats, start: Any) -> tuple[Floats, Bools]:
     """Sums through each row from time `start`, and which rows count."""
-    counts = _rows(table) >= 0 if start is None else table.times >= _time(table, start)
+    _require_time(table)
+    counts = table.times >= (-np.inf if start is None else _time(table, start))
     return table.running_sum(np.where(counts, values, 0.0)), counts
 
 

@@ -33,6 +33,9 @@ class Pooling:
     def kind(self) -> Ints:
         return np.arange(self.kinds) if self._kind is None else self._kind
 
+    def per_row(self, per_kind: Floats) -> Floats:
+        return per_kind if self._kind is None else per_kind.take(self._kind, axis=-1)
+
     def pool(self, weights: Floats) -> Floats:
         """From a weight per case to a weight per kind."""
         cases = weights.shape[1]
@@ -41,7 +44,7 @@ class Pooling:
         if len(weights) == 1 or cases * self.kinds > _MOST_DENSE_CELLS:
             return sum_by(gather(weights, self.case), self.kind, self.kinds)
         if self._shares is None:
-            cells = (self.case * self.kinds + self.kind)[self.case >= 0]
+            cells = (self.case.astype(np.intp) * self.kinds + self.kind)[self.case >= 0]
             self._shares = np.bincount(cells, minlength=cases * self.kinds).reshape(cases, -1) * 1.0
         return weights @ self._shares
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
@@ -52,8 +52,7 @@ class Regression:
         self.offset = None if offset is None else offset[examples]
         pooled = {id(block): block[:, examples] for block in distinct}
         self.columns = [pooled[id(block)] for block in columns]
-        ends = np.cumsum([len(block) for block in columns])
-        self.slices = [slice(end - len(block), end) for block, end in zip(columns, ends)]
+        self.slices = consecutive(map(len, columns))
 
         fitted = case >= 0
         self.units = np.repeat(likelihood.units(response[fitted]), [len(c) for c in columns])

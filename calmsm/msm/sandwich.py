@@ -23,10 +23,14 @@ class FullLeverage(Exception):
 def _rows(model: Regression, estimate: OutcomeEstimate) -> tuple[Floats, Floats, Floats, Floats]:
     """Each row's columns, score, and expected and observed curvature."""
     assert isinstance(model.likelihood, GLM)
-    at, kind = model.fitted(estimate.fit), model.pooling.kind
+    at, per_row = model.fitted(estimate.fit), model.pooling.per_row
     expected = model.likelihood.expected_curvature(model.predictors(estimate.fit.params)[0])
-    columns = model.columns[0].take(kind, axis=1)
-    return columns, at.score[0][0, kind], expected[0, kind], at.curvature[0, 0][0, kind]
+    return (
+        per_row(model.columns[0]),
+        per_row(at.score[0][0]),
+        per_row(expected[0]),
+        per_row(at.curvature[0, 0][0]),
+    )
 
 
 def row_slopes(
@@ -50,17 +54,17 @@ def cr3_shares(
     """(A - A_i)^-1 u_i, in coordinates in which A is the identity."""
     columns, score, curvature, _ = _rows(model, estimate)
     root = np.sqrt(weights * curvature)
-    columns *= root
-    whiten = np.linalg.inv(np.linalg.cholesky(columns @ columns.T))
-    rows_first, residual = columns.T @ whiten.T, weights * score / np.where(root > 0, root, 1)
+    whiten = np.linalg.inv(np.linalg.cholesky(Gram(columns)((weights * curvature)[None])[0]))
+    residual = weights * score / np.where(root > 0, root, 1)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster, minlength=clusters)
     starts, shares = np.cumsum(sizes) - sizes, np.zeros((clusters, len(columns)))
     for size in np.unique(sizes[sizes > 0]):
         alike = np.flatnonzero(sizes == size)
         for group in np.array_split(alike, 1 + len(alike) * size * len(columns) // _CELLS_AT_ONCE):
             rows = order[starts[group, None] + np.arange(size)]
+            z = (columns.take(rows.ravel(), axis=1).T @ whiten.T).reshape(*rows.shape, len(columns))
             try:
-                shares[group] = _leave_out(rows_first[rows], residual[rows])
+                shares[group] = _leave_out(z * root[rows, None], residual[rows])
             except FullLeverage as error:
                 raise FullLeverage(group[error.cluster], error.direction @ whiten) from None
     return whiten.T @ shares.T

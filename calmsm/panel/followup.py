@@ -39,7 +39,7 @@ class FollowUp:
 
     @cached_property
     def last_visit(self) -> Ints:
-        return self.schedule.visit[self.last_row]
+        return self.schedule.visit[self.last_row].astype(np.int32)
 
     @cached_property
     def is_real(self) -> Bools:
@@ -68,7 +68,7 @@ class FollowUp:
 
     @cached_property
     def state_patient(self) -> Ints:
-        return np.concatenate([np.arange(self.grid.patients), self.grid.patient])
+        return np.concatenate([np.arange(self.grid.patients), self.grid.patient], dtype=np.int32)
 
     @cached_property
     def state_visit(self) -> Ints:
@@ -76,9 +76,10 @@ class FollowUp:
 
     @property
     def state_row(self) -> Ints:
-        return self._rows_at(self.state_patient, self.state_visit)
+        at_baseline = self._rows_at(np.arange(self.grid.patients), np.zeros(1, np.int32))
+        return np.concatenate([at_baseline, self.row])
 
-    @property
+    @cached_property
     def has_ended(self) -> Bools:
         """The states at or after the patient's last real row."""
         return self.state_visit >= self.last_visit[self.state_patient]

@@ -1,6 +1,7 @@
 """The order of the rows that carry a weight, chosen so that histories are slices."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,9 @@ class Grid:
             values[..., earlier] += values[..., later]
         return values
 
-    def previous(self, values: np.ndarray, at_baseline: np.ndarray) -> np.ndarray:
+    def previous(self, values: np.ndarray, at_baseline: np.ndarray, out: Any = None) -> Any:
         """The value on the row before, given each patient's value before visit 1."""
-        shifted = np.empty_like(values)
+        shifted = np.empty_like(values) if out is None else out
         shifted[..., : self.sizes[0]] = at_baseline[..., self.order[: self.sizes[0]]]
         for earlier, later in self._links:
             shifted[..., later] = values[..., earlier]
@@ -72,5 +73,6 @@ def sum_by(values: Floats, group: Ints, groups: int) -> Floats:
 
 def gather(values: Floats, source: Ints) -> Floats:
     """`values[..., source]`, with zero where `source` is -1."""
-    padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
-    return padded.take(source, axis=-1, mode="wrap")
+    taken = values.take(source, axis=-1, mode="clip")
+    taken[..., np.flatnonzero(source < 0)] = 0
+    return taken

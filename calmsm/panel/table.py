@@ -43,7 +43,7 @@ class Table:
 
     @cached_property
     def is_first(self) -> Bools:
-        return np.diff(self.patient, prepend=-1) != 0
+        return np.append(True, self.patient[1:] != self.patient[:-1])[: len(self)]
 
     @cached_property
     def is_last(self) -> Bools:
@@ -58,6 +58,15 @@ class Table:
         """For each row, how many of its patient's earlier rows are marked."""
         before: Ints = np.cumsum(marked) - marked
         return before - before[self.first_row]
+
+    def reach_back(self, steps: int) -> tuple[Bools, Bools]:
+        """The rows with fewer than `steps` before them, and those that have that visit."""
+        too_early, earlier = np.ones(len(self), dtype=bool), slice(max(len(self) - steps, 0))
+        too_early[steps:] = self.patient[steps:] != self.patient[earlier]
+        is_known = ~too_early
+        if self.rank is not None:
+            is_known[steps:] &= self.rank[steps:] == self.rank[earlier] + steps
+        return too_early, is_known
 
     def running_sum(self, values: Floats) -> Floats:
         """In place: the sum through each row, to which no other patient adds even rounding."""
@@ -80,7 +89,7 @@ class Table:
 
     def read(self, series: pd.Series) -> Column:
         """A vector in the frame's order, as a column of this table."""
-        is_whole = len(self) == len(series) and (np.diff(self.source) == 1).all()
+        is_whole = len(self) == len(series) and (self.source[1:] > self.source[:-1]).all()
         return read_column(series if is_whole else series.take(self.source), self.describe)
 
     def column(self, name: Any, argument: str = "the formula") -> Column:

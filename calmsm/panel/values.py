@@ -80,7 +80,7 @@ def logical(true: Any, missing: Any = False) -> Factor:
 def as_factor(column: Column) -> Factor:
     if isinstance(column, Factor):
         return column
-    codes, levels = pd.factorize(column, sort=True)
+    codes, levels = pd.factorize(column, sort=True, size_hint=100)
     return Factor(codes, tuple(levels.tolist()))
 
 
@@ -110,6 +110,13 @@ def take(column: Column, rows: Ints) -> Column:
     taken = column[rows]
     taken[rows < 0] = np.nan
     return taken
+
+
+def shift(column: Column, steps: int, is_known: Bools) -> Column:
+    """The column `steps` rows earlier, and missing where that is not known."""
+    values = np.roll(column.codes if isinstance(column, Factor) else column, steps, axis=0)
+    values[~is_known] = -1 if isinstance(column, Factor) else np.nan
+    return replace(column, codes=values) if isinstance(column, Factor) else values
 
 
 def constant(value: Level, length: int) -> Column:

@@ -66,14 +66,15 @@ def compile_censoring(
 
 def _block(follow: FollowUp, columns: Floats, is_stabilised: bool) -> Block:
     """From G: the balance columns of each state at risk, times the target visits ahead of it."""
-    grid, states = follow.grid, np.flatnonzero(follow.at_risk)
+    grid, states = follow.grid, follow.at_risk
     fixed, shares = np.empty((len(columns), len(grid))), np.empty((len(columns), grid.patients))
     leaving = np.empty(fixed.shape) if is_stabilised else None
-    ahead, values = follow.targets_ahead[states], np.zeros(len(follow.at_risk))
+    ahead, values = follow.targets_ahead, np.zeros(len(follow.at_risk))
     for number, column in enumerate(columns):
-        values[states] = column * ahead
+        values[states] = column
+        values *= ahead
         shares[number], own = np.split(values, [grid.patients])
-        fixed[number] = grid.previous(own, shares[number])
+        grid.previous(own, shares[number], out=fixed[number])
         if leaving is None:
             fixed[number] -= own
         else:
@@ -87,7 +88,7 @@ def _model(
     """A model fitted to some states, that predicts on those `covered`."""
     stays = ~(follow.dropped[follow.state_patient] & follow.has_ended)
     component = Component(Binomial(), covered, stays[covered] * 1.0, (Slot(),))
-    case = np.where(fitted, follow.state_patient, -1)[covered]
+    case = np.where(fitted[covered], follow.state_patient[covered], -1)
     visit = np.maximum(follow.schedule.visit[rows], 0)
     submodel = build_submodel(role, component, [regressors], rows, case, visit)
     kinds = spread_kinds(submodel, np.flatnonzero(covered), len(covered))

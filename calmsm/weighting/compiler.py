@@ -67,6 +67,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     treatment = censoring = losses = None
     if "denominator" in spec.formulas:
         treatment = compile_treatment(spec, follow, cohort)
+        cohort.evaluator.forget_columns()
     if lost is not None:
         censoring, losses = compile_censoring(spec, follow, cohort.evaluator)
     restrictions, labels = _restrictions(spec, follow, treatment, censoring, losses)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from calmsm.arrays import Floats
-from calmsm.weighting.restrictions import Stacked
 from calmsm.weighting.solver import solve
+from calmsm.weighting.stacked import Stacked
 
 # Roughly a second's work, in multiplications for one Hessian summed over the trial solves.
 _BUDGET = 400_000_000
@@ -30,7 +30,7 @@ def find_conflict(
         if not untried or spent > _BUDGET:
             break
         singly = [slice(place, place + 1) for place in range(len(rest))]
-        if rest and not solve(Stacked([matrix[rest]]), initial, case, goal[rest], singly).solved:
+        if rest and not solve(Stacked.of(matrix[rest]), initial, case, goal[rest], singly).solved:
             untried = untried[bite:]
         elif bite == 1:
             needed.append(untried.pop(0))

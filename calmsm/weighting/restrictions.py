@@ -1,30 +1,14 @@
 """The restrictions K'W = l, as products with K that never form it for each replicate."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.models.gram import row_blocks
+from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.panel.grid import Grid
-
-
-class Stacked(NamedTuple):
-    """A matrix left in parts, one above the other, as a copy of it may not fit in memory."""
-
-    parts: list[Floats]
-
-    def dense(self, columns: slice = slice(None)) -> Floats:
-        return np.vstack([part[:, columns] for part in self.parts])
-
-    def blocks(self) -> Iterator[tuple[slice, Floats]]:
-        return ((at, self.dense(at)) for at in row_blocks(self.parts[0].shape[1], batch=24))
-
-    def gram(self, weights: Floats) -> Floats:
-        return np.sum([(block * weights[at]) @ block.T for at, block in self.blocks()], axis=0)
+from calmsm.weighting.stacked import Stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +35,7 @@ class RestrictionColumns:
     @cached_property
     def slices(self) -> list[slice]:
         """Each treatment predictor's restrictions, then the fixed ones."""
-        sizes = [len(block) for block in (*self.treatment, self.fixed)]
-        return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes))]
+        return consecutive(len(block) for block in (*self.treatment, self.fixed))
 
     @cached_property
     def first_target(self) -> int:
@@ -153,10 +136,10 @@ class Restrictions:
         for at, block, score in zip(columns.slices, columns.treatment, self.scores):
             self.history(np.multiply(block, score, out=treatment[at]))
         if columns.leaving is None or self.kappa is None:
-            return Stacked([treatment, fixed])
+            return Stacked.of(treatment, fixed)
         censoring, size = self.kappa * columns.leaving, len(columns.leaving)
-        return Stacked(
-            [treatment, np.subtract(fixed[:size], censoring, out=censoring), fixed[size:]]
+        return Stacked.of(
+            treatment, np.subtract(fixed[:size], censoring, out=censoring), fixed[size:]
         )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
-from calmsm.weighting.restrictions import RestrictionColumns, Restrictions, Stacked
+from calmsm.weighting.restrictions import RestrictionColumns, Restrictions
+from calmsm.weighting.stacked import Stacked, mirrored
 
 _REDUNDANT = 1e-12
 _TOLERANCE = 1e-8
@@ -76,12 +77,12 @@ def solve(
         pull = ridge @ multipliers
         value, gradient, hessian = (pull / 2 - goal) @ multipliers, pull - goal, ridge.copy()
         for at, block in matrix.blocks():
-            weights = factor(multipliers @ block) * base[at]
+            weights = factor(block.tilt(multipliers)) * base[at]
             value += weights.sum()
-            gradient += block @ weights
+            gradient += block.totals(weights)
             if curvature:
-                hessian += (block * weights) @ block.T
-        return float(value), gradient, hessian
+                block.add_gram(weights, hessian)
+        return float(value), gradient, mirrored(hessian)
 
     def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
         value, gradient, hessian = evaluate(directions @ params[0], bool(fresh[0]))
@@ -93,7 +94,7 @@ def solve(
     multipliers, solved = directions @ found.params[0], bool(found.converged[0])
     if solved and found.unsettled[0]:
         # Restrictions that hold only as some weights go to zero have no solution.
-        solved = np.abs((directions @ found.last_step[0]) @ matrix.dense())[case > 0].max() < DRIFT
+        solved = np.abs(matrix.tilt(directions @ found.last_step[0]))[case > 0].max() < DRIFT
     solved = solved and bool((np.abs(evaluate(multipliers, False)[1]) <= _TOLERANCE * scale).all())
     return Solution(multipliers, solved, directions, scale)
 

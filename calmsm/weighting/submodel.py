@@ -71,6 +71,6 @@ def build_submodel(
 
 def spread_kinds(submodel: Submodel, places: Ints, size: int) -> Ints:
     """The regression's kind of row at each of `places`, and -1 elsewhere."""
-    kinds = np.full(size, -1)
+    kinds = np.full(size, -1, dtype=np.int32)
     kinds[places] = submodel.regression.pooling.kind
     return kinds

@@ -74,7 +74,8 @@ def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> 
     refuse_own_response(node, terms, evaluator, first, follow.row[modelled])
     for components in zip(*densities):
         places = modelled[components[0].rows]
-        rows, case, visit = follow.row[places], grid.patient[places], grid.visit[places]
+        every = follow.row, grid.patient.astype(np.int32), grid.visit
+        rows, case, visit = (each if len(places) == len(grid) else each[places] for each in every)
         submodels = []
         for role, component in zip(roles, components):
             regressors = slot_regressors(spec.formulas[role], role, component, evaluator, rows)
