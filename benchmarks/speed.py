@@ -88,7 +88,8 @@ def against_r(folder: Path) -> Iterator[list[str]]:
     ratio = f"{r['fit_seconds'] / mine['fit_seconds']:.1f} times faster"
     ratio += f", {mine['gb'] / r['gb']:.2f} of the memory"
     yield [f"One fit, 100,000 patients ({mine['rows']:,} rows)", cost(r), cost(mine), ratio]
-    ratio = f"{large['fit_seconds'] / mine['fit_seconds']:.1f} times the time and "
+    ratio = f"{large['fit_seconds'] / mine['fit_seconds']:.1f} times the time "
+    ratio += f"({large['user_seconds'] / mine['user_seconds']:.1f} outside the kernel) and "
     ratio += f"{large['gb'] / mine['gb']:.1f} times the memory of 100,000"
     yield [f"One fit, 1,000,000 patients ({large['rows']:,} rows)", "", cost(large), ratio]
 

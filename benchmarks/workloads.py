@@ -4,6 +4,7 @@ As in R, times leave out starting the interpreter, loading the package and readi
 """
 
 import json
+import os
 import sys
 from time import perf_counter
 from typing import Any
@@ -24,10 +25,11 @@ ANALYSES = {
 def measure(analysis: str, path: str, replicates: int, cores: int) -> dict[str, Any]:
     data = pd.read_csv(path) if path.endswith(".csv") else pd.read_pickle(path)
     _ = calmsm.fit_weights, calmsm.fit_msm
-    start = perf_counter()
+    start, user = perf_counter(), os.times().user
     fit = ANALYSES[analysis](data)
     result = {"estimate": fit.params.tolist(), "se": fit.bse.tolist(), "rows": len(data)}
     result["fit_seconds"], start = perf_counter() - start, perf_counter()
+    result["user_seconds"] = os.times().user - user
     if replicates:
         boot = fit.bootstrap(replicates, seed=1, n_jobs=cores, progress=False)
         result.update(bootstrap_seconds=perf_counter() - start, failures=boot.failures)

@@ -11,6 +11,8 @@ from calmsm.arrays import Bools, Floats, Ints
 Objective = Callable[[Floats, Ints, Bools], tuple[Floats, Floats, Floats]]
 
 _SMALL_STEP = 1e-4
+# Steps that shrink tenfold, to below this, are near a finite minimum: the Hessian has settled.
+_CLOSING_IN = 3e-3
 _LONGEST_STEP = 5.0
 # A linear predictor that still moves this much once the objective is flat is going to infinity.
 DRIFT = 1e-3
@@ -46,12 +48,12 @@ class Minimum:
 def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum:
     batch, size = start.shape
     params, step = np.array(start, dtype=float), np.zeros(start.shape)
-    best, length = np.full(batch, np.inf), np.full(batch, np.inf)
+    best, length, needs_hessian = np.full(batch, np.inf), np.zeros(batch), np.ones(batch, bool)
     hessians, gradients = np.empty((batch, size, size)), np.zeros(start.shape)
     converged, flat_for = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
     active = np.arange(batch)
     for _ in range(settings.iterations):
-        fresh = length[active] > settings.reuse_below
+        fresh = needs_hessian[active]
         value, gradient, hessian = objective(params[active] + step[active], active, fresh)
         before = best[active]
         better = (value <= before + 1e-10 * (1 + np.abs(before))) & np.isfinite(value)
@@ -68,7 +70,9 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         best[moved] = value[better]
 
         direction = -np.linalg.solve(hessians[moved], gradient[..., None])[..., 0]
-        length[moved] = np.abs(direction).max(axis=1, initial=0)
+        previous, length[moved] = length[moved], np.abs(direction).max(axis=1, initial=0)
+        is_closing_in = length[moved] < np.minimum(previous / 10, _CLOSING_IN)
+        needs_hessian[moved] = (length[moved] > settings.reuse_below) & ~is_closing_in
         longest = np.abs(params[moved]).max(axis=1, initial=_LONGEST_STEP)
         step[active[~better]] *= 0.35
         step[moved] = direction / np.maximum(length[moved] / longest, 1)[:, None]

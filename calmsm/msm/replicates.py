@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.msm.core import Pipeline
 
 _CELLS_IN_A_BATCH = 200_000
 _LARGEST_BATCH = 64
-_KEPT_BYTES = 30_000_000
 _loaded = threading.local()
 
 
@@ -36,8 +35,7 @@ def draw_counts(entropy: int, numbers: Any, cluster: Ints) -> Floats:
 
 
 def run_replicates(pipeline: Pipeline, entropy: int, numbers: range) -> Replicates:
-    # Freeing one large block makes glibc keep the loop's temporaries, not fault them in anew.
-    np.empty(_KEPT_BYTES, np.uint8)
+    keep_freed_memory()
     counts = draw_counts(entropy, numbers, pipeline.cluster)
     estimate, failures = pipeline.estimate(counts)
     reasons = [failures[m].reason if m in failures else "" for m in range(len(counts))]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.hazards import warn_of_weights
 from calmsm.panel.frame import as_frame
 from calmsm.weighting.cohort import read_cohort
@@ -152,6 +153,7 @@ def fit_weights(
         gaps=gaps,
     )
     spec = checked(spec)
+    keep_freed_memory()
     analysis = compile_weights(spec, read_cohort(as_frame(data), spec))
     estimate = estimate_weights(analysis.problem, np.ones((1, analysis.follow.grid.patients)))
     refuse_failure(analysis, estimate)
