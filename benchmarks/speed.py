@@ -1,9 +1,10 @@
 """Time and peak memory of calmsm beside R, on the same data and cores, in one run.
 
-    python benchmarks/speed.py
+    python benchmarks/speed.py [bootstrap] [fit] [other]
 
 Needs Linux, two cores, about 10 GB of memory, and Rscript with the nleqslv package. Each
-measurement is a fresh process with one BLAS thread; timings are the median of three.
+measurement is a fresh process with one BLAS thread; timings are the median of three. All three
+parts, the default, take about 20 minutes.
 """
 
 import json
@@ -73,18 +74,25 @@ def cost(result: dict[str, Any]) -> str:
     return f"{result['fit_seconds']:.2f} s, {result['gb']:.2f} GB"
 
 
-def against_r(folder: Path) -> Iterator[list[str]]:
-    paths = {n: folder / f"paper_{n}.csv" for n in (500, 100_000, 1_000_000)}
-    for n, path in paths.items():
-        datasets.simulate_paper(n, dropout=True, seed=1).round(6).to_csv(path, index=False)
+def cohort_file(folder: Path, n: int) -> Path:
+    path = folder / f"paper_{n}.csv"
+    datasets.simulate_paper(n, dropout=True, seed=1).round(6).to_csv(path, index=False)
+    return path
+
+
+def bootstraps(folder: Path) -> Iterator[list[str]]:
+    path = cohort_file(folder, 500)
     for cores, name in ((1, "one core"), (2, "two cores")):
         r, mine = (
-            1e3 * each["bootstrap_seconds"] / REPLICATES
-            for each in both(paths[500], REPLICATES, cores)
+            1e3 * each["bootstrap_seconds"] / REPLICATES for each in both(path, REPLICATES, cores)
         )
         work = f"A bootstrap replicate, 500 patients, {name}"
         yield [work, f"{r:.1f} ms", f"{mine:.2f} ms", f"{r / mine:.0f} times faster"]
-    r, mine, large = both(paths[100_000], 0, 1, ours("paper", paths[1_000_000]))
+
+
+def large_fits(folder: Path) -> Iterator[list[str]]:
+    million = ours("paper", cohort_file(folder, 1_000_000))
+    r, mine, large = both(cohort_file(folder, 100_000), 0, 1, million)
     ratio = f"{r['fit_seconds'] / mine['fit_seconds']:.1f} times faster"
     ratio += f", {mine['gb'] / r['gb']:.2f} of the memory"
     yield [f"One fit, 100,000 patients ({mine['rows']:,} rows)", cost(r), cost(mine), ratio]
@@ -134,6 +142,8 @@ def other_work(folder: Path) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        rows = [*against_r(Path(name)), *other_work(Path(name))]
-    publish("speed", ["Work", "R", "calmsm", "Comparison"], rows)
+    parts = {"bootstrap": bootstraps, "fit": large_fits, "other": other_work}
+    for part in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as name:
+            rows = list(parts[part](Path(name)))
+        publish(f"speed_{part}", ["Work", "R", "calmsm", "Comparison"], rows)

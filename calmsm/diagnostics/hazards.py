@@ -53,7 +53,7 @@ def _rare_treatments(analysis: Analysis, estimate: WeightEstimate) -> None:
         models = step.numerator, step.denominator
         rare = np.zeros(len(step.places), dtype=bool)
         for usual, own in zip(*(chances(model, estimate.fits[model.name]) for model in models)):
-            rare |= (own.values < _RARE) & (own.values < usual.values / 100)
+            rare |= (own < _RARE) & (own < usual / 100) & (usual > _RARE**3)
         if rare.mean() > _SHARE_OF_ROWS:
             rows = analysis.follow.table.describe(step.denominator.rows[rare])
             warn(

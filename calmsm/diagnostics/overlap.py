@@ -1,7 +1,6 @@
 """The fitted chance of each treatment level, on the rows where it was open to a patient."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +15,13 @@ from calmsm.weighting.core import WeightEstimate
 from calmsm.weighting.submodel import Submodel
 
 
-class Chance(NamedTuple):
-    code: int
-    values: Floats
-
-
-def chances(model: Submodel, fit: Fit) -> Iterator[Chance]:
+def chances(model: Submodel, fit: Fit) -> list[Floats]:
     """For each response that a categorical model can have, its chance on every row."""
-    regression = model.regression
-    for code in range(max(int(regression.response.max()), 1) + 1):
-        response = np.full(1, float(code))
-        log_chance = regression.fitted(fit, response).log_density[0]
-        yield Chance(code, regression.pooling.per_row(np.exp(log_chance)))
+    regression, codes = model.regression, range(1, max(int(model.regression.response.max()), 1) + 1)
+    others = [
+        np.exp(regression.fitted(fit, np.full(1, code * 1.0)).log_density[0]) for code in codes
+    ]
+    return [regression.pooling.per_row(chance) for chance in (1 - np.sum(others, axis=0), *others)]
 
 
 def fitted_chances(
@@ -52,7 +46,7 @@ def fitted_chances(
     code = levels.index(choose("level", text, levels[int(is_stepwise) :]))
     model = treatment.steps[code - 1 if is_stepwise else 0].denominator
     wanted = 1 if is_stepwise else code
-    chance = list(chances(model, estimate.fits[model.name]))[wanted].values
+    chance = chances(model, estimate.fits[model.name])[wanted]
     has_it = model.regression.response[model.regression.pooling.kind] == wanted
     event = f"{name} {'>=' if is_stepwise else '='} {text}"
     rest = f"{name} = {levels[code - 1]}" if is_stepwise or len(levels) == 2 else "other levels"

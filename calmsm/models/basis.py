@@ -58,7 +58,9 @@ def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
     values = design[: len(kept)]
     for start in range(0, design.shape[1], _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)
-        values[:, block] = transform.T @ design[kept, block]
+        values[:, block] = (
+            transform.T @ design[slice(None) if len(kept) == columns else kept, block]
+        )
     return Basis(values, kept, loadings * size, transform)
 
 

@@ -56,8 +56,9 @@ class Pooling:
 def _fingerprint(columns: Sequence[Floats], rows: slice) -> Floats:
     """A random projection: equal for equal rows, and almost surely for no others."""
     random = np.random.default_rng(0)
-    prints = np.zeros(1)
+    prints = np.zeros(columns[0][..., rows].shape[-1])
     for block in columns:
         for column in np.atleast_2d(block)[:, rows]:
-            prints = prints + column * (random.uniform(1, 2) / (np.abs(column).max(initial=0) or 1))
+            size = max(column.max(initial=0), -column.min(initial=0)) or 1
+            prints += column * (random.uniform(1, 2) / size)
     return prints

@@ -117,7 +117,7 @@ class Regression:
         chosen = slice(None) if fresh.all() else fresh
         # Replicates all start from the same point, which then needs evaluating only once.
         points = params[:1] if fresh.all() and (params == params[0]).all() else params
-        blocks = row_blocks(len(self.response), len(params))
+        blocks = row_blocks(len(self.response), max(len(params), len(self.units) // 2))
         for rows in blocks if stride == 1 else [slice(None, None, stride)]:
             weight = weights[:, rows]
             at = self.likelihood.evaluate(self.response[rows], self.predictors(points, rows))

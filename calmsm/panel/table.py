@@ -56,7 +56,8 @@ class Table:
 
     def earlier(self, marked: Bools) -> Ints:
         """For each row, how many of its patient's earlier rows are marked."""
-        before: Ints = np.cumsum(marked) - marked
+        before: Ints = np.cumsum(marked, dtype=np.int32)
+        before -= marked
         return before - before[self.first_row]
 
     def reach_back(self, steps: int) -> tuple[Bools, Bools]:

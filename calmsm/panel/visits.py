@@ -41,6 +41,7 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
     entry = 1 if baseline is None else 0
     rank, times = pd.factorize(table.times, sort=True, size_hint=_USUAL_VISITS)
     origin = -1 if baseline is None else _baseline_rank(table, times, baseline)
+    rank = rank.astype(np.int32)
     visit = rank - origin
     expected = entry + table.earlier(visit >= entry)
     keep = np.ones(len(table), dtype=bool)
@@ -56,7 +57,7 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
         keep = (visit < entry) | (visit == expected)
         if gaps == "raise" and not keep.all():
             raise _gap_error(table, ~keep & (table.earlier(~keep) == 0), expected == entry)
-        table, visit = replace(table, rank=rank.astype(np.int32)).subset(keep), visit[keep]
+        table, visit = replace(table, rank=rank).subset(keep), visit[keep]
     if visit.max() < 1:
         raise DataError(
             f"Column {table.time!r} has no visit after baseline={baseline!r}. "

@@ -48,7 +48,7 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
             _refuse_later_rows(table, values == 1, flag, what)
 
     schedule, keep = number_visits(table, spec.baseline, spec.gaps)
-    is_cut = np.bincount(table.patient, ~keep)[table.patient[keep]] > 0
+    is_cut = np.isin(table.patient, table.patient[~keep])[keep]
     if not keep.all():
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
     if keep.mean() < 2 / 3:

@@ -11,6 +11,7 @@ from calmsm.weighting.restrictions import RestrictionColumns, Restrictions
 from calmsm.weighting.stacked import Stacked, mirrored
 
 _REDUNDANT = 1e-12
+_SAMPLED_ROWS = 20_000
 _TOLERANCE = 1e-8
 _LARGEST_TILT = 300.0
 # With a solution the objective per row is about minus the mean of W log(W / W0).
@@ -71,7 +72,7 @@ def solve(
     rows = case.sum()
     base, goal = initial * (case / rows), goal / rows
     ridge = np.zeros((len(goal), len(goal))) if penalty is None else penalty / rows
-    scale, directions = _directions(matrix.gram(case) / rows, ridge, blocks)
+    scale, directions = _directions(_second_moments(matrix, case), ridge, blocks)
 
     def evaluate(multipliers: Floats, curvature: bool) -> tuple[float, Floats, Floats]:
         pull = ridge @ multipliers
@@ -97,6 +98,15 @@ def solve(
         solved = np.abs(matrix.tilt(directions @ found.last_step[0]))[case > 0].max() < DRIFT
     solved = solved and bool((np.abs(evaluate(multipliers, False)[1]) <= _TOLERANCE * scale).all())
     return Solution(multipliers, solved, directions, scale)
+
+
+def _second_moments(matrix: Stacked, case: Floats) -> Floats:
+    """They only set scales and find redundancy, so a sample that shows none will do."""
+    sample = slice(None, None, len(case) // _SAMPLED_ROWS or 1)
+    second = matrix.columns(sample).gram(case[sample]) / case[sample].sum()
+    values = np.linalg.eigvalsh(second)
+    is_enough = sample.step == 1 or values.min(initial=1) > 1e-6 * values.max(initial=0)
+    return second if is_enough else matrix.gram(case) / case.sum()
 
 
 def _directions(second: Floats, ridge: Floats, blocks: list[slice]) -> tuple[Floats, Floats]:

@@ -20,9 +20,12 @@ class Stacked(NamedTuple):
     def dense(self) -> Floats:
         return np.vstack(self.parts)
 
+    def columns(self, at: slice) -> "Stacked":
+        return Stacked([part[:, at] for part in self.parts], self.places)
+
     def blocks(self) -> Iterator[tuple[slice, "Stacked"]]:
         for at in row_blocks(self.parts[0].shape[1], batch=16):
-            yield at, Stacked([part[:, at] for part in self.parts], self.places)
+            yield at, self.columns(at)
 
     def tilt(self, multipliers: Floats) -> Floats:
         return np.add.reduce([multipliers[at] @ part for at, part in zip(self.places, self.parts)])
