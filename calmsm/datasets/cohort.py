@@ -4,12 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from calmsm.arrays import Bools, Floats
-
-
-def expit(eta: Any) -> Floats:
-    return (1 + np.tanh(eta / 2)) / 2
 
 
 def happens(random: np.random.Generator, eta: Floats) -> Bools:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from calmsm.arrays import Floats
-from calmsm.datasets.cohort import expit, happens, stack_visits
+from calmsm.datasets.cohort import happens, stack_visits
 from calmsm.messages import check_count, check_flag
 
 

@@ -10,11 +10,13 @@ from calmsm.diagnostics.roles import varying_covariates
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.table import Table
 from calmsm.weighting.compiler import Analysis
-from calmsm.weighting.core import WeightEstimate, estimate_weights
+from calmsm.weighting.core import WeightEstimate, point_estimate
 from calmsm.weighting.initial import STAYS
 
 NUMERATORS = ("numerator", "censoring_numerator")
 _RARE = 1e-3
+# Below this the numerator rules a treatment out too, and the two chances are rounding.
+_RULED_OUT = _RARE**3
 _RARE_STAYING = 1e-2
 _SHARE_OF_ROWS = 0.01
 _FEW_PATIENTS = 0.01
@@ -31,7 +33,7 @@ def warn_of_weights(analysis: Analysis, estimate: WeightEstimate) -> None:
     if analysis.spec.penalty is not None and _collapsed_share(analysis, estimate) > 0.1:
         _collapse(analysis, estimate)
     else:
-        used = follow.reported[follow.is_target[follow.reported]]
+        used = follow.used
         warn_of_dominance(follow.table, follow.row[used], estimate.weights[0][used])
 
 
@@ -53,7 +55,7 @@ def _rare_treatments(analysis: Analysis, estimate: WeightEstimate) -> None:
         models = step.numerator, step.denominator
         rare = np.zeros(len(step.places), dtype=bool)
         for usual, own in zip(*(chances(model, estimate.fits[model.name]) for model in models)):
-            rare |= (own < _RARE) & (own < usual / 100) & (usual > _RARE**3)
+            rare |= (own < _RARE) & (own < usual / 100) & (usual > _RULED_OUT)
         if rare.mean() > _SHARE_OF_ROWS:
             rows = analysis.follow.table.describe(step.denominator.rows[rare])
             warn(
@@ -67,7 +69,7 @@ def _rare_staying(analysis: Analysis, estimate: WeightEstimate) -> None:
     assert analysis.censoring is not None
     model = analysis.censoring.submodels[0]
     log_chance = model.regression.fitted(estimate.fits[model.name], STAYS).log_density[0]
-    rare = (log_chance < np.log(_RARE_STAYING))[model.regression.pooling.kind]
+    rare = model.regression.pooling.per_row(log_chance < np.log(_RARE_STAYING))
     if rare.mean() > _SHARE_OF_ROWS / 2:
         warn(
             f"The censoring model has fitted probabilities of staying below {_RARE_STAYING} on "
@@ -96,11 +98,11 @@ def _collapsed_share(analysis: Analysis, estimate: WeightEstimate) -> float:
 
 
 def _collapse(analysis: Analysis, estimate: WeightEstimate) -> None:
-    problem, counts = analysis.problem, np.ones(estimate.case.shape)
+    problem = analysis.problem
     penalty = 10.0 ** np.floor(np.log10(max(problem.penalty or 1, 0.1)))
     for _ in range(5):
         penalty *= 10
-        trial = estimate_weights(replace(problem, penalty=penalty), counts)
+        trial = point_estimate(replace(problem, penalty=penalty))
         if _collapsed_share(analysis, trial) <= 0.01:
             break
     warn(

@@ -22,13 +22,13 @@ def check_outcome(outcome: Outcome) -> None:
     sample, analysis = outcome.sample, outcome.sample.analysis
     _check_event_coding(outcome)
     if analysis is None:
-        if sample.description != "none":
+        if sample.is_weighted:
             warn_of_dominance(sample.table, sample.rows, sample.weights)
         return
     _refuse_outcomes_on_padding(outcome, analysis)
     _check_events(outcome, analysis)
     _check_numerators(outcome, analysis)
-    nodes = [*outcome.predictor.variables, *outcome.strata.nodes]
+    nodes = outcome.adjusters
     if analysis.treatment is not None and analysis.spec.assignment == "once":
         _check_later_treatment(outcome, analysis.treatment.node, nodes)
     if analysis.treatment and (names := varying_covariates(analysis, nodes, outcome.evaluator)):
@@ -52,8 +52,7 @@ def _check_later_treatment(outcome: Outcome, treatment: Node, nodes: list[Node])
 
 def _check_event_coding(outcome: Outcome) -> None:
     response, goes_on = outcome.response, ~outcome.sample.table.is_last[outcome.sample.rows]
-    is_long = outcome.intervals is not None and np.isfinite(outcome.intervals.start).all()
-    if is_long and np.mean(response.values * goes_on) > 0.5:
+    if outcome.has_starts and np.mean(response.values * goes_on) > 0.5:
         warn(
             f"Most rows have the event {response.name!r}, and follow-up goes on after it. "
             f"{response.note or 'An event is coded 1.'} If that is the wrong way round, recode it."
@@ -92,8 +91,7 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
                 "it, split follow-up into visits. If those times are unknown, make them missing."
             )
     if follow.final:
-        has_starts = outcome.intervals is not None and np.isfinite(outcome.intervals.start).all()
-        if has_starts and follow.schedule.last > 1:
+        if outcome.has_starts and follow.schedule.last > 1:
             raise CalmsmError(
                 "A Cox model uses every visit: fit the weights with outcome_at='every'."
             )
@@ -118,7 +116,7 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
 
 def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
     table, formulas = outcome.sample.table, analysis.spec.formulas
-    adjusted = columns_in([*outcome.predictor.variables, *outcome.strata.nodes], table)
+    adjusted = columns_in(outcome.adjusters, table)
     for role in NUMERATORS:
         names = columns_in(formulas[role].variables, table) if role in formulas else []
         absent = [

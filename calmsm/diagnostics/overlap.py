@@ -36,7 +36,7 @@ def fitted_chances(
             raise CalmsmError("level has no meaning for a continuous treatment.")
         model = treatment.steps[0].denominator
         mean = model.regression.predictors(estimate.fits[model.name].params)[0][0]
-        ranked = mean[model.regression.pooling.kind][np.argsort(treatment.response.values)]
+        ranked = model.regression.pooling.per_row(mean)[np.argsort(treatment.response.values)]
         thirds = (f"{third} third of {name}" for third in ("lowest", "middle", "highest"))
         return dict(zip(thirds, np.array_split(ranked, 3))), f"Fitted mean of {name}"
 
@@ -47,7 +47,7 @@ def fitted_chances(
     model = treatment.steps[code - 1 if is_stepwise else 0].denominator
     wanted = 1 if is_stepwise else code
     chance = chances(model, estimate.fits[model.name])[wanted]
-    has_it = model.regression.response[model.regression.pooling.kind] == wanted
+    has_it = model.regression.pooling.per_row(model.regression.response) == wanted
     event = f"{name} {'>=' if is_stepwise else '='} {text}"
     rest = f"{name} = {levels[code - 1]}" if is_stepwise or len(levels) == 2 else "other levels"
     given = f", given {name} >= {levels[code - 1]}" * (is_stepwise and code > 1)

@@ -23,7 +23,7 @@ def summarise_weights(analysis: Analysis, estimate: WeightEstimate) -> Summary:
         tables["Calibrated weights"] = _spread(final, visit).join(factor)
     names = {number: str(label) for number, label in enumerate(follow.schedule.labels.astype(str))}
     for heading, table in tables.items():
-        table = table if follow.schedule.last > 1 or follow.schedule.has_baseline else table[-1:]
+        table = table[-1:] if follow.schedule.is_single else table
         tables[heading] = table.rename(index=names).rename_axis(str(spec.time or ""))
     title = "Calibrated inverse" if spec.calibrate else "Inverse"
     facts, notes = _facts(analysis, estimate), _notes(analysis, estimate)

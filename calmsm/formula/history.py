@@ -55,9 +55,9 @@ def _as_level_of(column: Column, fill: Any) -> Any:
         or fill in column.levels
     ):
         return fill
-    own, wanted = column.level_numbers, as_numbers(as_column(fill))
-    if own is not None and wanted is not None and wanted[0] in own:
-        return column.levels[own.tolist().index(wanted[0])]
+    wanted = as_numbers(as_column(fill))
+    if wanted is not None and (code := column.codes_of(wanted)[0]) >= 0:
+        return column.levels[code]
     labels = [level.casefold() for level in column.levels if isinstance(level, str)]
     if labels and (not isinstance(fill, str) or fill.strip().casefold() in labels):
         raise Misuse(f"fill must be spelled as a label here: {listing(column.levels)}.")

@@ -29,7 +29,8 @@ class Regressors:
 
     @property
     def aliased(self) -> list[str]:
-        dropped = [label for label in self.layout.labels if label not in (INTERCEPT, *self.labels)]
+        kept = {INTERCEPT, *self.labels}
+        dropped = [label for label in self.layout.labels if label not in kept]
         return [self._named(label) for label in dropped + self.layout.empty]
 
     def _named(self, label: str) -> str:

@@ -178,3 +178,8 @@ def _power(step: Node, base: _Terms) -> _Terms:
     for _ in range(int(min(power, len(base))) - 1):
         terms = _cross(base, terms)
     return terms
+
+
+def joint_scope(formulas: Iterable[Formula]) -> Scope:
+    """What the names of one call's formulas mean, for an evaluator that they share."""
+    return {name: value for formula in formulas for name, value in formula.scope.items()}

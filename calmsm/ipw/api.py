@@ -12,7 +12,7 @@ from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.responses import after_first_change, read_treatment
 from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Formula, read_formula
+from calmsm.formula.terms import Formula, joint_scope, read_formula
 from calmsm.formula.usage import refuse_own_response
 from calmsm.ipw.densities import Exposure
 from calmsm.ipw.results import IPWResults
@@ -199,7 +199,7 @@ def _exposure(
     if family == "survival" and link is not None:
         raise CalmsmError("family='survival' takes no link.")
     link = choose("link", own.links[0] if link is None else link, own.links)
-    evaluator = Evaluator(table, {k: v for f in formulas.values() for k, v in f.scope.items()})
+    evaluator = Evaluator(table, joint_scope(formulas.values()))
     node, rows = _column(table, name, "exposure"), np.arange(len(table))
     column = evaluator.vector(node)
     if kind != "all":

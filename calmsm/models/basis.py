@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Floats, Ints, consecutive
 
 _ALIASED = 1e-7
 _ROUNDING = 1e-12
@@ -99,8 +99,8 @@ def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:
 
 def block_diagonal(blocks: list[Floats]) -> Floats:
     """As scipy.linalg.block_diag, whose import alone takes longer than a small analysis."""
-    ends = np.cumsum([len(block) for block in blocks])
-    matrix = np.zeros((ends[-1], ends[-1]))
-    for block, end in zip(blocks, ends):
-        matrix[end - len(block) : end, end - len(block) : end] = block
+    places = consecutive(map(len, blocks))
+    matrix = np.zeros((places[-1].stop, places[-1].stop))
+    for block, at in zip(blocks, places):
+        matrix[at, at] = block
     return matrix

@@ -162,4 +162,4 @@ class Cox:
         deaths = np.maximum(np.bincount(sets.time, minlength=len(self.times)), 1)
         centres = sum_by(sets.means, sets.time, len(self.times)) / deaths
         residuals[:, self.dead] += self.columns[:, self.dead] - centres[:, self.death_time]
-        return residuals[:, self.pooling.kind]
+        return self.pooling.per_row(residuals)

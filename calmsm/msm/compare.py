@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from calmsm.errors import CalmsmError
@@ -14,7 +13,7 @@ from calmsm.msm.fitting import Fitted, fit_outcome
 from calmsm.msm.inference import Inference
 from calmsm.msm.sample import Sample, grid_places
 from calmsm.weighting.compiler import Analysis, compile_weights
-from calmsm.weighting.core import estimate_weights
+from calmsm.weighting.core import point_estimate
 from calmsm.weighting.refusals import refuse_failure
 
 # (adjustment, weights) -> the coefficients and their inference, or None if they have no estimate
@@ -23,7 +22,7 @@ Comparison = dict[tuple[str, str], tuple[Fitted, Inference] | None]
 
 def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Sample]]:
     if (own := sample.analysis) is None:
-        if sample.description != "none":
+        if sample.is_weighted:
             yield ("as given", "supplied"), sample
         return
     analyses = {"treatment" if own.censoring is None else "dropout": own}
@@ -41,7 +40,7 @@ def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Samp
 
 
 def _reweighted(sample: Sample, analysis: Analysis) -> Sample:
-    estimate = estimate_weights(analysis.problem, np.ones((1, analysis.follow.grid.patients)))
+    estimate = point_estimate(analysis.problem)
     if estimate.failures:
         refuse_failure(analysis, estimate)
     weights = row_weights(estimate, grid_places(analysis, sample.rows))[0]

@@ -88,10 +88,6 @@ class FullFollowUp:
                     return take(observed, example[new])
             if (clock := read_clock(real, observed, visit)) is not None:
                 return clock.start[self.table.patient] + clock.since[own]
-        if column == real.time and not any(
-            column in columns_in([node], real) for node in outcome.inputs
-        ):
-            return take(observed, self.real)
         what = "is treatment" if is_treatment else "varies over time"
         raise DataError(
             f"The MSM uses {column!r}, which {what}, but the regime {name!r} leaves it unset. Set "

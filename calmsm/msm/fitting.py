@@ -86,7 +86,7 @@ def fit_outcome(outcome: Outcome, sample: Sample) -> Fitted:
     if not fit.converged[0]:
         raise no_convergence("MSM", regressors, fit)
     if failure is not None:
-        rows = sample.rows[fit.separated[0][outcome.model.model.pooling.kind]]
+        rows = sample.rows[outcome.model.model.pooling.per_row(fit.separated[0])]
         raise ConvergenceError(
             f"{separation_text('MSM', regressors, fit, sample.table, rows)} Merge the levels that "
             "have no events; for time, use a spline such as ns(visit, 3) in place of a factor."

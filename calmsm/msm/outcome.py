@@ -91,10 +91,20 @@ class Outcome:
         return outcome_nodes(self.formula.response)
 
     @property
+    def has_starts(self) -> bool:
+        """Whether the left side is Surv(start, stop, event)."""
+        return len(self.left_side) == 3
+
+    @property
+    def adjusters(self) -> list[Node]:
+        """The variables of the terms and of the strata."""
+        return [*self.predictor.variables, *self.strata.nodes]
+
+    @property
     def inputs(self) -> list[Node]:
         """Every expression that a prediction depends on."""
         offsets = [only_argument(node) for node in self.predictor.special("offset")]
-        return [*self.predictor.variables, *self.strata.nodes, *offsets]
+        return [*self.adjusters, *offsets]
 
     @property
     def is_terminal(self) -> bool:

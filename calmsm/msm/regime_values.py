@@ -42,10 +42,8 @@ def planned_values(schedule: Schedule, regime: str, column: str, value: Any) -> 
 
 def _as_levels_of(observed: Factor, given: Column, what: str) -> Factor:
     codes = as_factor(given).with_levels(observed.levels).codes
-    numbers, own = as_numbers(given), observed.level_numbers
-    if numbers is not None and own is not None:
-        matches = numbers[:, None] == own
-        codes = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
+    if (numbers := as_numbers(given)) is not None and observed.level_numbers is not None:
+        codes = observed.codes_of(numbers)
     if (codes < 0).any():
         raise DataError(f"{what} a value that is not among its levels, {listing(observed.levels)}.")
     return replace(observed, codes=codes)

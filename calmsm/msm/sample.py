@@ -15,6 +15,8 @@ from calmsm.panel.visits import Schedule, visit_labels
 from calmsm.weighting.compiler import Analysis
 from calmsm.weighting.core import WeightEstimate
 
+_UNWEIGHTED = "none"
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -32,6 +34,10 @@ class Sample:
     @property
     def table(self) -> Table:
         return self.schedule.table
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.description != _UNWEIGHTED
 
     @property
     def patient(self) -> Ints:
@@ -66,7 +72,7 @@ def grid_places(analysis: Analysis, rows: Ints) -> Ints:
 def sample_of_weights(analysis: Analysis, estimate: WeightEstimate) -> Sample:
     follow, spec = analysis.follow, analysis.spec
     used = np.zeros(len(follow.table), dtype=bool)
-    used[follow.row[follow.reported[follow.is_target[follow.reported]]]] = True
+    used[follow.row[follow.used]] = True
     rows = np.flatnonzero(used)
     weights = row_weights(estimate, grid_places(analysis, rows))[0]
     kind = "maximum likelihood" if spec.initial is None else "supplied"
@@ -102,6 +108,8 @@ def sample_of_vector(
     schedule = Schedule(table, visit, bool((visit == 0).any()), visit_labels(table, visit))
     given = f"column {weights!r}" if isinstance(weights, str) else "given as a vector"
     member = np.unique(table.patient[visit >= 0])
-    sample = Sample(schedule, member, rows, values[rows], "none" if weights is None else given, [])
+    sample = Sample(
+        schedule, member, rows, values[rows], _UNWEIGHTED if weights is None else given, []
+    )
     sample = sample.without(np.isnan(sample.weights), "a missing weight")
     return sample.without(sample.weights == 0, "a weight of zero")

@@ -66,6 +66,11 @@ class FollowUp:
     def is_target(self) -> Bools:
         return self.grid.visit >= (self.grid.visits if self.final else 1)
 
+    @property
+    def used(self) -> Ints:
+        """The reported rows whose outcome the MSM takes."""
+        return self.reported[self.is_target[self.reported]]
+
     @cached_property
     def state_patient(self) -> Ints:
         return np.concatenate([np.arange(self.grid.patients), self.grid.patient], dtype=np.int32)
@@ -109,7 +114,7 @@ def follow_up(
     visit = schedule.visit[last_row]
     flagged = np.zeros(len(last_row), dtype=bool) if lost is None else lost[last_row]
     flagged &= ~died[last_row]
-    single = last == 1 and not schedule.has_baseline
+    single = schedule.is_single
     final = final or single
     closing = final and lost is not None and (single or bool(flagged[visit == last].any()))
     dropped = flagged & (visit < last + closing)

@@ -62,11 +62,12 @@ class Grid:
 
 def sum_by(values: Floats, group: Ints, groups: int) -> Floats:
     """Sums of a matrix's columns within groups, leaving out group -1."""
-    bins, change = group + 1, np.diff(group)
-    if len(values) > 1 and len(group) and group[0] >= 0 and change.min(initial=0) >= 0:
-        starts, sums = np.append(0, np.flatnonzero(change) + 1), np.zeros((len(values), groups))
+    if len(values) > 1 and len(group) and group[0] >= 0 and (group[1:] >= group[:-1]).all():
+        starts = np.append(0, np.flatnonzero(group[1:] != group[:-1]) + 1)
+        sums = np.zeros((len(values), groups))
         sums[:, group[starts]] = np.add.reduceat(values, starts, axis=1)
         return sums
+    bins = group + 1
     rows = [np.bincount(bins, row, groups + 1)[1:] for row in values]
     return np.array(rows, dtype=float).reshape(len(values), groups)
 

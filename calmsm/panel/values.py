@@ -42,6 +42,14 @@ class Factor:
         ]
         return None if None in values else np.array(values, dtype=float)
 
+    def codes_of(self, numbers: Floats) -> Ints:
+        """The level that each number stands for, as 0 does for "No"; -1 where there is none."""
+        own = self.level_numbers
+        if own is None or not len(own):
+            return np.full(len(numbers), -1)
+        matches = numbers[:, None] == own
+        return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
+
     def spread(self, per_level: Sequence[float]) -> Floats:
         """Each row's value, from one value per level."""
         return np.array([*per_level, np.nan], dtype=float)[self.codes]

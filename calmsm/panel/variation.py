@@ -55,11 +55,9 @@ def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
         return None
     by_visit = pd.Series(since).groupby(visit).agg(["min", "median", "max"])
     step = by_visit["median"].iloc[-1] / max(visit.max(), 1)
-    slack = max(step, float((since % 1 == 0).all()))
-    if not (
-        by_visit["min"].iloc[-1] > 0
-        and (by_visit["max"] - by_visit["min"]).max() <= slack * (1 + (step >= slack))
-    ):
+    # A visit may be a step early or late; whole numbers that rise more slowly may be off by 1.
+    slack = 1.0 if step < 1 and (since % 1 == 0).all() else 2 * step
+    if not (by_visit["min"].iloc[-1] > 0 and (by_visit["max"] - by_visit["min"]).max() <= slack):
         return None
     if np.nanmax(start) - np.nanmin(start) <= step:
         return Clock(0 * start, pd.Series(column).groupby(visit).median().to_numpy(), True)

@@ -31,6 +31,11 @@ class Schedule:
         return len(self.labels) - 1
 
     @property
+    def is_single(self) -> bool:
+        """Whether each patient has one row."""
+        return self.last == 1 and not self.has_baseline
+
+    @property
     def origin(self) -> float:
         """The time of the baseline visit, or else of the first."""
         return float(self.table.times[self.visit >= 0].min())

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.hazards import warn_of_weights
 from calmsm.panel.frame import as_frame
 from calmsm.weighting.cohort import read_cohort
 from calmsm.weighting.compiler import compile_weights
-from calmsm.weighting.core import estimate_weights
+from calmsm.weighting.core import point_estimate
 from calmsm.weighting.refusals import refuse_failure
 from calmsm.weighting.results import Weights
 from calmsm.weighting.specification import Specification, checked, read_formulas
@@ -155,7 +153,7 @@ def fit_weights(
     spec = checked(spec)
     keep_freed_memory()
     analysis = compile_weights(spec, read_cohort(as_frame(data), spec))
-    estimate = estimate_weights(analysis.problem, np.ones((1, analysis.follow.grid.patients)))
+    estimate = point_estimate(analysis.problem)
     refuse_failure(analysis, estimate)
     warn_of_weights(analysis, estimate)
     return Weights(analysis, estimate)

@@ -64,9 +64,9 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
         _require_flag(table, event.name, died, ~known)
     if dropout is not None:
         is_read = (schedule.visit < schedule.last) | (spec.outcome_at == "final")
-        is_read |= schedule.last == 1 and not schedule.has_baseline
+        is_read |= schedule.is_single
         _require_flag(table, dropout.name, lost, is_read & (schedule.visit >= 0) & (died != 1))
-    elif "censoring" in spec.formulas and schedule.last == 1 and not schedule.has_baseline:
+    elif "censoring" in spec.formulas and schedule.is_single:
         raise CalmsmError(
             "With one row per patient, censoring needs a left side that flags the lost "
             "outcomes, as in 'lost ~ age' or 'is.na(y) ~ age'."

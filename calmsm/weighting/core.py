@@ -89,6 +89,10 @@ def estimate_weights(
     )
 
 
+def point_estimate(problem: WeightProblem) -> WeightEstimate:
+    return estimate_weights(problem, np.ones((1, problem.grid.patients)))
+
+
 def _solve(
     problem: WeightProblem, restrictions: Restrictions, initial: Floats, case: Floats, goal: Floats
 ) -> Solution:

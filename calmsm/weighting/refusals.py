@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.errors import CalibrationError, CalmsmError, ConvergenceError
 from calmsm.formula.regressors import Regressors
 from calmsm.messages import listing, warn
@@ -23,8 +23,8 @@ _MERGE = (
 
 def culprits(regressors: Sequence[Regressors], fit: Fit) -> str:
     """The terms along which the fit was still moving."""
-    ends = np.cumsum([len(each.basis) for each in regressors])
-    steps = np.split(np.nan_to_num(fit.last_step[0]), ends[:-1])
+    places = consecutive(len(each.basis) for each in regressors)
+    steps = [np.nan_to_num(fit.last_step[0, at]) for at in places]
     longest = max(np.abs(step).max(initial=0) for step in steps)
     terms = [
         term
@@ -54,7 +54,7 @@ def no_convergence(name: str, regressors: Sequence[Regressors], fit: Fit) -> Con
 
 def separated_rows(model: Submodel, fit: Fit) -> Ints:
     pooling = model.regression.pooling
-    return model.rows[fit.separated[0][pooling.kind] & (pooling.case >= 0)]
+    return model.rows[pooling.per_row(fit.separated[0]) & (pooling.case >= 0)]
 
 
 def submodel_separation(model: Submodel, fit: Fit, table: Table) -> str:

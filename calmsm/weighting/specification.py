@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm.errors import CalmsmError, FormulaError
 from calmsm.formula.scope import Scope
-from calmsm.formula.terms import Formula, read_formula
+from calmsm.formula.terms import Formula, joint_scope, read_formula
 from calmsm.messages import check_flag, choose, is_number
 from calmsm.models.families import FAMILIES
 from calmsm.panel.visits import GAPS
@@ -44,7 +44,7 @@ class Specification:
 
     @property
     def scope(self) -> Scope:
-        return {name: v for formula in self.formulas.values() for name, v in formula.scope.items()}
+        return joint_scope(self.formulas.values())
 
     def without_censoring(self) -> "Specification":
         kept = {name: f for name, f in self.formulas.items() if not name.startswith("censoring")}

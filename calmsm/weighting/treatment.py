@@ -61,20 +61,21 @@ def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> 
     node, evaluator = spec.formulas["denominator"].response, cohort.evaluator
     assert node is not None
     modelled = _modelled_places(spec, node, follow, evaluator)
-    deaths = follow.row[modelled][cohort.died[follow.row[modelled]]]
+    modelled_rows = follow.row[modelled]
+    deaths = modelled_rows[cohort.died[modelled_rows]]
     require_values(evaluator, node, deaths, _ROLE, _MOVE_THE_EVENT)
-    response, family = _read(spec, node, evaluator, follow.row[modelled])
+    response, family = _read(spec, node, evaluator, modelled_rows)
     links = FAMILIES[family].links
     link = choose("link", links[0] if spec.link is None else spec.link, links)
     roles = [r for r in ("numerator", "denominator", "treatment_balance") if r in spec.formulas]
     densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
     grid, steps, columns = follow.grid, [], []
     terms = [term for role in roles for term in spec.formulas[role].variables]
-    first = follow.row[modelled[grid.visit[modelled] == 1]]
-    refuse_own_response(node, terms, evaluator, first, follow.row[modelled])
+    first = modelled_rows[grid.visit[modelled] == 1]
+    refuse_own_response(node, terms, evaluator, first, modelled_rows)
+    every = follow.row, grid.patient.astype(np.int32), grid.visit
     for components in zip(*densities):
         places = modelled[components[0].rows]
-        every = follow.row, grid.patient.astype(np.int32), grid.visit
         rows, case, visit = (each if len(places) == len(grid) else each[places] for each in every)
         submodels = []
         for role, component in zip(roles, components):
