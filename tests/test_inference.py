@@ -191,3 +191,13 @@ def test_surv_by_keyword_and_times_that_differ_by_rounding(long):
             for f in (noisy, "Surv(tstart, day, died) ~ on")
         )
     )
+
+
+def test_a_cox_model_that_drops_time_still_refuses_what_aliasing_hides(long):
+    long = long.assign(twin=long["on"], weeks=long["day"] / 7)
+    fit = fit_msm("Surv(tstart, day, died) ~ on + twin + day + weeks", "w", data=long, id="id")
+    assert fit.aliased == ["twin", "day", "weeks"]
+    row = {"on": [1], "day": [28], "weeks": [4]}
+    close(fit.predict({**row, "twin": [1]}), np.exp(fit.params["on"]))
+    with pytest.raises(calmsm.DataError, match=r"'twin'.*aliased"):
+        fit.predict({**row, "twin": [0]})

@@ -140,7 +140,8 @@ def compile_outcome(
         if sample.table.id is not None and not predictor.special("cluster"):
             refuse_overlaps(intervals, stratum, sample.table, rows)
         model = Cox(*intervals, response.values, stratum, columns, own, offset)
-        if absorbed := model.absorbed():
+        # A column that was aliased with an absorbed one may take its place, hence the loop.
+        while absorbed := model.absorbed():
             regressors = _without(regressors, absorbed, evaluator, rows)
             model = Cox(*intervals, response.values, stratum, regressors.basis.values, own, offset)
     elif len(columns):
@@ -164,9 +165,8 @@ def compile_outcome(
 
 
 def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: Ints) -> Regressors:
-    """What was aliased goes too, or it could take the place of an absorbed column."""
-    dropped = np.setdiff1d(range(1, len(old.layout.labels)), np.delete(old.basis.kept, absorbed))
-    layout = replace(old.layout, absorbed=tuple(dropped.tolist()))
+    dropped = (*old.layout.absorbed, *old.basis.kept[absorbed].tolist())
+    layout = replace(old.layout, absorbed=dropped)
     return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
 
 
