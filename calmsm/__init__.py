@@ -4,12 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from calmsm.errors import (
+    AdjustmentWarning,
+    AlignmentWarning,
+    AssignmentWarning,
     CalibrationError,
     CalmsmError,
     CalmsmWarning,
+    ClusteringWarning,
+    CodingWarning,
+    CompetingEventWarning,
     ConvergenceError,
     DataError,
+    ExtrapolationWarning,
+    ExtremeWeightsWarning,
     FormulaError,
+    FormulaWarning,
+    NoEstimateWarning,
+    PortingWarning,
+    PositivityWarning,
+    QuantityWarning,
+    VisitWarning,
 )
 
 if TYPE_CHECKING:
@@ -22,13 +36,27 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AdjustmentWarning",
+    "AlignmentWarning",
+    "AssignmentWarning",
     "CalibrationError",
     "CalmsmError",
     "CalmsmWarning",
+    "ClusteringWarning",
+    "CodingWarning",
+    "CompetingEventWarning",
     "ConvergenceError",
     "DataError",
+    "ExtrapolationWarning",
+    "ExtremeWeightsWarning",
     "FormulaError",
+    "FormulaWarning",
     "MSMResults",
+    "NoEstimateWarning",
+    "PortingWarning",
+    "PositivityWarning",
+    "QuantityWarning",
+    "VisitWarning",
     "Weights",
     "datasets",
     "design_matrix",

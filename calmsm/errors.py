@@ -81,3 +81,59 @@ class CalmsmWarning(UserWarning):
     Traceback (most recent call last):
     calmsm.errors.CalmsmWarning: In a formula, age^2 means age...
     """
+
+
+class AdjustmentWarning(CalmsmWarning):
+    """A covariate is in, or missing from, a numerator or the MSM in a way that leaves bias."""
+
+
+class AlignmentWarning(CalmsmWarning):
+    """A vector was matched to the data by an index that may no longer mean the same rows."""
+
+
+class AssignmentWarning(CalmsmWarning):
+    """The treatment's course in the data is not the one that its model assumes."""
+
+
+class ClusteringWarning(CalmsmWarning):
+    """Rows that seem to share a patient count as independent."""
+
+
+class CodingWarning(CalmsmWarning):
+    """A column's values may not mean what they were read as."""
+
+
+class CompetingEventWarning(CalmsmWarning):
+    """Another event ends follow-up, which changes what the estimate describes."""
+
+
+class ExtrapolationWarning(CalmsmWarning):
+    """A value or a time lies beyond those in the data."""
+
+
+class ExtremeWeightsWarning(CalmsmWarning):
+    """A few patients carry most of the weight."""
+
+
+class FormulaWarning(CalmsmWarning):
+    """A formula has R's meaning, which is seldom the one intended."""
+
+
+class NoEstimateWarning(CalmsmWarning):
+    """Some replicates, or some rows of a table, have no estimate."""
+
+
+class PortingWarning(CalmsmWarning):
+    """R would give another number for the same call."""
+
+
+class PositivityWarning(CalmsmWarning):
+    """Some patients had next to no chance of a treatment, or of staying."""
+
+
+class QuantityWarning(CalmsmWarning):
+    """The quantity that was estimated may not be the one that was wanted."""
+
+
+class VisitWarning(CalmsmWarning):
+    """The rows may not be the scheduled visits that they were taken for."""

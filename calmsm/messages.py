@@ -4,7 +4,9 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -63,6 +65,22 @@ def caller() -> tuple[FrameType, int]:
     return frame, distance
 
 
-def warn(message: str) -> None:
+_heard: ContextVar[list[CalmsmWarning] | None] = ContextVar("heard", default=None)
+
+
+def warn(cause: type[CalmsmWarning], message: str) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, CalmsmWarning, stacklevel=caller()[1])
+    if (heard := _heard.get()) is not None:
+        heard.append(cause(message))
+    warnings.warn(message, cause, stacklevel=caller()[1])
+
+
+@contextmanager
+def keeping_warnings() -> Iterator[list[CalmsmWarning]]:
+    """The warnings given within, even those that the user has silenced, for a report to show."""
+    heard: list[CalmsmWarning] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)

@@ -7,6 +7,7 @@ import numpy as np
 from calmsm.arrays import Floats, Ints
 from calmsm.diagnostics.overlap import chances
 from calmsm.diagnostics.roles import varying_covariates
+from calmsm.errors import AdjustmentWarning, ExtremeWeightsWarning, PositivityWarning
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.table import Table
 from calmsm.weighting.compiler import Analysis
@@ -42,9 +43,10 @@ def _varying_numerators(analysis: Analysis) -> None:
         nodes = analysis.spec.formulas[role].variables if role in analysis.spec.formulas else []
         if names := varying_covariates(analysis, nodes, analysis.cohort.evaluator):
             warn(
+                AdjustmentWarning,
                 f"The {role} has the time-varying covariate {listing(names)}, so the weights do "
                 "not remove the confounding by it. Keep it in the denominator only; a numerator "
-                f"may hold its baseline value, first({names[0]}), if the MSM does too."
+                f"may hold its baseline value, first({names[0]}), if the MSM does too.",
             )
 
 
@@ -59,9 +61,10 @@ def _rare_treatments(analysis: Analysis, estimate: WeightEstimate) -> None:
         if rare.mean() > _SHARE_OF_ROWS:
             rows = analysis.follow.table.describe(step.denominator.rows[rare])
             warn(
+                PositivityWarning,
                 f"The {step.denominator.name} has fitted probabilities within {_RARE} of 0 or 1 "
                 f"on {rows}. Positivity is in doubt: see plot_overlap(), and consider keeping "
-                "only the patients who could have had either treatment."
+                "only the patients who could have had either treatment.",
             )
 
 
@@ -72,9 +75,10 @@ def _rare_staying(analysis: Analysis, estimate: WeightEstimate) -> None:
     rare = model.regression.pooling.per_row(log_chance < np.log(_RARE_STAYING))
     if rare.mean() > _SHARE_OF_ROWS / 2:
         warn(
+            PositivityWarning,
             f"The censoring model has fitted probabilities of staying below {_RARE_STAYING} on "
             f"{analysis.follow.table.describe(model.rows[rare])}. Positivity is in doubt: hardly "
-            "anyone like them stays. Simplify the censoring formula, or end follow-up earlier."
+            "anyone like them stays. Simplify the censoring formula, or end follow-up earlier.",
         )
 
 
@@ -85,10 +89,11 @@ def warn_of_dominance(table: Table, rows: Ints, weights: Floats) -> None:
     heaviest = np.argsort(-totals)[:few]
     if (share := totals[heaviest].sum() / totals.sum()) > 0.5:
         warn(
+            ExtremeWeightsWarning,
             f"The weights are dominated by a few patients: {counted(few, 'patient')} of "
             f"{patients:,} ({table.id or 'index'} {listing(table.ids[heaviest], quote=False)}) "
             f"carry {share:.0%} of the total. Check their data and the models; stabilising "
-            "numerators or truncation make the weights less extreme."
+            "numerators or truncation make the weights less extreme.",
         )
 
 
@@ -106,7 +111,8 @@ def _collapse(analysis: Analysis, estimate: WeightEstimate) -> None:
         if _collapsed_share(analysis, trial) <= 0.01:
             break
     warn(
+        ExtremeWeightsWarning,
         f"With penalty={problem.penalty:g} the weights collapse: calibration cuts "
         f"{_collapsed_share(analysis, estimate):.0%} of them to under a hundredth of their "
-        f"initial value. Try penalty={penalty:g}, or balance fewer terms."
+        f"initial value. Try penalty={penalty:g}, or balance fewer terms.",
     )

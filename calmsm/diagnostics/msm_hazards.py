@@ -4,7 +4,14 @@ import numpy as np
 
 from calmsm.diagnostics.hazards import NUMERATORS, warn_of_dominance
 from calmsm.diagnostics.roles import role_of, varying_covariates
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import (
+    AdjustmentWarning,
+    AssignmentWarning,
+    CalmsmError,
+    CodingWarning,
+    CompetingEventWarning,
+    DataError,
+)
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.history import SUMS
 from calmsm.formula.syntax import Node
@@ -33,9 +40,10 @@ def check_outcome(outcome: Outcome) -> None:
         _check_later_treatment(outcome, analysis.treatment.node, nodes)
     if analysis.treatment and (names := varying_covariates(analysis, nodes, outcome.evaluator)):
         warn(
+            AdjustmentWarning,
             f"The MSM has the time-varying covariate {listing(names)}. Adjusting for it blocks the "
             "part of the effect that runs through it, which the weights were there to avoid. "
-            f"Remove it, or use its baseline value, first({names[0]})."
+            f"Remove it, or use its baseline value, first({names[0]}).",
         )
 
 
@@ -45,8 +53,9 @@ def _check_later_treatment(outcome: Outcome, treatment: Node, nodes: list[Node])
     for name in (name for name in columns_in([treatment], table) if name in read):
         if not is_constant_within(comparable(table.column(name))[later], table.patient[later]):
             warn(
+                AssignmentWarning,
                 f"The MSM uses later values of {name!r}, which change, but assignment='once' "
-                "weights for the first only. Use assignment='every', or that first value."
+                "weights for the first only. Use assignment='every', or that first value.",
             )
 
 
@@ -54,8 +63,9 @@ def _check_event_coding(outcome: Outcome) -> None:
     response, goes_on = outcome.response, ~outcome.sample.table.is_last[outcome.sample.rows]
     if outcome.has_starts and np.mean(response.values * goes_on) > 0.5:
         warn(
+            CodingWarning,
             f"Most rows have the event {response.name!r}, and follow-up goes on after it. "
-            f"{response.note or 'An event is coded 1.'} If that is the wrong way round, recode it."
+            f"{response.note or 'An event is coded 1.'} If that is the wrong way round, recode it.",
         )
 
 
@@ -100,17 +110,19 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
         )
         if len(died):
             warn(
+                CompetingEventWarning,
                 f"{analysis.spec.event!r} ended follow-up before the final outcome on "
                 f"{table.describe(died)}. The MSM describes the survivors, whom treatment may have "
-                "selected. Consider a survival or composite outcome."
+                "selected. Consider a survival or composite outcome.",
             )
     if outcome.is_terminal and follow.schedule.last > 1:
         events = outcome.sample.rows[outcome.response.values == 1]
         if len(both := np.intersect1d(events, follow.last_row[follow.dropped])):
             warn(
+                CompetingEventWarning,
                 f"The censoring model counts the event {name!r} as dropout on "
                 f"{table.describe(both)}. Name its column in fit_weights, as event="
-                f"{name if name in table.names else 'death'!r}."
+                f"{name if name in table.names else 'death'!r}.",
             )
 
 
@@ -128,9 +140,10 @@ def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
         ]
         if absent:
             warn(
+                AdjustmentWarning,
                 f"The {role} has {listing(absent)}, but the MSM does not. The weights leave the "
                 "confounding by a numerator's covariates in place: add it to the MSM, or take it "
-                f"out of the {role}."
+                f"out of the {role}.",
             )
 
 

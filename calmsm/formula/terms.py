@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from calmsm import limits
-from calmsm.errors import FormulaError
+from calmsm.errors import FormulaError, FormulaWarning
 from calmsm.formula.parser import parse
 from calmsm.formula.scope import Scope, capture
 from calmsm.formula.syntax import Node
@@ -171,8 +171,9 @@ def _power(step: Node, base: _Terms) -> _Terms:
         raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")
     if len(base) == 1 and power > 1:
         warn(
+            FormulaWarning,
             f"In a formula, {step.text} means {step.args[0].text}, as in R. "
-            f"For the power, write I({step.text})."
+            f"For the power, write I({step.text}).",
         )
     terms = base
     for _ in range(int(min(power, len(base))) - 1):

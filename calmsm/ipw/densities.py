@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Floats, Ints
-from calmsm.errors import ConvergenceError
+from calmsm.errors import ConvergenceError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.regressors import Regressors, build_regressors
 from calmsm.formula.responses import Response
@@ -60,7 +60,10 @@ class Exposure:
             finding = separation_text(f"{role} model", regressors, fit, table, rows)
             if len(rows) == len(self.rows):
                 raise ConvergenceError(f"{finding} Remove the term, or merge its sparse levels.")
-            warn(f"{finding} The weights are R's, but positivity fails on those rows.")
+            warn(
+                PositivityWarning,
+                f"{finding} The weights are R's, but positivity fails on those rows.",
+            )
 
     def _categorical(
         self, formula: Formula, role: str, facts: dict[str, str]

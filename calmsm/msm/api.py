@@ -3,7 +3,7 @@
 from typing import Any
 
 from calmsm.diagnostics.msm_hazards import check_outcome
-from calmsm.errors import CalmsmError, FormulaError
+from calmsm.errors import CalmsmError, ClusteringWarning, FormulaError
 from calmsm.formula.design import only_argument
 from calmsm.formula.terms import Formula, read_formula
 from calmsm.messages import choose, warn
@@ -129,7 +129,8 @@ def _sample(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop:
         id = clusters[0].value if clusters[0].kind == "name" else None
     elif id is None and has_intervals:
         warn(
+            ClusteringWarning,
             "Each row of Surv(start, stop, event) counts as a patient. If patients have several "
-            "rows, pass id= or add cluster(id), so that standard errors allow for it."
+            "rows, pass id= or add cluster(id), so that standard errors allow for it.",
         )
     return sample_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.errors import CalmsmError
+from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.messages import check_count, check_flag, is_number, warn
 from calmsm.msm.core import Pipeline
 from calmsm.msm.replicates import Replicates, batch_size, pack, run_packed, run_replicates
@@ -78,7 +78,10 @@ def run_bootstrap(pipeline: Pipeline, plan: Plan, label: str = "") -> Bootstrap:
     if len(numbers) < 2:
         raise CalmsmError(f"{finding} {advice}")
     if result.failures > _TOLERATED_FAILURES * plan.replicates:
-        warn(f"{finding} Intervals rest on the others, and may be too narrow. {advice}")
+        warn(
+            NoEstimateWarning,
+            f"{finding} Intervals rest on the others, and may be too narrow. {advice}",
+        )
     return result
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from calmsm.errors import CalmsmError
+from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.messages import warn
 from calmsm.msm.bootstrap import Bootstrap, run_bootstrap
 from calmsm.msm.core import row_weights
@@ -66,7 +66,7 @@ def compare_weightings(
                 draws = run_bootstrap(fitted.pipeline(), bootstrap.plan, label).params
                 results[key] = fitted, Inference.of_draws(draws)
         except CalmsmError as error:
-            warn(f"The rows for {label!r} are left empty. {error}")
+            warn(NoEstimateWarning, f"The rows for {label!r} are left empty. {error}")
     return results
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import CalmsmError, DataError, ExtrapolationWarning
 from calmsm.messages import listing, warn
 from calmsm.panel.columns import read_column
 from calmsm.panel.values import Column, Factor, as_factor, as_numbers, is_missing
@@ -36,7 +36,7 @@ def planned_values(schedule: Schedule, regime: str, column: str, value: Any) -> 
         raise DataError(f"{what} text, but the column holds numbers.")
     least, most = np.nanmin(observed), np.nanmax(observed)
     if numbers.min() < least or numbers.max() > most:
-        warn(f"{what} a value outside the data's, {least:g} to {most:g}.")
+        warn(ExtrapolationWarning, f"{what} a value outside the data's, {least:g} to {most:g}.")
     return numbers
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import CalmsmError, ClusteringWarning, DataError
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.columns import days, is_moment, read_column, read_level
 from calmsm.panel.frame import column_names, get_series, get_vector
@@ -228,6 +228,7 @@ def warn_if_long(table: Table, arguments: str) -> None:
     for name in table.names if table.id is None else ():
         if _ID_NAME.fullmatch(str(name)) and not get_series(table.frame, name).is_unique:
             warn(
+                ClusteringWarning,
                 f"Each row counts as a patient, but column {name!r} repeats its values. "
-                f"If these are long data, pass {arguments}."
+                f"If these are long data, pass {arguments}.",
             )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import CalmsmError, DataError, VisitWarning
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.responses import Response, read_binary
 from calmsm.messages import warn
@@ -53,8 +53,9 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
     if keep.mean() < 2 / 3:
         warn(
+            VisitWarning,
             f"gaps='censor' sets aside {1 - keep.mean():.0%} of the rows. Check that {spec.time!r} "
-            "counts scheduled visits from each patient's own start, with no value off the schedule."
+            "counts scheduled visits from each patient's own start, with no value off the schedule.",
         )
     if schedule.renumbered:
         notes.append("Each patient's rows were numbered as consecutive visits.")

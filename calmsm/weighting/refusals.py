@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive
-from calmsm.errors import CalibrationError, CalmsmError, ConvergenceError
+from calmsm.errors import CalibrationError, CalmsmError, ConvergenceError, PositivityWarning
 from calmsm.formula.regressors import Regressors
 from calmsm.messages import listing, warn
 from calmsm.models.regression import Fit
@@ -81,8 +81,9 @@ def refuse_failure(analysis: Analysis, estimate: WeightEstimate) -> None:
             raise ConvergenceError(f"{finding} {_MERGE}")
         if failure is None and model.role == "denominator":
             warn(
+                PositivityWarning,
                 f"{finding} The numerator is certain of the same rows, so their weights are "
-                "defined; the data say nothing of regimes that go against this pattern."
+                "defined; the data say nothing of regimes that go against this pattern.",
             )
     if failure == NO_SOLUTION:
         raise _no_solution(analysis, estimate)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import AssignmentWarning, CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.regressors import Regressors
@@ -144,9 +144,10 @@ def _has_started(spec: Specification, node: Node, follow: FollowUp, evaluator: E
     started, returns = after_first_change(response, table, rows)
     if returns.any():
         warn(
+            AssignmentWarning,
             f"With assignment='initiation', {node.text!r} should leave {response.levels[0]!r} for "
             f"good, but it returns to it on {table.describe(returns)}. The weights do not adjust "
-            "for that; assignment='every' does."
+            "for that; assignment='every' does.",
         )
     if not (~started & (visit > 0)).any():
         raise DataError(
