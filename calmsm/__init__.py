@@ -25,14 +25,19 @@ from calmsm.errors import (
     QuantityWarning,
     VisitWarning,
 )
+from calmsm.former_paths import keep_former_paths
 
 if TYPE_CHECKING:
     from calmsm import datasets, ipw
-    from calmsm.formula.api import design_matrix
-    from calmsm.msm.api import fit_msm
-    from calmsm.msm.results import MSMResults
-    from calmsm.weighting.api import fit_weights
-    from calmsm.weighting.results import Weights
+    from calmsm.api.design_matrix import design_matrix
+    from calmsm.api.fit_msm import fit_msm
+    from calmsm.api.fit_weights import fit_weights
+    from calmsm.api.fitted_model import FittedModel
+    from calmsm.api.hypotheses import ContrastResults
+    from calmsm.api.msm_results import MSMResults
+    from calmsm.api.restrictions import LabelledRestrictions
+    from calmsm.api.weights import Weights
+    from calmsm.display.summary import Summary
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,17 +50,21 @@ __all__ = [
     "ClusteringWarning",
     "CodingWarning",
     "CompetingEventWarning",
+    "ContrastResults",
     "ConvergenceError",
     "DataError",
     "ExtrapolationWarning",
     "ExtremeWeightsWarning",
+    "FittedModel",
     "FormulaError",
     "FormulaWarning",
+    "LabelledRestrictions",
     "MSMResults",
     "NoEstimateWarning",
     "PortingWarning",
     "PositivityWarning",
     "QuantityWarning",
+    "Summary",
     "VisitWarning",
     "Weights",
     "datasets",
@@ -67,12 +76,18 @@ __all__ = [
 
 # Loaded on first use, so that bootstrap workers start without importing pandas.
 _HOMES = {
-    "design_matrix": "formula.api",
-    "fit_weights": "weighting.api",
-    "Weights": "weighting.results",
-    "fit_msm": "msm.api",
-    "MSMResults": "msm.results",
+    "ContrastResults": "api.hypotheses",
+    "FittedModel": "api.fitted_model",
+    "LabelledRestrictions": "api.restrictions",
+    "MSMResults": "api.msm_results",
+    "Summary": "display.summary",
+    "Weights": "api.weights",
+    "design_matrix": "api.design_matrix",
+    "fit_msm": "api.fit_msm",
+    "fit_weights": "api.fit_weights",
 }
+
+keep_former_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -21,3 +21,22 @@ def consecutive(sizes: Iterable[int]) -> list[slice]:
 def keep_freed_memory() -> None:
     """Freeing one large block makes glibc reuse later temporaries, and not fault them in anew."""
     np.empty(30_000_000, np.uint8)
+
+
+def sum_by(values: Floats, group: Ints, groups: int) -> Floats:
+    """Sums of a matrix's columns within groups, leaving out group -1."""
+    if len(values) > 1 and len(group) and group[0] >= 0 and (group[1:] >= group[:-1]).all():
+        starts = np.append(0, np.flatnonzero(group[1:] != group[:-1]) + 1)
+        sums = np.zeros((len(values), groups))
+        sums[:, group[starts]] = np.add.reduceat(values, starts, axis=1)
+        return sums
+    bins = group + 1
+    rows = [np.bincount(bins, row, groups + 1)[1:] for row in values]
+    return np.array(rows, dtype=float).reshape(len(values), groups)
+
+
+def gather(values: Floats, source: Ints) -> Floats:
+    """`values[..., source]`, with zero where `source` is -1."""
+    taken = values.take(source, axis=-1, mode="clip")
+    taken[..., np.flatnonzero(source < 0)] = 0
+    return taken

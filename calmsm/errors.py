@@ -79,7 +79,7 @@ class CalmsmWarning(UserWarning):
     ...     warnings.simplefilter("error", calmsm.CalmsmWarning)
     ...     calmsm.design_matrix("~ age^2", pd.DataFrame({"age": [30, 40]}))
     Traceback (most recent call last):
-    calmsm.errors.CalmsmWarning: In a formula, age^2 means age...
+    calmsm.errors.FormulaWarning: In a formula, age^2 means age...
     """
 
 

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.msm.replicates import draw_counts
+from calmsm.engine.replicates import draw_counts
 
 QUIET = {"seed": 5, "progress": False}
 POOLED = {"formula": "event ~ a", "family": "binomial"}

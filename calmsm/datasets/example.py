@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from calmsm.api.fit_msm import fit_msm
+from calmsm.api.fit_weights import fit_weights
+from calmsm.api.msm_results import MSMResults
+from calmsm.api.weights import Weights
 from calmsm.datasets.paper import simulate_paper
-from calmsm.msm.api import fit_msm
-from calmsm.msm.results import MSMResults
-from calmsm.weighting.api import fit_weights
-from calmsm.weighting.results import Weights
 
 
 def example() -> tuple[pd.DataFrame, Weights, MSMResults]:

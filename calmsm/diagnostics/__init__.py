@@ -1,1 +1,1 @@
-"""Balance, warnings, tables and plots."""
+"""An analysis and its estimate become tables of numbers, and warnings."""

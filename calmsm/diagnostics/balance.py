@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calmsm.arrays import Floats, Ints
+from calmsm.analysis.weights.censoring import rows_at_risk
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.arrays import Floats, Ints, sum_by
+from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmError
 from calmsm.formula.design import INTERCEPT, build_design
 from calmsm.formula.evaluate import Evaluator
@@ -14,10 +17,6 @@ from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.terms import Predictor, Term, read_formula
 from calmsm.messages import check_flag, choose
 from calmsm.models.families import FAMILIES
-from calmsm.panel.grid import sum_by
-from calmsm.weighting.censoring import rows_at_risk
-from calmsm.weighting.compiler import Analysis
-from calmsm.weighting.core import WeightEstimate
 
 WEIGHTINGS = ("unweighted", "initial", "calibrated")
 Total = Callable[[Floats], Floats]

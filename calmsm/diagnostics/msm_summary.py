@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from calmsm.diagnostics.msm_hazards import unadjusted_baseline_sums
-from calmsm.diagnostics.summary import Summary
+from calmsm.analysis.inference import COV_TYPES
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.resampling import Bootstrap
+from calmsm.diagnostics.findings import Findings
+from calmsm.diagnostics.msm_warnings import unadjusted_baseline_sums
 from calmsm.messages import check_flag, counted, listing
-from calmsm.msm.bootstrap import Bootstrap
-from calmsm.msm.inference import COV_TYPES
-from calmsm.msm.outcome import Outcome
 
 _RATIOS = {
     ("binomial", "logit"): "odds ratio",
@@ -64,7 +64,7 @@ def summarise_msm(
     bootstrap: Bootstrap | None,
     exponentiate: bool,
     alpha: float,
-) -> Summary:
+) -> Findings:
     sample, response = outcome.sample, outcome.response
     size = f"{counted(len(sample.rows), 'row')} of "
     size += counted(len(np.unique(outcome.model.patient)), "patient")
@@ -91,4 +91,4 @@ def summarise_msm(
         notes += [bootstrap.describe_failures()] * bool(bootstrap.failures)
         notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
     shown = shown_coefficients(table, outcome, exponentiate, alpha).rename_axis("term")
-    return Summary("Marginal structural model", facts, {"Coefficients": shown}, notes)
+    return Findings("Marginal structural model", facts, {"Coefficients": shown}, notes)

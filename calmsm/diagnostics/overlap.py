@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats
+from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmError
 from calmsm.messages import choose
-from calmsm.models.regression import Fit
+from calmsm.models.regression import RegressionFit
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text
-from calmsm.weighting.compiler import Analysis
-from calmsm.weighting.core import WeightEstimate
-from calmsm.weighting.submodel import Submodel
 
 
-def chances(model: Submodel, fit: Fit) -> list[Floats]:
+def chances(model: Submodel, fit: RegressionFit) -> list[Floats]:
     """For each response that a categorical model can have, its chance on every row."""
     regression, codes = model.regression, range(1, max(int(model.regression.response.max()), 1) + 1)
     others = [

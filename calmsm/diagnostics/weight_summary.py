@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.refusals import culprits, separated_rows
 from calmsm.arrays import Floats, Ints
 from calmsm.diagnostics.balance import balance_table
-from calmsm.diagnostics.summary import Summary
+from calmsm.diagnostics.findings import Findings
+from calmsm.engine.weights import WeightEstimate
 from calmsm.messages import listing
 from calmsm.panel.followup import FollowUp
-from calmsm.weighting.compiler import Analysis
-from calmsm.weighting.core import WeightEstimate
-from calmsm.weighting.refusals import culprits, separated_rows
 
 
-def summarise_weights(analysis: Analysis, estimate: WeightEstimate) -> Summary:
+def summarise_weights(analysis: Analysis, estimate: WeightEstimate) -> Findings:
     follow, spec = analysis.follow, analysis.spec
     visit = follow.schedule.visit[follow.row[follow.reported]]
     initial, final = estimate.initial[0][follow.reported], estimate.weights[0][follow.reported]
@@ -27,7 +27,7 @@ def summarise_weights(analysis: Analysis, estimate: WeightEstimate) -> Summary:
         tables[heading] = table.rename(index=names).rename_axis(str(spec.time or ""))
     title = "Calibrated inverse" if spec.calibrate else "Inverse"
     facts, notes = _facts(analysis, estimate), _notes(analysis, estimate)
-    return Summary(f"{title} probability weights", facts, tables, notes)
+    return Findings(f"{title} probability weights", facts, tables, notes)
 
 
 def _counts(follow: FollowUp, visit: Ints) -> pd.DataFrame:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.diagnostics.hazards import warn_of_dominance
+from calmsm.analysis.msm.left_side import read_intervals
+from calmsm.analysis.responses import after_first_change, read_treatment
+from calmsm.analysis.weights.specification import tail_quantiles
+from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.responses import after_first_change, read_treatment
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, joint_scope, read_formula
 from calmsm.formula.usage import refuse_own_response
@@ -19,10 +21,8 @@ from calmsm.ipw.results import IPWResults
 from calmsm.messages import choose
 from calmsm.models.families import FAMILIES
 from calmsm.models.gee import CORRELATIONS
-from calmsm.msm.responses import read_intervals
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
-from calmsm.weighting.specification import tail_quantiles
 
 _POINT_FAMILIES = ("binomial", "multinomial", "ordinal", "gaussian")
 _TYPES = {"survival": ("first", "cens"), "gaussian": ("all",)}

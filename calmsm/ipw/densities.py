@@ -6,20 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.msm.left_side import Intervals
+from calmsm.analysis.regressors import Regressors, build_regressors
+from calmsm.analysis.responses import Response
+from calmsm.analysis.weights.refusals import no_convergence, separation_text
+from calmsm.analysis.weights.submodel import build_submodel, slot_regressors, split_density
+from calmsm.api.fitted_model import FittedModel
 from calmsm.arrays import Floats, Ints
+from calmsm.diagnostics.model_tables import ModelDescription, coefficient_table, describe_model
 from calmsm.errors import ConvergenceError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
-from calmsm.formula.regressors import Regressors, build_regressors
-from calmsm.formula.responses import Response
 from calmsm.formula.terms import Formula
 from calmsm.messages import warn
 from calmsm.models.cox import Cox
 from calmsm.models.gee import fit_gee
-from calmsm.models.regression import Fit
-from calmsm.msm.responses import Intervals
-from calmsm.weighting.fitted import FittedModel, coefficient_table, describe_model
-from calmsm.weighting.refusals import no_convergence, separation_text
-from calmsm.weighting.submodel import build_submodel, slot_regressors, split_density
+from calmsm.models.regression import RegressionFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,11 @@ class Exposure:
         logs, *estimates = (self._survival if is_cox else self._gaussian)(regressors, role)
         facts["Rows"] = f"{len(self.rows):,}"
         table = coefficient_table([regressors], *estimates)
-        return logs, FittedModel(role, facts, table, regressors.aliased)
+        return logs, FittedModel(ModelDescription(role, facts, table, regressors.aliased))
 
-    def _check(self, role: str, regressors: Sequence[Regressors], fit: Fit, kind: Ints) -> None:
+    def _check(
+        self, role: str, regressors: Sequence[Regressors], fit: RegressionFit, kind: Ints
+    ) -> None:
         if not fit.converged[0]:
             raise no_convergence(f"{role} model", regressors, fit)
         if 0 in fit.separated:
@@ -77,7 +80,7 @@ class Exposure:
         self._check(role, regressors, fit, kind)
         response = model.regression.response * (not self.staying)
         logs = model.regression.fitted(fit, response).log_density[0, kind]
-        return logs, describe_model([model], {model.name: fit}, case, facts)
+        return logs, FittedModel(describe_model([model], {model.name: fit}, case, facts))
 
     def _survival(self, regressors: Regressors, role: str) -> tuple[Floats, Floats, Floats]:
         assert self.intervals is not None

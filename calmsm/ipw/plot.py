@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from calmsm.diagnostics import plots
+from calmsm.display import plots
 from calmsm.errors import CalmsmError, DataError
 from calmsm.messages import check_flag, is_number
 from calmsm.panel.table import sort_rows

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from calmsm.api.fitted_model import FittedModel
 from calmsm.messages import listing
-from calmsm.weighting.fitted import FittedModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints, sum_by
 from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
 from calmsm.models.pooling import Pooling
-from calmsm.models.regression import Fit
-from calmsm.panel.grid import sum_by
+from calmsm.models.regression import RegressionFit
 
 _ABSORBED = 1e-9
 
@@ -103,7 +102,9 @@ class Cox:
         gradient = sets.means @ sets.weight - self.columns[:, self.dead] @ weights[self.dead]
         return -sets.log_likelihood, gradient, self._information(sets, weights)
 
-    def fit(self, case_weights: Floats, case_copies: Floats, start: Floats | None = None) -> Fit:
+    def fit(
+        self, case_weights: Floats, case_copies: Floats, start: Floats | None = None
+    ) -> RegressionFit:
         weights, copies = self.pooling.pool(case_weights), self.pooling.pool(case_copies)
         with np.errstate(all="ignore"):
             weights = weights / weights[:, self.dead].sum(axis=1, keepdims=True)
@@ -121,9 +122,9 @@ class Cox:
             int(member): moves[member]
             for member in np.flatnonzero(found.converged & moves.any(axis=1))
         }
-        return Fit(found.params, found.converged, found.last_step, separated)
+        return RegressionFit(found.params, found.converged, found.last_step, separated)
 
-    def _pooled(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> zip:
+    def _pooled(self, fit: RegressionFit, case_weights: Floats, case_copies: Floats) -> zip:
         return zip(fit.params, self.pooling.pool(case_weights), self.pooling.pool(case_copies))
 
     def absorbed(self) -> list[int]:
@@ -142,7 +143,9 @@ class Cox:
         return self.pooling.pool(case_weights)[:, self.dead].sum(axis=1)
 
     @np.errstate(all="ignore")
-    def at_fit(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> tuple[Floats, Floats]:
+    def at_fit(
+        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
+    ) -> tuple[Floats, Floats]:
         """The information per unit of `event_weight`, and the baseline hazard's jumps.
 
         The jumps are at `times`, where the columns are 0 and the offset is `centre`.
@@ -154,7 +157,9 @@ class Cox:
             hazards.append(np.bincount(sets.time, sets.hazard, len(self.times)))
         return np.array(informations), np.array(hazards)
 
-    def score_residuals(self, fit: Fit, case_weights: Floats, case_copies: Floats) -> Floats:
+    def score_residuals(
+        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
+    ) -> Floats:
         """Each given row's share of a single fit's score, per unit of its weight."""
         sets = self._risk_sets(*next(self._pooled(fit, case_weights, case_copies)))
         exposure = self._exposure(sets, np.vstack([np.ones(len(sets.time)), sets.means]))

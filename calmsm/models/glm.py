@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm.arrays import Floats
 from calmsm.models.likelihood import Derivatives, Likelihood
-from calmsm.models.links import LINKS, Curve
+from calmsm.models.links import LINKS, InverseLink
 
 # The first link is the default, as in R.
 GLM_LINKS = {
@@ -33,10 +33,10 @@ class GLM(Likelihood):
         if link in ("identity", "inverse", "sqrt"):
             self._unit = float(response.std() / np.abs(typical.slope))
 
-    def _typical(self, response: Floats) -> Curve:
+    def _typical(self, response: Floats) -> InverseLink:
         return LINKS[self.link].curve(np.asarray(self.start(response)[0]))
 
-    def _variance(self, curve: Curve) -> tuple[Any, Any]:
+    def _variance(self, curve: InverseLink) -> tuple[Any, Any]:
         """The variance function and its derivative."""
         if self.family == "binomial":
             return curve.mean * curve.complement, curve.complement - curve.mean
@@ -44,7 +44,7 @@ class GLM(Likelihood):
             return curve.mean, 1.0
         return (curve.mean**2, 2 * curve.mean) if self.family == "gamma" else (1.0, 0.0)
 
-    def _quasi(self, response: Floats, curve: Curve) -> Floats:
+    def _quasi(self, response: Floats, curve: InverseLink) -> Floats:
         if self.family == "binomial":
             inside = np.where(np.minimum(curve.mean, curve.complement) < 0, np.nan, 0)
             # 0 log 0 counts as 0.

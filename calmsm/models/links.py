@@ -8,7 +8,7 @@ import numpy as np
 from calmsm.arrays import Floats
 
 
-class Curve(NamedTuple):
+class InverseLink(NamedTuple):
     """The inverse link at some points. `complement` is 1 - mean without cancellation."""
 
     mean: Floats
@@ -18,21 +18,21 @@ class Curve(NamedTuple):
 
 
 class Link(NamedTuple):
-    curve: Callable[[Floats], Curve]
+    curve: Callable[[Floats], InverseLink]
     of_mean: Callable[[float], float]
 
 
-def _logit(eta: Floats) -> Curve:
+def _logit(eta: Floats) -> InverseLink:
     mean, complement = 1 / (1 + np.exp(-eta)), 1 / (1 + np.exp(eta))
     slope = mean * complement
-    return Curve(mean, complement, slope, slope * (complement - mean))
+    return InverseLink(mean, complement, slope, slope * (complement - mean))
 
 
-def _probit(eta: Floats) -> Curve:
+def _probit(eta: Floats) -> InverseLink:
     from scipy.special import ndtr
 
     slope = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
-    return Curve(ndtr(eta), ndtr(-eta), slope, -eta * slope)
+    return InverseLink(ndtr(eta), ndtr(-eta), slope, -eta * slope)
 
 
 def _normal_quantile(mean: float) -> float:
@@ -41,21 +41,23 @@ def _normal_quantile(mean: float) -> float:
     return float(ndtri(mean))
 
 
-def _cloglog(eta: Floats) -> Curve:
+def _cloglog(eta: Floats) -> InverseLink:
     rate = np.exp(np.minimum(eta, 700))
     complement = np.exp(-rate)
-    return Curve(-np.expm1(-rate), complement, rate * complement, rate * complement * (1 - rate))
+    return InverseLink(
+        -np.expm1(-rate), complement, rate * complement, rate * complement * (1 - rate)
+    )
 
 
-def _cauchit(eta: Floats) -> Curve:
+def _cauchit(eta: Floats) -> InverseLink:
     slope = 1 / (np.pi * (1 + eta**2))
     mean, complement = np.arctan2(1, -eta) / np.pi, np.arctan2(1, eta) / np.pi
-    return Curve(mean, complement, slope, -2 * np.pi * eta * slope**2)
+    return InverseLink(mean, complement, slope, -2 * np.pi * eta * slope**2)
 
 
-def _log(eta: Floats) -> Curve:
+def _log(eta: Floats) -> InverseLink:
     mean = np.exp(eta)
-    return Curve(mean, -np.expm1(eta), mean, mean)
+    return InverseLink(mean, -np.expm1(eta), mean, mean)
 
 
 LINKS = {
@@ -64,7 +66,9 @@ LINKS = {
     "cloglog": Link(_cloglog, lambda mean: np.log(-np.log1p(-mean))),
     "cauchit": Link(_cauchit, lambda mean: np.tan(np.pi * (mean - 0.5))),
     "log": Link(_log, np.log),
-    "identity": Link(lambda eta: Curve(eta, 1 - eta, 1.0, 0.0), float),
-    "inverse": Link(lambda eta: Curve(1 / eta, None, -(eta**-2), 2 * eta**-3), lambda m: 1 / m),
-    "sqrt": Link(lambda eta: Curve(eta**2, None, 2 * eta, 2.0), np.sqrt),
+    "identity": Link(lambda eta: InverseLink(eta, 1 - eta, 1.0, 0.0), float),
+    "inverse": Link(
+        lambda eta: InverseLink(1 / eta, None, -(eta**-2), 2 * eta**-3), lambda m: 1 / m
+    ),
+    "sqrt": Link(lambda eta: InverseLink(eta**2, None, 2 * eta, 2.0), np.sqrt),
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm.arrays import Floats
 from calmsm.models.likelihood import Component, Derivatives, Family, Likelihood, Slot
-from calmsm.models.links import LINKS, Curve
+from calmsm.models.links import LINKS, InverseLink
 
 
 class Ordinal(Likelihood):
@@ -18,13 +18,13 @@ class Ordinal(Likelihood):
         self.link = link
         self.concave = link != "cauchit"
 
-    def _edge(self, cut: Floats, predictors: Sequence[Floats]) -> Curve:
+    def _edge(self, cut: Floats, predictors: Sequence[Floats]) -> InverseLink:
         """F at each row's own cut point: 0 below the first, and 1 above the last."""
         eta, *cuts = predictors
         curve = LINKS[self.link].curve(sum(((cut == k) * c for k, c in enumerate(cuts)), -eta))
         below, above = cut < 0, cut >= len(cuts)
         inside = ~(below | above)
-        return Curve(
+        return InverseLink(
             curve.mean * inside + above,
             curve.complement * inside + below,
             curve.slope * inside,

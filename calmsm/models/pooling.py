@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints
-from calmsm.panel.grid import gather, sum_by
+from calmsm.arrays import Floats, Ints, gather, sum_by
 
 _SAMPLE = 1_000
 _MOST_DENSE_CELLS = 200_000

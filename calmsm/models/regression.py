@@ -5,18 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints, consecutive
+from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
 from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 from calmsm.models.pooling import Pooling
-from calmsm.panel.grid import sum_by
 
 _PILOT_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class RegressionFit:
     """One row per member of the batch. Coefficients are those of the orthonormal columns."""
 
     params: Floats
@@ -85,7 +84,7 @@ class Regression:
         return etas
 
     @np.errstate(all="ignore")
-    def fitted(self, fit: Fit, response: Floats | None = None) -> Derivatives:
+    def fitted(self, fit: RegressionFit, response: Floats | None = None) -> Derivatives:
         """The likelihood at the fit on each kind of row, of its own response or of another."""
         etas = self.predictors(fit.params)
         if fit.unanimous is not None and self.likelihood.certainty is not None:
@@ -143,7 +142,7 @@ class Regression:
             weights[np.ix_(unanimous[:, visit] != 0, self.visit == visit)] = 0
         return unanimous
 
-    def fit(self, case_weights: Floats, start: Floats | None = None) -> Fit:
+    def fit(self, case_weights: Floats, start: Floats | None = None) -> RegressionFit:
         weights = self.pooling.pool(case_weights)
         unanimous = self._drop_unanimous(weights)
         total = weights.sum(axis=1, keepdims=True)
@@ -170,9 +169,9 @@ class Regression:
             moves = [np.abs(step[at] @ block) for at, block in zip(self.slices, self.columns)]
             if (drifting := (np.max(moves, axis=0) > DRIFT) & (weights[member] > 0)).any():
                 separated[int(member)] = drifting
-        return Fit(found.params, found.converged, found.last_step, separated, unanimous)
+        return RegressionFit(found.params, found.converged, found.last_step, separated, unanimous)
 
-    def directions_to_infinity(self, fit: Fit) -> list[Floats]:
+    def directions_to_infinity(self, fit: RegressionFit) -> list[Floats]:
         """Those along which a single fit's likelihood has its supremum at infinity."""
         directions = [fit.last_step[0] * self.units] if 0 in fit.separated else []
         if fit.unanimous is not None:
@@ -182,7 +181,7 @@ class Regression:
                 directions.append(indicator * fit.unanimous[0, visit])
         return directions
 
-    def covariance(self, fit: Fit, case_weights: Floats) -> Floats:
+    def covariance(self, fit: RegressionFit, case_weights: Floats) -> Floats:
         """The inverse observed information of a single fit, for `params * units`."""
         weights = self.pooling.pool(case_weights)
         curvature = {
@@ -193,7 +192,9 @@ class Regression:
         information = self.information(curvature, slice(None))[0] * scale
         return np.linalg.pinv(information, 1e-11, hermitian=True) * scale
 
-    def pull_back(self, fit: Fit, case_weights: Floats, slopes: Sequence[Floats]) -> Floats:
+    def pull_back(
+        self, fit: RegressionFit, case_weights: Floats, slopes: Sequence[Floats]
+    ) -> Floats:
         """From derivatives in each kind of row's predictors to derivatives in the case weights."""
         gradient = np.hstack([slope @ block.T for slope, block in zip(slopes, self.columns)])
         direction = gradient @ self.covariance(fit, case_weights)

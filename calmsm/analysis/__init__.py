@@ -1,0 +1,1 @@
+"""Arguments, formulas and rows become the engine's problems; its failures become errors."""

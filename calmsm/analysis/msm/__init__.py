@@ -1,0 +1,1 @@
+"""From the arguments of fit_msm to an outcome model, and on to its predictions."""

@@ -1,0 +1,85 @@
+"""The same MSM under no weights, and under each kind of weights."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from calmsm.analysis.inference import Inference
+from calmsm.analysis.msm.fitting import EstimatedMSM, fit_outcome
+from calmsm.analysis.resampling import Bootstrap, run_bootstrap
+from calmsm.analysis.sample import Sample, grid_places
+from calmsm.analysis.weights.compiler import Analysis, compile_weights
+from calmsm.analysis.weights.refusals import refuse_failure
+from calmsm.engine.outcome import row_weights
+from calmsm.engine.weights import point_estimate
+from calmsm.errors import CalmsmError, NoEstimateWarning
+from calmsm.messages import warn
+
+# (adjustment, weights) -> the coefficients and their inference, or None if they have no estimate
+Comparison = dict[tuple[str, str], tuple[EstimatedMSM, Inference] | None]
+
+
+def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Sample]]:
+    if (own := sample.analysis) is None:
+        if sample.is_weighted:
+            yield ("as given", "supplied"), sample
+        return
+    analyses = {"treatment" if own.censoring is None else "dropout": own}
+    if own.treatment is not None and own.censoring is not None:
+        alone = compile_weights(own.spec.without_censoring(), own.cohort)
+        analyses = {"treatment": alone, "treatment and dropout": own}
+    for adjustment, analysis in analyses.items():
+        initial = "maximum likelihood" if analysis.spec.initial is None else "supplied"
+        for weights, calibrate in ((initial, False), ("calibrated", True)):
+            if analysis is own and calibrate == own.spec.calibrate:
+                yield (adjustment, weights), sample
+            else:
+                problem = replace(analysis.problem, calibrate=calibrate)
+                yield (adjustment, weights), replace(analysis, problem=problem)
+
+
+def _reweighted(sample: Sample, analysis: Analysis) -> Sample:
+    estimate = point_estimate(analysis.problem)
+    if estimate.failures:
+        refuse_failure(analysis, estimate)
+    weights = row_weights(estimate, grid_places(analysis, sample.rows))[0]
+    return replace(sample, weights=weights, analysis=analysis, estimate=estimate)
+
+
+def compare_weightings(
+    own: EstimatedMSM, inference: Inference, bootstrap: Bootstrap | None
+) -> Comparison:
+    sample, results = own.sample, {}
+    plain = replace(sample, weights=sample.survey[sample.patient], analysis=None, estimate=None)
+    for key, variant in [(("none", "unweighted"), plain), *_variants(sample)]:
+        label = "unweighted" if variant is plain else ", ".join(key)
+        results[key] = (own, inference) if variant is sample else None
+        if variant is sample:
+            continue
+        try:
+            weighted = variant if isinstance(variant, Sample) else _reweighted(sample, variant)
+            fitted = fit_outcome(own.outcome, weighted)
+            if bootstrap is None:
+                results[key] = fitted, fitted.sandwich(inference.cov_type)
+            else:
+                draws = run_bootstrap(fitted.pipeline(), bootstrap.plan, label).params
+                results[key] = fitted, Inference.of_draws(draws)
+        except CalmsmError as error:
+            warn(NoEstimateWarning, f"The rows for {label!r} are left empty. {error}")
+    return results
+
+
+def comparison_table(own: EstimatedMSM, comparison: Comparison, alpha: float) -> pd.DataFrame:
+    regressors, tables = own.outcome.regressors, []
+    for (adjustment, weights), result in comparison.items():
+        table = pd.DataFrame(
+            {"adjustment": adjustment, "weights": weights, "term": regressors.labels}
+        )
+        if result is not None:
+            table = table.join(
+                result[1].linear(result[0].params, regressors.basis.transform, alpha)
+            )
+        tables.append(table)
+    shown = ["adjustment", "weights", "term", "estimate", "se", "lower", "upper"]
+    return pd.concat(tables, ignore_index=True)[shown]

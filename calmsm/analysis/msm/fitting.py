@@ -1,0 +1,93 @@
+"""The point estimate of a compiled MSM under some weights, with its sandwich."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.analysis.inference import Inference
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.sample import Sample, grid_places
+from calmsm.analysis.weights.refusals import no_convergence, separation_text
+from calmsm.arrays import Floats, sum_by
+from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, Pipeline, Refitted
+from calmsm.engine.sandwich import FullLeverage, cr3_shares, row_slopes
+from calmsm.engine.stacked_sandwich import influence
+from calmsm.errors import ConvergenceError, DataError
+from calmsm.messages import listing
+from calmsm.models.regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedMSM:
+    """`sample` gives the weights. It is the outcome's own, except within `compare`."""
+
+    outcome: Outcome
+    sample: Sample
+    estimate: OutcomeEstimate
+
+    @property
+    def params(self) -> Floats:
+        return self.estimate.params[0]
+
+    def pipeline(self) -> Pipeline:
+        outcome, analysis, found = self.outcome, self.sample.analysis, self.sample.estimate
+        weights: Refitted | Floats = self.sample.weights
+        if analysis is not None and found is not None:
+            weights = Refitted(
+                analysis.problem,
+                found.warm_start(analysis.problem),
+                grid_places(analysis, self.sample.rows),
+                np.searchsorted(outcome.sample.member, analysis.follow.member),
+            )
+        return Pipeline(outcome.model, weights, self.estimate.fit.params[0], outcome.cluster)
+
+    def sandwich(self, cov_type: str) -> Inference:
+        shares = self._shares(cov_type)
+        return Inference(cov_type, shares @ shares.T)
+
+    def _shares(self, cov_type: str) -> Floats:
+        outcome, weights, model = self.outcome, self.sample.weights, self.outcome.model.model
+        cluster, clusters = outcome.cluster[outcome.model.patient], int(outcome.cluster.max()) + 1
+        if (present := np.count_nonzero(np.bincount(cluster))) < 2:
+            raise DataError(f"Standard errors need 2 or more patients or clusters; got {present}.")
+        if cov_type == "cr3":
+            assert isinstance(model, Regression)
+            try:
+                return cr3_shares(model, self.estimate, weights, cluster, clusters)
+            except FullLeverage as error:
+                rows = self.sample.rows[cluster == error.cluster]
+                raise DataError(
+                    f"{listing(outcome.regressors.leading_terms(error.direction))} rests on "
+                    f"{self.sample.table.describe(rows)} alone, so it has no valid standard error. "
+                    "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
+                ) from None
+        slopes = row_slopes(model, self.estimate, weights, observed=cov_type == "stacked")
+        analysis, found = self.sample.analysis, self.sample.estimate
+        if cov_type == "robust" or analysis is None or found is None:
+            return sum_by(slopes * weights, cluster, clusters)
+        per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
+        per_weight[:, grid_places(analysis, self.sample.rows)] = slopes
+        patients = np.searchsorted(outcome.sample.member, analysis.follow.member)
+        shares = influence(analysis.problem, found, per_weight)
+        return sum_by(shares, outcome.cluster[patients], clusters)
+
+
+def fit_outcome(outcome: Outcome, sample: Sample) -> EstimatedMSM:
+    counts = np.ones((1, len(outcome.sample.member)))
+    estimate = outcome.model.estimate(sample.weights[None], counts)
+    failure, fit, regressors = estimate.failures.get(0), estimate.fit, [outcome.regressors]
+    if failure == UNDETERMINED:
+        direction = np.linalg.eigh(estimate.information[0])[1][:, 0]
+        raise DataError(
+            f"In the MSM, {listing(outcome.regressors.leading_terms(direction))} does not vary on "
+            "the rows that carry weight, so it cannot be estimated. Remove the term."
+        )
+    if not fit.converged[0]:
+        raise no_convergence("MSM", regressors, fit)
+    if failure is not None:
+        rows = sample.rows[outcome.model.model.pooling.per_row(fit.separated[0])]
+        raise ConvergenceError(
+            f"{separation_text('MSM', regressors, fit, sample.table, rows)} Merge the levels that "
+            "have no events; for time, use a spline such as ns(visit, 3) in place of a factor."
+        )
+    return EstimatedMSM(outcome, sample, estimate)

@@ -1,0 +1,119 @@
+"""Reading the left side of an MSM: an outcome of some family, or Surv()."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calmsm.analysis.responses import Response, read_binary
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import DataError
+from calmsm.formula.design import number_column
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.syntax import Node
+from calmsm.messages import listing
+from calmsm.panel.table import Table
+from calmsm.panel.values import as_factor, as_numbers
+
+ROLE = "the MSM"
+_SURV_NAMES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": -1}
+
+
+class Intervals(NamedTuple):
+    start: Floats
+    stop: Floats
+
+
+def outcome_nodes(response: Node) -> list[Node]:
+    """The outcome; or Surv's times, then its event."""
+    if response.is_call("cbind"):
+        raise response.error("cbind() is not supported. Give a row per outcome, or a proportion.")
+    if not response.is_call("Surv"):
+        return [response]
+    usage = response.error("Write Surv(start, stop, event) or Surv(time, event).")
+    nodes: dict[int, Node] = {}
+    for node, keyword in zip(response.args, response.keywords):
+        if keyword is not None:
+            if keyword not in _SURV_NAMES:
+                raise usage
+            nodes[_SURV_NAMES[keyword] % len(response.args)] = node
+    free = (place for place in range(len(response.args)) if place not in set(nodes))
+    unnamed = [node for node, keyword in zip(response.args, response.keywords) if keyword is None]
+    nodes.update(zip(list(free), unnamed))
+    if len(nodes) != len(response.args) or len(nodes) not in (2, 3):
+        raise usage
+    return [nodes[place] for place in range(len(nodes))]
+
+
+def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> Response:
+    table, column, name = evaluator.table, evaluator.vector(node), node.text
+    values = as_numbers(column[rows])
+    if values is None and family not in ("binomial", "cox"):
+        raise DataError(
+            f"The outcome {name!r} holds labels, {listing(as_factor(column).levels)}, on "
+            f"{table.describe(rows)}. For two labels use family='binomial'; else recode it."
+        )
+    if values is None or np.isin(values, (0, 1)).all():
+        response = read_binary(name, column, table, rows)
+    elif family == "cox" and np.isin(values, (1, 2)).all():
+        response = Response(name, values - 1, note=f"In {name!r}, 2 is an event and 1 is none.")
+    elif family == "cox" or (family == "binomial" and (values % 1 == 0).all()):
+        response = read_binary(name, column, table, rows)
+    else:
+        response = Response(name, values)
+    values = response.values
+    if family == "binomial":
+        _refuse(table, rows, (values < 0) | (values > 1), name, family, "from 0 to 1")
+    if family == "poisson":
+        _refuse(table, rows, values < 0, name, family, "0 or more")
+    if family == "gamma":
+        _refuse(table, rows, values <= 0, name, family, "above 0")
+    if np.ptp(values) == 0 and not (family == "cox" and values[0] == 1):
+        raise DataError(
+            f"The outcome {name!r} never varies: it is {values[0]:g} on all "
+            f"{table.describe(rows)} that are fitted. Check its coding and your filters."
+        )
+    return response
+
+
+def _refuse(table: Table, rows: Ints, bad: Bools, name: str, family: str, need: str) -> None:
+    if bad.any():
+        raise DataError(
+            f"A {family} outcome must be {need}, but {name!r} is not on "
+            f"{table.describe(rows[bad])}. Correct the values, or choose another family."
+        )
+
+
+def read_intervals(times: list[Node], evaluator: Evaluator, rows: Ints) -> Intervals:
+    table = evaluator.table
+    *entry, stop = (number_column(evaluator, node, rows, ROLE) for node in times)
+    start = entry[0] if entry else np.full(len(rows), -np.inf)
+    if (empty := start >= stop).any():
+        raise DataError(
+            f"{times[-1].text!r} must be later than {times[0].text!r}, but is not on "
+            f"{table.describe(rows[empty])}. Correct the times, or remove those rows."
+        )
+    return Intervals(*_merge_near_ties(start, stop))
+
+
+def _merge_near_ties(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+    """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one time, as in R."""
+    times = np.unique(np.concatenate([start[np.isfinite(start)], stop]))
+    is_new = np.diff(times, prepend=-np.inf) > 1e-12 * np.abs(times).max()
+    if is_new.all():
+        return start, stop
+    merged = times[is_new][np.cumsum(is_new) - 1]
+    entry = np.where(np.isfinite(start), merged[np.searchsorted(times, start)], start)
+    return entry, merged[np.searchsorted(times, stop)]
+
+
+def refuse_overlaps(intervals: Intervals, stratum: Ints, table: Table, rows: Ints) -> None:
+    """A patient counted twice in a risk set gives a wrong estimate, with no other sign of it."""
+    patient = table.patient[rows] * (stratum.max() + 1) + stratum
+    order = np.lexsort((intervals.stop, patient))
+    again = intervals.start[order][1:] < intervals.stop[order][:-1]
+    if (overlaps := again & (np.diff(patient[order]) == 0)).any():
+        raise DataError(
+            f"A patient's intervals in Surv() overlap on "
+            f"{table.describe(rows[order[1:][overlaps]])}. For long data use "
+            "Surv(start, stop, event), where start is the previous row's stop."
+        )

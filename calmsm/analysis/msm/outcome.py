@@ -1,0 +1,190 @@
+"""Compiling an MSM's formula on its sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calmsm.analysis.msm.left_side import (
+    ROLE,
+    Intervals,
+    outcome_nodes,
+    read_intervals,
+    read_outcome,
+    refuse_overlaps,
+)
+from calmsm.analysis.regressors import Regressors, build_regressors
+from calmsm.analysis.responses import Response
+from calmsm.analysis.sample import Sample
+from calmsm.arrays import Ints
+from calmsm.engine.outcome import OutcomeModel
+from calmsm.errors import DataError, FormulaError
+from calmsm.formula.design import build_offset, only_argument
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Formula, Predictor
+from calmsm.models.cox import Cox
+from calmsm.models.glm import GLM
+from calmsm.models.regression import Regression
+from calmsm.panel.values import Level, as_factor, is_missing
+
+_MISSING_OUTCOME = (
+    "If they were lost to follow-up, model that with censoring= in fit_weights; to leave the rows "
+    "out with no adjustment, pass missing='drop'."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The combinations of values that strata() takes on the fitted rows."""
+
+    nodes: list[Node]
+    levels: list[tuple[Level, ...]]
+    seen: Ints
+
+    @classmethod
+    def learn(cls, nodes: list[Node], evaluator: Evaluator, rows: Ints) -> "Strata":
+        levels = [as_factor(evaluator.vector(node)[rows]).used_levels() for node in nodes]
+        return cls(nodes, levels, np.unique(cls(nodes, levels, rows)._keys(evaluator, rows)))
+
+    def _keys(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        keys = np.zeros(len(rows), dtype=np.int64)
+        for node, levels in zip(self.nodes, self.levels):
+            require_values(evaluator, node, rows, ROLE)
+            codes = as_factor(evaluator.vector(node)[rows]).with_levels(levels).codes
+            keys = keys * (len(levels) + 1) + codes + 1
+        return keys
+
+    def codes(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        keys = self._keys(evaluator, rows)
+        if (unseen := ~np.isin(keys, self.seen)).any():
+            raise DataError(
+                f"strata({', '.join(node.text for node in self.nodes)}) has a value that the model "
+                f"has not seen, on {evaluator.table.describe(rows[unseen])}."
+            )
+        return np.searchsorted(self.seen, keys)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The family of a Cox model is "cox". `cluster` numbers each patient's independent unit."""
+
+    formula: Formula
+    family: str
+    link: str
+    sample: Sample
+    evaluator: Evaluator
+    regressors: Regressors
+    response: Response
+    model: OutcomeModel
+    cluster: Ints
+    strata: Strata
+    intervals: Intervals | None
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.formula.parts[0]
+
+    @property
+    def left_side(self) -> list[Node]:
+        assert self.formula.response is not None
+        return outcome_nodes(self.formula.response)
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether the left side is Surv(start, stop, event)."""
+        return len(self.left_side) == 3
+
+    @property
+    def adjusters(self) -> list[Node]:
+        """The variables of the terms and of the strata."""
+        return [*self.predictor.variables, *self.strata.nodes]
+
+    @property
+    def inputs(self) -> list[Node]:
+        """Every expression that a prediction depends on."""
+        offsets = [only_argument(node) for node in self.predictor.special("offset")]
+        return [*self.adjusters, *offsets]
+
+    @property
+    def is_terminal(self) -> bool:
+        """Whether the outcome is an event that ends a patient's rows, as in pooled logistic."""
+        values, sample = self.response.values, self.sample
+        ends = sample.table.is_last[sample.rows[values > 0]].all()
+        is_binary = self.family in ("binomial", "poisson") and np.isin(values, (0, 1)).all()
+        is_repeated = bool((np.diff(self.model.patient) == 0).any())
+        return self.family == "cox" or bool(is_binary and ends and is_repeated)
+
+
+def compile_outcome(
+    formula: Formula, family: str, link: str, sample: Sample, drop: bool
+) -> Outcome:
+    assert formula.response is not None
+    predictor, evaluator = formula.single("An MSM"), Evaluator(sample.table, formula.scope)
+    *times, node = nodes = outcome_nodes(formula.response)
+    if drop:
+        missing = np.any([is_missing(evaluator.vector(each)) for each in nodes], axis=0)
+        sample = sample.without(missing[sample.rows], "a missing outcome")
+    rows, patient = sample.rows, sample.patient
+    for each in nodes:
+        require_values(evaluator, each, rows, ROLE, _MISSING_OUTCOME)
+    response = read_outcome(node, family, evaluator, rows)
+    regressors = build_regressors(predictor, evaluator, rows, ROLE, intercept=not times)
+    columns, own = regressors.basis.values, np.arange(len(rows))
+    offset = build_offset(predictor, evaluator, rows, ROLE)
+    stratifiers = [arg for special in predictor.special("strata") for arg in special.args]
+    strata, intervals = Strata.learn(stratifiers, evaluator, rows), None
+    model: Regression | Cox
+    if times:
+        intervals, stratum = read_intervals(times, evaluator, rows), strata.codes(evaluator, rows)
+        if sample.table.id is not None and not predictor.special("cluster"):
+            refuse_overlaps(intervals, stratum, sample.table, rows)
+        model = Cox(*intervals, response.values, stratum, columns, own, offset)
+        # A column that was aliased with an absorbed one may take its place, hence the loop.
+        while absorbed := model.absorbed():
+            regressors = _without(regressors, absorbed, evaluator, rows)
+            model = Cox(*intervals, response.values, stratum, regressors.basis.values, own, offset)
+    elif len(columns):
+        likelihood = GLM(family, link, response.values)
+        model = Regression(likelihood, response.values, [columns], own, offset)
+    else:
+        raise FormulaError(f"{formula.text!r} has no coefficient to estimate.")
+    return Outcome(
+        formula,
+        family,
+        link,
+        sample,
+        evaluator,
+        regressors.released(),
+        response,
+        OutcomeModel(model, patient),
+        _clusters(predictor, evaluator, sample),
+        strata,
+        intervals,
+    )
+
+
+def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: Ints) -> Regressors:
+    dropped = (*old.layout.absorbed, *old.basis.kept[absorbed].tolist())
+    layout = replace(old.layout, absorbed=dropped)
+    return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
+
+
+def _clusters(predictor: Predictor, evaluator: Evaluator, sample: Sample) -> Ints:
+    specials, table = predictor.special("cluster"), sample.table
+    if not specials:
+        return np.arange(len(sample.member))
+    if len(specials) > 1:
+        raise specials[1].error("A formula takes one cluster().")
+    node, rows = only_argument(specials[0]), np.flatnonzero(np.isin(table.patient, sample.member))
+    if node.kind == "name" and node.value == table.id:
+        return np.arange(len(sample.member))
+    require_values(evaluator, node, rows, ROLE)
+    codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), dtype=np.intp)
+    own[table.patient[rows]] = codes[rows]
+    if (moves := codes[rows] != own[table.patient[rows]]).any():
+        raise DataError(
+            f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
+            "Each patient must lie in one cluster."
+        )
+    return np.unique(own[sample.member], return_inverse=True)[1]

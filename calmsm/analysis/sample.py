@@ -1,0 +1,115 @@
+"""The rows that an MSM is fitted to, and their weights: from Weights, or from a bare vector."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.engine.outcome import row_weights
+from calmsm.engine.weights import WeightEstimate
+from calmsm.errors import DataError
+from calmsm.panel.frame import as_frame
+from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.visits import Schedule, visit_labels
+
+_UNWEIGHTED = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`member` lists the cohort's patients in the table's codes; some may have no row here."""
+
+    schedule: Schedule
+    member: Ints
+    rows: Ints
+    weights: Floats
+    description: str
+    notes: list[str]
+    analysis: Analysis | None = None
+    estimate: WeightEstimate | None = None
+
+    @property
+    def table(self) -> Table:
+        return self.schedule.table
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.description != _UNWEIGHTED
+
+    @property
+    def patient(self) -> Ints:
+        """Each row's place in `member`."""
+        place = np.zeros(len(self.table.ids), dtype=np.intp)
+        place[self.member] = np.arange(len(self.member))
+        return place[self.table.patient[self.rows]]
+
+    @property
+    def survey(self) -> Floats:
+        survey = None if self.analysis is None else self.analysis.problem.survey
+        return np.ones(len(self.member)) if survey is None else survey
+
+    def without(self, dropped: Bools, reason: str) -> "Sample":
+        if not dropped.any():
+            return self
+        if dropped.all():
+            raise DataError(f"No row is left to fit: all have {reason}.")
+        note = f"Left out for {reason}: {self.table.describe(self.rows[dropped])}."
+        rows, weights = self.rows[~dropped], self.weights[~dropped]
+        return replace(self, rows=rows, weights=weights, notes=[*self.notes, note])
+
+
+def grid_places(analysis: Analysis, rows: Ints) -> Ints:
+    """The grid row whose weight is reported on each of the table's `rows`."""
+    follow = analysis.follow
+    place = np.full(len(follow.table), -1)
+    place[follow.row[follow.reported]] = follow.reported
+    return place[rows]
+
+
+def sample_of_weights(analysis: Analysis, estimate: WeightEstimate) -> Sample:
+    follow, spec = analysis.follow, analysis.spec
+    used = np.zeros(len(follow.table), dtype=bool)
+    used[follow.row[follow.used]] = True
+    rows = np.flatnonzero(used)
+    weights = row_weights(estimate, grid_places(analysis, rows))[0]
+    kind = "maximum likelihood" if spec.initial is None else "supplied"
+    if spec.calibrate:
+        kind = "calibrated" + ("" if spec.penalty is None else f" with penalty {spec.penalty:g}")
+    description = f"{kind}, for {analysis.processes}"
+    description += ", times survey weights" * (spec.sample_weights is not None)
+    return Sample(
+        follow.schedule, follow.member, rows, weights, description, [], analysis, estimate
+    )
+
+
+def sample_of_vector(
+    data: Any, weights: Any, id: Any, time: Any, drop: bool, is_clustered: bool
+) -> Sample:
+    table = sort_rows(as_frame(data), id, time)
+    require_times(table)
+    if not is_clustered:
+        warn_if_long(table, "id= so that standard errors allow for it")
+    values = np.ones(len(table)) if weights is None else table.vector(weights, "weights")
+    name = f"Column {weights!r}" if isinstance(weights, str) else "weights"
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise DataError(f"{name} is negative or infinite on {table.describe(bad)}. Correct them.")
+    rank, is_known = pd.factorize(table.times, sort=True)[0], ~np.isnan(values)
+    # Leading visits at which nobody has a weight are a baseline, as in Weights.weights.
+    visit = rank - (rank[is_known].min() if is_known.any() else 0) + 1
+    rows = np.flatnonzero(visit > 0)
+    if not (drop or is_known[rows].all()):
+        raise DataError(
+            f"{name} is missing on {table.describe(rows[~is_known[rows]])}. Give every row a "
+            "weight, or pass missing='drop' to leave those rows out."
+        )
+    schedule = Schedule(table, visit, bool((visit == 0).any()), visit_labels(table, visit))
+    given = f"column {weights!r}" if isinstance(weights, str) else "given as a vector"
+    member = np.unique(table.patient[visit >= 0])
+    sample = Sample(
+        schedule, member, rows, values[rows], _UNWEIGHTED if weights is None else given, []
+    )
+    sample = sample.without(np.isnan(sample.weights), "a missing weight")
+    return sample.without(sample.weights == 0, "a weight of zero")

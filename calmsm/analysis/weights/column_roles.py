@@ -1,0 +1,48 @@
+"""What part each column plays in an analysis: time, treatment, baseline or time-varying."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.formula.evaluate import Evaluator, columns_in
+from calmsm.formula.syntax import Node
+from calmsm.formula.usage import columns_read_after
+from calmsm.panel.values import comparable
+from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
+
+
+def role_of(analysis: Analysis, name: str) -> str:
+    """Age counts as baseline, and a ready-made lag of the treatment as treatment."""
+    known = analysis.column_roles
+    if name not in known:
+        known[name] = _role(analysis, name)
+    return known[name]
+
+
+def _role(analysis: Analysis, name: str) -> str:
+    table, visit = analysis.follow.table, analysis.follow.schedule.visit
+    column, treatment = table.column(name), analysis.treatment
+    if treatment is not None and name in columns_in([treatment.node], table):
+        return "treatment"
+    if name == table.time or is_constant_within(comparable(column), visit - visit.min()):
+        return "time"
+    evaluator = analysis.cohort.evaluator
+    if treatment is not None and follows_treatment(table, column, evaluator.vector(treatment.node)):
+        return "treatment"
+    # Under an irregular schedule a patient's clock runs with time, not with the visit number.
+    with np.errstate(invalid="ignore"):
+        since = comparable(column) - table.times
+    is_fixed = any(is_constant_within(v, table.patient) for v in (comparable(column), since))
+    if is_fixed:
+        return "baseline"
+    clock = read_clock(table, column, visit - visit.min())
+    return "varying" if clock is None else "time" if clock.is_shared else "baseline"
+
+
+def varying_covariates(
+    analysis: Analysis, nodes: Iterable[Node], evaluator: Evaluator
+) -> list[str]:
+    """The time-varying covariates that these terms read after baseline."""
+    names = columns_read_after(nodes, evaluator, analysis.follow.schedule.origin)
+    return [name for name in names if role_of(analysis, name) == "varying"]

@@ -1,0 +1,76 @@
+"""One regression of a weight model, with the labels and rows that messages about it need."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calmsm.analysis.regressors import Regressors, build_regressors
+from calmsm.analysis.responses import Response
+from calmsm.arrays import Ints
+from calmsm.errors import FormulaError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.terms import INTERCEPT_ONLY, Formula
+from calmsm.models.families import FAMILIES
+from calmsm.models.likelihood import Component
+from calmsm.models.regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Submodel:
+    """`role` is the formula's argument; `name` adds the step, where a family has several."""
+
+    role: str
+    name: str
+    regression: Regression
+    regressors: list[Regressors]
+    # The table's row for each row of the regression.
+    rows: Ints
+
+
+def split_density(
+    formula: Formula, role: str, treatment: Response, family: str, link: str
+) -> list[Component]:
+    parts, most = len(formula.parts), FAMILIES[family].most_parts(len(treatment.levels))
+    if parts not in (1, most):
+        allowed = "one linear predictor" if most == 1 else f"1 or {most} linear predictors"
+        raise FormulaError(
+            f"With family={family!r}, {role} takes {allowed}, but '|' splits {formula.text!r} "
+            f"into {parts}. For a logical or, write I(a | b)."
+        )
+    return FAMILIES[family].components(treatment.values, treatment.levels, link, parts)
+
+
+def slot_regressors(
+    formula: Formula, role: str, component: Component, evaluator: Evaluator, rows: Ints
+) -> list[Regressors]:
+    """The columns of each of a component's linear predictors, on its rows."""
+    built: dict[int | None, Regressors] = {}
+    for slot in component.slots:
+        if slot.part not in built:
+            predictor = INTERCEPT_ONLY if slot.part is None else formula.parts[slot.part]
+            built[slot.part] = build_regressors(
+                predictor, evaluator, rows, role, intercept=slot.intercept
+            )
+    return [replace(built[slot.part], name=slot.name) for slot in component.slots]
+
+
+def build_submodel(
+    role: str,
+    component: Component,
+    regressors: list[Regressors],
+    rows: Ints,
+    case: Ints,
+    visit: Ints | None = None,
+) -> Submodel:
+    columns = [each.basis.values for each in regressors]
+    regression = Regression(component.likelihood, component.response, columns, case, visit=visit)
+    step = component.slots[0].name if len(component.slots) == 1 else ""
+    name = f"{role.replace('_', ' ')} model" + (f", step {step}" if step else "")
+    return Submodel(role, name, regression, [each.released() for each in regressors], rows)
+
+
+def spread_kinds(submodel: Submodel, places: Ints, size: int) -> Ints:
+    """The regression's kind of row at each of `places`, and -1 elsewhere."""
+    kinds = np.full(size, -1, dtype=np.int32)
+    kinds[places] = submodel.regression.pooling.kind
+    return kinds

@@ -1,0 +1,159 @@
+"""fit_weights: from a data frame and formulas to calibrated weights."""
+
+from typing import Any
+
+from calmsm.analysis.weights.cohort import read_cohort
+from calmsm.analysis.weights.compiler import compile_weights
+from calmsm.analysis.weights.refusals import refuse_failure
+from calmsm.analysis.weights.specification import Specification, checked, read_formulas
+from calmsm.api.weights import Weights
+from calmsm.arrays import keep_freed_memory
+from calmsm.diagnostics.weight_warnings import warn_of_weights
+from calmsm.engine.weights import point_estimate
+from calmsm.panel.frame import as_frame
+
+
+def fit_weights(
+    data: Any,
+    *,
+    id: Any = None,
+    time: Any = None,
+    baseline: Any = None,
+    denominator: str | None = None,
+    numerator: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    assignment: str = "every",
+    censoring: str | None = None,
+    censoring_numerator: str | None = None,
+    event: Any = None,
+    outcome_at: str = "every",
+    treatment_balance: str | None = None,
+    censoring_balance: str | None = None,
+    calibrate: bool = True,
+    exits: str = "carry",
+    penalty: float | None = None,
+    truncate: float | tuple[float, float] | None = None,
+    initial: Any = None,
+    sample_weights: Any = None,
+    gaps: str = "raise",
+) -> Weights:
+    """Estimate inverse probability of treatment and censoring weights, and calibrate them.
+
+    The maximum-likelihood weights ``W0`` are tilted to ``W = W0 * exp(K @ lam)``, with ``lam``
+    chosen so that the balance restrictions ``K.T @ W = l`` hold exactly (Yiu and Su, *Joint
+    calibrated estimation of inverse probability of treatment and censoring weights for
+    marginal structural models*).
+
+    Parameters
+    ----------
+    data : pandas.DataFrame or polars.DataFrame
+        A row per patient and visit, in any order, or a row per patient. It is not changed.
+    id, time : str, optional
+        The patient and visit columns of long data.
+    baseline : optional
+        The `time` of the baseline visit, which supplies history and has no weight. Without
+        it, treatment is modelled from the first row.
+    denominator : str, optional
+        The treatment model, such as ``"art ~ lag(art) + lag(cd4)"``. ``|`` separates linear
+        predictors: the mean and the log variance, or the steps of ``"sequential"``.
+    numerator : str, default "~ 1"
+        The model that stabilises the weights. It may hold time, treatment history, and
+        baseline covariates that are also in the MSM.
+    family : {"binomial", "sequential", "ordinal", "multinomial", "gaussian"}, optional
+        Needed unless the treatment has two values.
+    link : {"logit", "probit", "cloglog", "cauchit", "log"}, optional
+        ``"log"`` is for ``"binomial"`` only; ``"multinomial"`` and ``"gaussian"`` have no choice.
+    assignment : {"every", "initiation", "once"}
+        Treatment is decided at every visit, until it first leaves its lowest level, or at the
+        first follow-up row only.
+    censoring : str, optional
+        ``"dropout ~ terms"``, where 1 flags the last row of a patient who is lost, or
+        ``"~ terms"``, where every early last row without an `event` is a dropout. Terms are
+        read on the row before the missed visit.
+    censoring_numerator : str, optional
+        Stabilises the censoring weights, under the same rule as `numerator`.
+    event : str, optional
+        A column that flags death or another terminal event.
+    outcome_at : {"every", "final"}
+        The visits whose outcome the MSM will use.
+    treatment_balance, censoring_balance : str, optional
+        The terms to balance, where they differ from the models' own.
+    calibrate : bool, default True
+        False gives the maximum-likelihood weights.
+    exits : {"carry", "drop"}
+        Whether a patient who dies or stops early stays in the restrictions, through virtual
+        rows, or leaves them, as in the paper.
+    penalty : float, optional
+        Accept some imbalance where no exact solution exists; 10 to 100 is a usable range.
+    truncate : float or (float, float), optional
+        Clip the initial weights at these tail quantiles. Calibration comes after, so the
+        calibrated weights may lie beyond them.
+    initial : str or array-like, optional
+        Your own cumulative weights, to be calibrated. They must include censoring and be
+        stabilised by the same numerators. The bootstrap holds them fixed.
+    sample_weights : str or array-like, optional
+        Survey weights, constant within a patient.
+    gaps : {"raise", "censor", "renumber"}
+        For a skipped visit or late entry: raise, end follow-up at the first gap, or count each
+        patient's rows as consecutive visits.
+
+    Returns
+    -------
+    Weights
+
+    Raises
+    ------
+    FormulaError, DataError
+        A formula or the data cannot be used as given.
+    ConvergenceError
+        A model shows separation, or does not converge.
+    CalibrationError
+        No positive weights meet the restrictions.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data = calmsm.datasets.simulate_paper(500, dropout=True, seed=1)
+    >>> weights = calmsm.fit_weights(
+    ...     data, id="id", time="visit", baseline=0, family="sequential",
+    ...     numerator="a ~ lag(a0) + lag(a1)",
+    ...     denominator="a ~ lag(a0) + lag(a1) + lag(x1) + lag(x2) + lag(x3) + lag(x4)",
+    ...     censoring="~ factor(visit) + a0 + a1 + x1 + x2 + x3 + x4",
+    ... )
+    >>> bool(weights.balance()["calibrated"].abs().max() < 1e-8)
+    True
+    """
+    formulas = read_formulas(
+        denominator=denominator,
+        numerator=numerator,
+        treatment_balance=treatment_balance,
+        censoring=censoring,
+        censoring_numerator=censoring_numerator,
+        censoring_balance=censoring_balance,
+    )
+    spec = Specification(
+        formulas=formulas,
+        id=id,
+        time=time,
+        baseline=baseline,
+        family=family,
+        link=link,
+        assignment=assignment,
+        event=event,
+        outcome_at=outcome_at,
+        calibrate=calibrate,
+        exits=exits,
+        penalty=penalty,
+        truncate=truncate,
+        initial=initial,
+        sample_weights=sample_weights,
+        gaps=gaps,
+    )
+    spec = checked(spec)
+    keep_freed_memory()
+    analysis = compile_weights(spec, read_cohort(as_frame(data), spec))
+    estimate = point_estimate(analysis.problem)
+    refuse_failure(analysis, estimate)
+    warn_of_weights(analysis, estimate)
+    return Weights(analysis, estimate)

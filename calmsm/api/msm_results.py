@@ -1,0 +1,295 @@
+"""MSMResults: what fit_msm returns."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from calmsm.analysis.inference import Inference
+from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
+from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.predict import predict
+from calmsm.analysis.msm.regimes import regime_table
+from calmsm.analysis.resampling import Bootstrap, Plan, run_bootstrap
+from calmsm.api import hypotheses
+from calmsm.api.coefficients import Coefficients
+from calmsm.api.weights import Weights
+from calmsm.diagnostics.msm_summary import describe_errors, exponentiated, summarise_msm
+from calmsm.display import plots
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MSMResults(Coefficients):
+    """A fitted marginal structural model. Made by `fit_msm`; read-only.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
+    >>> fit
+    <MSMResults: y ~ cum(a0); cr3 standard errors>
+    """
+
+    __slots__ = ("_bootstrap", "_comparison")
+
+    def __init__(
+        self, fitted: EstimatedMSM, inference: Inference, bootstrap: Bootstrap | None = None
+    ) -> None:
+        super().__init__(fitted, inference)
+        self._bootstrap = bootstrap
+        self._comparison: Comparison | None = None
+
+    def __repr__(self) -> str:
+        return f"<MSMResults: {self._fitted.outcome.formula.text}; {self.cov_type} standard errors>"
+
+    def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
+        """The coefficients, the kind of standard error, and notes on how to read them.
+
+        `exponentiate` shows odds, risk, rate or hazard ratios; errors stay on the log scale.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.summary()
+        Marginal structural model...
+        """
+        findings = summarise_msm(
+            self._fitted.outcome,
+            self._table(alpha),
+            self._errors,
+            self._bootstrap,
+            exponentiate,
+            alpha,
+        )
+        return Summary(*findings)
+
+    def t_test(self, hypothesis: Any) -> hypotheses.ContrastResults:
+        """Estimate and test linear combinations of the coefficients, one at a time.
+
+        `hypothesis` is text such as ``"a - b = 0"``, with commas between several; or a matrix
+        ``R``; or the pair ``(R, q)`` of ``R @ params = q``.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.t_test("3 * cum(a0) = 0").effect.shape
+        (1,)
+        """
+        return hypotheses.ContrastResults(self._fitted, self._inference, hypothesis, self._errors)
+
+    def wald_test(self, hypothesis: Any) -> Any:
+        """Test hypotheses jointly, written as for `t_test`.
+
+        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> bool(fit.wald_test("Intercept = 0, cum(a0) = 0").pvalue < 0.001)
+        True
+        """
+        return hypotheses.wald_test(self._fitted, self._inference, hypothesis)
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+        """The model's mean on each row, on the data's index; NaN where a term is missing.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the fitted rows. History functions need each patient's earlier rows.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor. A Cox model's "mean" is the hazard ratio against
+            a row on which every column is 0.
+
+        Examples
+        --------
+        >>> import calmsm, pandas as pd
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.predict(pd.DataFrame({"id": 1, "visit": [0, 1, 2], "a0": 1})).notna().tolist()
+        [False, True, True]
+        """
+        return predict(self._fitted, data, which)
+
+    def predict_regimes(
+        self,
+        regimes: Mapping[str, Mapping[str, Any]],
+        *,
+        reference: str | None = None,
+        contrast: str | None = None,
+        quantity: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The outcome at each visit had everyone followed a regime, averaged over the cohort.
+
+        Parameters
+        ----------
+        regimes : dict
+            For each regime, the columns that it sets after baseline: a constant, a list with a
+            value per visit, or a dict by visit. History functions are computed anew.
+        reference : str, optional
+            Report each other regime against this one.
+        contrast : {"difference", "ratio"}, default "difference"
+        quantity : {"mean", "risk"}, optional
+            The mean at the visit, or the cumulative risk through it. Risk is the default for a
+            Cox model, and for a binomial outcome that ends follow-up (pooled logistic).
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``regime, time, estimate, se, lower, upper``. After `bootstrap` the limits are
+            percentiles. Before it they come from the delta method, with the cohort's baseline
+            covariates taken as fixed; a Cox model has none until then.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> regimes = {"always": {"a0": 1}, "never": {"a0": 0}}
+        >>> fit.predict_regimes(regimes, reference="never").shape
+        (10, 6)
+        """
+        state = self._fitted, self._inference, self._bootstrap
+        return regime_table(*state, regimes, reference, contrast, quantity, alpha)
+
+    def plot_regimes(
+        self, regimes: Mapping[str, Mapping[str, Any]], ax: "Axes | None" = None, **options: Any
+    ) -> "Axes":
+        """Draw `predict_regimes`, whose options it takes, as curves with bands.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.plot_regimes({"always": {"a0": 1}, "never": {"a0": 0}}).get_ylabel()
+        'Mean y'
+        """
+        table, outcome = self.predict_regimes(regimes, **options), self._fitted.outcome
+        what = (
+            f"{'Mean' if table.attrs['quantity'] == 'mean' else 'Risk of'} {outcome.response.name}"
+        )
+        if table.attrs["contrast"]:
+            what += f": {table.attrs['contrast']} against {table.attrs['reference']}"
+        return plots.regime_curves(table, str(outcome.sample.table.time or "time"), what, ax)
+
+    def balance(
+        self, by_visit: bool = False, *, terms: str | None = None, process: str | None = None
+    ) -> pd.DataFrame:
+        """The `Weights.balance` table of this model's weights.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.balance().equals(weights.balance())
+        True
+        """
+        sample = self._fitted.sample
+        if sample.analysis is None or sample.estimate is None:
+            raise CalmsmError(
+                "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
+                "calibrate=False, and use balance() there."
+            )
+        weights = Weights(sample.analysis, sample.estimate)
+        return weights.balance(by_visit, terms=terms, process=process)
+
+    def compare(self, exponentiate: bool = False, *, alpha: float = 0.05) -> pd.DataFrame:
+        """This MSM with no weights, then with maximum-likelihood and calibrated weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``adjustment, weights, term, estimate, se, lower, upper``, for treatment only and for
+            treatment and dropout. Errors are of this fit's kind; after `bootstrap`, the first
+            call refits the same resamples under each of the other weights.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.compare()["adjustment"].unique().tolist()
+        ['none', 'treatment', 'treatment and dropout']
+        """
+        if self._comparison is None:
+            self._comparison = compare_weightings(self._fitted, self._inference, self._bootstrap)
+        return exponentiated(comparison_table(self._fitted, self._comparison, alpha), exponentiate)
+
+    def bootstrap(
+        self,
+        replicates: int = 2500,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> "MSMResults":
+        """Resample patients, and refit every weight model, the calibration and the MSM.
+
+        With ``cluster()`` in the formula, whole clusters are resampled.
+
+        Parameters
+        ----------
+        replicates : int, default 2500
+        seed : int or numpy.random.Generator, optional
+            A seed gives the same replicates whatever the number of workers.
+        n_jobs : int, optional
+            Workers, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
+        progress : bool, default True
+
+        Returns
+        -------
+        MSMResults
+            New results, with bootstrap standard errors and percentile intervals. A bare weight
+            vector, or ``initial=``, is held fixed. More than 5% of failures give a warning.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.bootstrap(50, seed=1, progress=False).cov_type
+        'bootstrap'
+        """
+        plan = Plan.of(replicates, seed, n_jobs, progress)
+        result = run_bootstrap(self._fitted.pipeline(), plan)
+        return MSMResults(self._fitted, Inference.of_draws(result.params), result)
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The coefficients of each replicate that succeeded; None before `bootstrap`.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.bootstrap(20, seed=1, progress=False).replicates.shape
+        (20, 2)
+        """
+        if self._bootstrap is None:
+            return None
+        values = self._bootstrap.params @ self._transform.T
+        return pd.DataFrame(
+            values, pd.Index(self._bootstrap.numbers, name="replicate"), self._labels
+        )
+
+    @property
+    def failures(self) -> int | None:
+        """How many replicates failed (`summary` says why); None before `bootstrap`.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.bootstrap(20, seed=1, progress=False).failures
+        0
+        """
+        return None if self._bootstrap is None else self._bootstrap.failures
+
+    @property
+    def _errors(self) -> str:
+        return describe_errors(self._fitted.outcome, self.cov_type, self._bootstrap)

@@ -1,0 +1,65 @@
+"""The coefficients of a weight model, in the user's own terms."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.regressors import Regressors
+from calmsm.analysis.weights.submodel import Submodel
+from calmsm.arrays import Floats
+from calmsm.models.basis import block_diagonal
+from calmsm.models.regression import RegressionFit
+
+
+class ModelDescription(NamedTuple):
+    role: str
+    facts: dict[str, str]
+    table: pd.DataFrame
+    aliased: list[str]
+
+
+def coefficient_table(
+    regressors: Sequence[Regressors], params: Floats, covariance: Floats
+) -> pd.DataFrame:
+    """From the coefficients of the orthonormal columns to those of the user's."""
+    transform = block_diagonal([each.basis.transform for each in regressors])
+    if (shift := regressors[0].basis.shift) is not None:
+        # Centring the slopes' columns moved the cut points that follow them.
+        transform[len(shift) :, : len(shift)] = -shift
+    variance = np.einsum("ap,pq,aq->a", transform, covariance, transform)
+    labels = pd.Index([label for each in regressors for label in each.named_labels], name="term")
+    return pd.DataFrame({"estimate": transform @ params, "se": np.sqrt(np.abs(variance))}, labels)
+
+
+def describe_model(
+    submodels: Sequence[Submodel],
+    fits: dict[str, RegressionFit],
+    case: Floats,
+    facts: dict[str, str],
+) -> ModelDescription:
+    tables = [_submodel_table(model, fits[model.name], case) for model in submodels]
+    aliased = [label for model in submodels for each in model.regressors for label in each.aliased]
+    rows = int((submodels[0].regression.pooling.case >= 0).sum())
+    return ModelDescription(
+        submodels[0].role, {**facts, "Rows": f"{rows:,}"}, pd.concat(tables), aliased
+    )
+
+
+def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.DataFrame:
+    regression = model.regression
+    params, covariance = fit.params[0] * regression.units, regression.covariance(fit, case)
+    table = coefficient_table(model.regressors, params, covariance)
+    pulls = []
+    for direction in regression.directions_to_infinity(fit):
+        pull = np.concatenate(
+            [each.effects(direction[at]) for each, at in zip(model.regressors, regression.slices)]
+        )
+        pulls.append(np.sign(pull) * (np.abs(pull) > 1e-4 * np.abs(pull).max()))
+    if pulls:
+        with np.errstate(invalid="ignore"):
+            limit, runs_off = np.sum(pulls, axis=0) * np.inf, np.any(pulls, axis=0)
+        table["estimate"] = np.where(runs_off, limit, table["estimate"])
+        table["se"] = np.where(runs_off, np.nan, table["se"])
+    return table

@@ -1,0 +1,1 @@
+"""Plain tables become text, HTML, LaTeX and plots. It knows nothing of weights."""

@@ -1,0 +1,1 @@
+"""Arrays and case weights become weights, estimates and replicates. No pandas, no wording."""

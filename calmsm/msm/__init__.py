@@ -1,1 +1,0 @@
-"""The outcome model, its covariances, the bootstrap and regimes."""

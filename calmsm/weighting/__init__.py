@@ -1,1 +1,0 @@
-"""Initial weights, restrictions, the calibration solver and the Weights object."""
