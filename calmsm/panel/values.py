@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
+from calmsm.panel.collation import collation_key
 
 Level = bool | float | str
 _TRUTH = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
@@ -47,7 +48,7 @@ class Factor:
         own = self.level_numbers
         if own is None or not len(own):
             return np.full(len(numbers), -1)
-        matches = numbers[:, None] == own
+        matches = np.isclose(numbers[:, None], own, rtol=5e-15, atol=0)
         return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
 
     def spread(self, per_level: Sequence[float]) -> Floats:
@@ -56,8 +57,8 @@ class Factor:
 
     def with_levels(self, levels: Sequence[Level]) -> "Factor":
         """Recoded to `levels`; rows at any other level become missing."""
-        position = {level: code for code, level in enumerate(levels)}
-        recode = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        position = {_key(level): code for code, level in enumerate(levels)}
+        recode = np.array([*(position.get(_key(level), -1) for level in self.levels), -1])
         return replace(self, codes=recode[self.codes], levels=tuple(levels))
 
     def used_levels(self) -> tuple[Level, ...]:
@@ -72,13 +73,15 @@ def sorted_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
     """Numbers by value, then text in dictionary order, as R sorts in an English locale."""
 
     def key(level: Level) -> tuple[Any, ...]:
-        return (1, level.casefold(), level.swapcase()) if isinstance(level, str) else (0, level)
+        return (1, collation_key(level)) if isinstance(level, str) else (0, level)
 
     return tuple(sorted(set(levels), key=key))
 
 
 def level_text(level: Level) -> str:
-    return f"{level + 0:.15g}" if isinstance(level, float) else str(level)
+    if not isinstance(level, float):
+        return str(level)
+    return f"{level:.0f}" if 1e15 <= abs(level) <= 2**53 else f"{level + 0:.15g}"
 
 
 def logical(true: Any, missing: Any = False) -> Factor:
@@ -89,7 +92,29 @@ def as_factor(column: Column) -> Factor:
     if isinstance(column, Factor):
         return column
     codes, levels = pd.factorize(column, sort=True, size_hint=100)
+    merged, levels = pd.factorize(_merge_alike(levels.astype(float)))
+    if len(levels) < len(merged):
+        codes = np.append(merged, -1)[codes]
     return Factor(codes, tuple(levels.tolist()))
+
+
+def as_level(number: float) -> float:
+    """A number as R's factors know it, to 15 digits: 0.1 + 0.2 is the level 0.3."""
+    return number if number.is_integer() else float(f"{number:.15g}")
+
+
+def _key(level: Level) -> Level:
+    return as_level(level) if isinstance(level, float) else level
+
+
+def _merge_alike(ascending: Floats) -> Floats:
+    """In place: neighbours that print alike become equal. All others keep their last digit."""
+    close = np.flatnonzero(np.diff(ascending) < 1e-14 * np.abs(ascending[1:]))
+    rows = np.union1d(close, close + 1)
+    printed = pd.Series([as_level(number) for number in ascending[rows].tolist()], rows, float)
+    alike = printed[printed.duplicated(keep=False)]
+    ascending[alike.index] = alike
+    return ascending
 
 
 def as_numbers(column: Column) -> Floats | None:
