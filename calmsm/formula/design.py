@@ -98,7 +98,8 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
     order = [node.key for node in predictor.variables]
     labels = [INTERCEPT] * predictor.intercept
     layout = Layout(predictor, [], labels, list(labels), [])
-    earlier: list[set[str]] = []
+    # The baseline hazards stand for the main effects of the strata.
+    earlier = [{node.key} for node in predictor.special("strata")]
     spans_constant = predictor.intercept
     for term in predictor.terms:
         keys, pieces = {node.key for node in term}, []

@@ -174,3 +174,19 @@ def _interaction(*columns: Any, sep: Any = ".", drop: Any = False) -> Factor:
         raise Misuse("Two combinations would share a label. Pass another sep, such as sep = ':'.")
     factor = Factor(np.where((codes < 0).any(axis=0), -1, joined), names)
     return factor.with_levels(factor.used_levels()) if switch(drop, "drop") else factor
+
+
+@builtin("strata")
+def _strata(*columns: Any) -> Factor:
+    """The factor that strata() is in an interaction. Its first column varies slowest."""
+    factors = [as_factor(vector(column)) for column in columns]
+    codes = np.array([factor.codes for factor in factors])
+    known = (codes >= 0).all(axis=0)
+    cells, found = np.unique(codes[:, known], axis=1, return_inverse=True)
+    names = [
+        ", ".join(level_text(factor.levels[code]) for factor, code in zip(factors, cell))
+        for cell in cells.T
+    ]
+    joined = np.full(len(known), -1)
+    joined[known] = found.ravel()
+    return Factor(joined, tuple(names))

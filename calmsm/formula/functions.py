@@ -12,6 +12,7 @@ from calmsm.formula.operators import BINARY, arithmetic
 from calmsm.formula.registry import (
     Misuse,
     State,
+    as_column,
     as_tuple,
     builtin,
     elementwise,
@@ -195,7 +196,8 @@ def _as_date(x: Any) -> Any:
 
 @builtin("cbind")
 def _cbind(*columns: Any) -> Floats:
-    return np.column_stack([numbers(column) for column in columns])
+    length = max(len(as_column(column)) for column in columns)
+    return np.column_stack([numbers(as_column(column, length)) for column in columns])
 
 
 @builtin("scale")

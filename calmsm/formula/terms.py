@@ -81,11 +81,13 @@ class _Expansion:
     def predictor(self, tree: Node) -> Predictor:
         terms, specials = [], []
         for term in sorted(self.expand(tree, True).values(), key=len):
-            special = [node for node in term if node.is_call(*SPECIALS)]
-            if special and len(term) > 1:
-                raise special[0].error(f"{special[0].value}() cannot be part of an interaction.")
-            specials += special
-            terms += [] if special else [term]
+            for node in (node for node in term if node.is_call(*SPECIALS)):
+                # As in coxph, strata() stratifies even where it stands only in an interaction.
+                if len(term) > 1 and node.value != "strata":
+                    raise node.error(f"{node.value}() cannot be part of an interaction.")
+                specials += [node] * (node not in specials)
+            if not all(node.is_call(*SPECIALS) for node in term):
+                terms.append(term)
         used = {node.key for term in terms for node in term}
         variables = tuple(node for key, node in self.seen.items() if key in used)
         return Predictor(tree.text, self.intercept, tuple(terms), variables, tuple(specials))
