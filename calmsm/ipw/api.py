@@ -1,6 +1,6 @@
 """ipwpoint, ipwtm and tstartfun, with R's argument names and meanings."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from calmsm.analysis.msm.left_side import read_intervals
 from calmsm.analysis.responses import after_first_change, read_treatment
 from calmsm.analysis.weights.specification import tail_quantiles
+from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
 from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
@@ -26,6 +27,7 @@ from calmsm.panel.table import Table, require_times, sort_rows
 
 _POINT_FAMILIES = ("binomial", "multinomial", "ordinal", "gaussian")
 _TYPES = {"survival": ("first", "cens"), "gaussian": ("all",)}
+_REMEDIES = Remedies("type='first'", "ipwpoint() on each patient's first row")
 
 
 def ipwpoint(
@@ -219,6 +221,9 @@ def _weights(exposure: Exposure, formulas: dict[str, Formula], trunc: Any) -> IP
     for role, formula in formulas.items():
         density, models[role] = exposure.log_density(formula, role)
         logs[exposure.rows] += density if role == "numerator" else -density
+        if role == "denominator" and len(exposure.rows) == len(table) and not exposure.staying:
+            name, values, levels = astuple(exposure.response)[:3]
+            warn_of_fixed_course(name, levels, values, table.patient, density, _REMEDIES)
     values = np.exp(table.running_sum(logs))
     weights, clipped = table.to_series(values, everything, "ipw.weights"), None
     if quantiles is not None:

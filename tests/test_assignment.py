@@ -1,0 +1,69 @@
+"""Treatments whose course in the data is not the one that their model assumes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from calmsm import AssignmentWarning
+from calmsm.ipw import ipwtm
+
+CALL = {"numerator": "~ 1", "denominator": "~ x", "id": "id", "timevar": "visit", "type": "all"}
+
+
+def courses(patients=150):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(range(patients), 6), "visit": [*range(6)] * patients})
+    data["x"] = rng.normal(size=len(data))
+    data["free"] = (rng.logistic(size=len(data)) + data["x"] / 3 > 1) * 1
+    data["arm"] = rng.integers(1, 3, len(data))
+    by_patient = data.groupby("id")
+    started = by_patient["free"].cummax()
+    return data.assign(
+        started=started,
+        stray=started.mask(data.index == data.index[started.diff().eq(0) & started.eq(1)][0], 0),
+        stopped=1 - started,
+        fixed=by_patient["free"].transform("first"),
+        dose=by_patient["x"].transform("mean"),
+        rising=by_patient["free"].cumsum().clip(upper=2),
+        chosen=started * by_patient["arm"].transform("first"),
+        switching=started * data["arm"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("exposure", "family", "words"),
+    [
+        ("started", "binomial", "'started' never stops.*type='first'"),
+        ("stray", "binomial", r"hardly ever stops.*lag\(stray\)"),
+        ("stopped", "binomial", "never leaves '0'.*only its stop"),
+        ("fixed", "binomial", "never changes within a patient.*750 rows.*ipwpoint"),
+        ("dose", "gaussian", "never changes within a patient.*ipwpoint"),
+        ("rising", "ordinal", r"only ever rises.*factor\(lag\(rising\)\)"),
+        ("chosen", "multinomial", "never changes once it has left '0'.*type='first'"),
+    ],
+)
+def test_a_settled_treatment_is_not_weighted_again_in_silence(exposure, family, words):
+    with pytest.warns(AssignmentWarning, match=words):
+        ipwtm(exposure, family, data=courses(), corstr="independence", **CALL)
+
+
+def test_a_free_choice_and_the_right_type_are_quiet():
+    assert ipwtm("free", "binomial", data=courses(), **CALL).selvar.all()
+    assert not ipwtm("started", "binomial", data=courses(), **CALL | {"type": "first"}).selvar.all()
+
+
+def test_a_few_rows_could_be_chance():
+    data = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "visit": [0, 1] * 3, "a": [0, 1, 1, 1, 0, 0]})
+    weights = ipwtm("a", "binomial", data=data, **CALL | {"denominator": "~ 1"}).ipw_weights
+    assert np.allclose(weights, 1)
+
+
+@pytest.mark.filterwarnings("ignore::calmsm.PositivityWarning")
+def test_a_model_that_holds_the_previous_treatment_is_right_anyway():
+    data = courses()
+    data["before"] = data.groupby("id")["started"].shift(fill_value=0)
+    lagged = CALL | {"numerator": "~ before", "denominator": "~ before + x"}
+    first = ipwtm("started", "binomial", data=data, **CALL | {"type": "first"})
+    assert np.allclose(
+        ipwtm("started", "binomial", data=data, **lagged)["ipw.weights"], first.ipw_weights
+    )
