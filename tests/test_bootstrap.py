@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.engine.replicates import draw_counts
+from calmsm.engine.replicates import Scheme
 
 QUIET = {"seed": 5, "progress": False}
 POOLED = {"formula": "event ~ a", "family": "binomial"}
@@ -31,7 +31,9 @@ ANALYSES = {
 
 
 def counts_of(replicate, data):
-    return draw_counts(QUIET["seed"], [replicate], np.arange(data["id"].nunique()))[0]
+    return Scheme("bootstrap", 100, QUIET["seed"]).counts(
+        [replicate], np.arange(data["id"].nunique())
+    )[0]
 
 
 @pytest.mark.parametrize("name", ANALYSES)
@@ -70,7 +72,12 @@ def test_failures_are_counted_and_warned_of(point):
     fit = fit_msm("y ~ a + rare", fit_weights(point, denominator="a ~ x"))
     with pytest.warns(calmsm.CalmsmWarning, match="of 100 bootstrap replicates failed"):
         boot = fit.bootstrap(100, **QUIET)
-    absent = draw_counts(QUIET["seed"], range(100), np.arange(len(point)))[:, :2].sum(axis=1) == 0
+    absent = (
+        Scheme("bootstrap", 100, QUIET["seed"])
+        .counts(range(100), np.arange(len(point)))[:, :2]
+        .sum(axis=1)
+        == 0
+    )
     assert boot.failures == absent.sum()
     assert list(boot.replicates.index) == list(np.flatnonzero(~absent))
     assert "does not vary" in " ".join(str(boot.summary()).split())
@@ -136,5 +143,7 @@ def test_a_resample_without_a_treatment_level_fails(point):
     weights = fit_weights(point, denominator="level ~ x", family="ordinal", calibrate=False)
     with pytest.warns(calmsm.CalmsmWarning, match="a level of the treatment is absent"):
         boot = fit_msm("y ~ level", weights).bootstrap(40, **QUIET)
-    drawn = draw_counts(QUIET["seed"], boot.replicates.index, np.arange(len(point)))
+    drawn = Scheme("bootstrap", 100, QUIET["seed"]).counts(
+        boot.replicates.index, np.arange(len(point))
+    )
     assert drawn[:, :2].sum(axis=1).all()

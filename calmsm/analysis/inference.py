@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError
@@ -20,16 +20,12 @@ COV_TYPES = {
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """For the coefficients of the orthonormal columns. `draws` has a row per replicate."""
+    """Intervals are percentiles if there are `draws`, t with degrees of freedom, else normal."""
 
     cov_type: str
     covariance: Floats
     draws: Floats | None = None
-
-    @classmethod
-    def of_draws(cls, draws: Floats) -> "Inference":
-        centred = draws - draws.mean(axis=0)
-        return cls("bootstrap", centred.T @ centred / (len(draws) - 1), draws)
+    degrees_of_freedom: int | None = None
 
     def se(self, gradient: Floats) -> Floats:
         return np.sqrt(np.abs(np.einsum("ap,pq,aq->a", gradient, self.covariance, gradient)))
@@ -38,14 +34,14 @@ class Inference:
         """Estimates, tests and intervals of `matrix @ params`."""
         estimate, se = matrix @ params, self.se(matrix)
         if self.draws is None:
-            lower, upper = estimate + critical_value(alpha) * se * np.array([[-1], [1]])
+            margin = critical_value(alpha, self.degrees_of_freedom) * se
+            lower, upper = estimate - margin, estimate + margin
         else:
             lower, upper = percentiles(self.draws @ matrix.T, alpha)
         statistic = (estimate - null) / se
         columns = {"estimate": estimate, "se": se, "statistic": statistic}
-        return pd.DataFrame(
-            {**columns, "p": 2 * ndtr(-abs(statistic)), "lower": lower, "upper": upper}
-        )
+        p = p_value(statistic, self.degrees_of_freedom)
+        return pd.DataFrame({**columns, "p": p, "lower": lower, "upper": upper})
 
 
 def check_alpha(alpha: Any) -> float:
@@ -58,5 +54,11 @@ def percentiles(draws: Floats, alpha: float) -> Floats:
     return np.quantile(draws, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0)
 
 
-def critical_value(alpha: float) -> float:
-    return float(ndtri(1 - check_alpha(alpha) / 2))
+def critical_value(alpha: float, degrees_of_freedom: Any = None) -> Any:
+    level = 1 - check_alpha(alpha) / 2
+    return float(ndtri(level)) if degrees_of_freedom is None else stdtrit(degrees_of_freedom, level)
+
+
+def p_value(statistic: Floats, degrees_of_freedom: Any = None) -> Floats:
+    tail = -np.abs(statistic)
+    return 2 * (ndtr(tail) if degrees_of_freedom is None else stdtr(degrees_of_freedom, tail))

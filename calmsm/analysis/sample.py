@@ -8,11 +8,16 @@ import pandas as pd
 
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.outcome import row_weights
-from calmsm.engine.weights import WeightEstimate
+from calmsm.engine.pipeline import Estimator, HeldWeights, Pipeline
+from calmsm.engine.weights import RefittedWeights, WeightEstimate, row_weights
 from calmsm.errors import DataError
+from calmsm.formula.design import only_argument
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
+from calmsm.formula.terms import Predictor
 from calmsm.panel.frame import as_frame
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.values import as_factor
 from calmsm.panel.visits import Schedule, visit_labels
 
 _UNWEIGHTED = "none"
@@ -51,6 +56,48 @@ class Sample:
         survey = None if self.analysis is None else self.analysis.problem.survey
         return np.ones(len(self.member)) if survey is None else survey
 
+    @property
+    def refit(self) -> str:
+        """What a replicate does with the weights."""
+        return "the weights are held fixed" if self.analysis is None else self.analysis.refit
+
+    def pipeline(self, estimator: Estimator, cluster: Ints) -> Pipeline:
+        if self.analysis is None or self.estimate is None:
+            return Pipeline(HeldWeights(self.weights, self.patient), estimator, cluster)
+        weighting = RefittedWeights(
+            self.analysis.problem,
+            self.estimate.warm_start(self.analysis.problem),
+            grid_places(self.analysis, self.rows),
+            np.searchsorted(self.member, self.analysis.follow.member),
+        )
+        return Pipeline(weighting, estimator, cluster)
+
+    def unit(self, predictor: Predictor) -> str:
+        """What standard errors take as independent."""
+        if clusters := predictor.special("cluster"):
+            return clusters[0].args[0].text
+        has_patients = self.analysis is not None or self.table.id is not None
+        return "patient" if has_patients else "row, as no id was given"
+
+    def clusters(self, predictor: Predictor, evaluator: Evaluator) -> Ints:
+        """Each member's independent unit, numbered from 0."""
+        specials, table = predictor.special("cluster"), self.table
+        if len(specials) > 1:
+            raise specials[1].error("A formula takes one cluster().")
+        node = only_argument(specials[0]) if specials else None
+        if node is None or (node.kind == "name" and node.value == table.id):
+            return np.arange(len(self.member))
+        rows = np.flatnonzero(np.isin(table.patient, self.member))
+        require_values(evaluator, node, rows, "cluster()")
+        codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), np.intp)
+        own[table.patient[rows]] = codes[rows]
+        if (moves := codes[rows] != own[table.patient[rows]]).any():
+            raise DataError(
+                f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
+                "Each patient must lie in one cluster."
+            )
+        return np.unique(own[self.member], return_inverse=True)[1]
+
     def without(self, dropped: Bools, reason: str) -> "Sample":
         if not dropped.any():
             return self
@@ -70,18 +117,13 @@ def grid_places(analysis: Analysis, rows: Ints) -> Ints:
 
 
 def sample_of_weights(analysis: Analysis, estimate: WeightEstimate) -> Sample:
-    follow, spec = analysis.follow, analysis.spec
+    follow = analysis.follow
     used = np.zeros(len(follow.table), dtype=bool)
     used[follow.row[follow.used]] = True
     rows = np.flatnonzero(used)
     weights = row_weights(estimate, grid_places(analysis, rows))[0]
-    kind = "maximum likelihood" if spec.initial is None else "supplied"
-    if spec.calibrate:
-        kind = "calibrated" + ("" if spec.penalty is None else f" with penalty {spec.penalty:g}")
-    description = f"{kind}, for {analysis.processes}"
-    description += ", times survey weights" * (spec.sample_weights is not None)
     return Sample(
-        follow.schedule, follow.member, rows, weights, description, [], analysis, estimate
+        follow.schedule, follow.member, rows, weights, analysis.description, [], analysis, estimate
     )
 
 

@@ -10,7 +10,7 @@ from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparis
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.regimes import regime_table
-from calmsm.analysis.resampling import Bootstrap, Plan, run_bootstrap
+from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.api import hypotheses
 from calmsm.api.coefficients import Coefficients
 from calmsm.api.weights import Weights
@@ -34,13 +34,13 @@ class MSMResults(Coefficients):
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
 
-    __slots__ = ("_bootstrap", "_comparison")
+    __slots__ = ("_comparison", "_resampled")
 
     def __init__(
-        self, fitted: EstimatedMSM, inference: Inference, bootstrap: Bootstrap | None = None
+        self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
     ) -> None:
         super().__init__(fitted, inference)
-        self._bootstrap = bootstrap
+        self._resampled = resampled
         self._comparison: Comparison | None = None
 
     def __repr__(self) -> str:
@@ -62,7 +62,7 @@ class MSMResults(Coefficients):
             self._fitted.outcome,
             self._table(alpha),
             self._errors,
-            self._bootstrap,
+            self._resampled,
             exponentiate,
             alpha,
         )
@@ -156,7 +156,7 @@ class MSMResults(Coefficients):
         >>> fit.predict_regimes(regimes, reference="never").shape
         (10, 6)
         """
-        state = self._fitted, self._inference, self._bootstrap
+        state = self._fitted, self._inference, self._resampled
         return regime_table(*state, regimes, reference, contrast, quantity, alpha)
 
     def plot_regimes(
@@ -218,7 +218,7 @@ class MSMResults(Coefficients):
         ['none', 'treatment', 'treatment and dropout']
         """
         if self._comparison is None:
-            self._comparison = compare_weightings(self._fitted, self._inference, self._bootstrap)
+            self._comparison = compare_weightings(self._fitted, self._inference, self._resampled)
         return exponentiated(comparison_table(self._fitted, self._comparison, alpha), exponentiate)
 
     def bootstrap(
@@ -255,9 +255,47 @@ class MSMResults(Coefficients):
         >>> fit.bootstrap(50, seed=1, progress=False).cov_type
         'bootstrap'
         """
-        plan = Plan.of(replicates, seed, n_jobs, progress)
-        result = run_bootstrap(self._fitted.pipeline(), plan)
-        return MSMResults(self._fitted, Inference.of_draws(result.params), result)
+        return self._resample(Plan.bootstrap(replicates, seed, n_jobs, progress))
+
+    def jackknife(
+        self,
+        groups: int = 100,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> "MSMResults":
+        """Deal the patients into groups, and refit everything without each group in turn.
+
+        With G groups the variance is ``(G - 1) / G * sum((theta_g - mean(theta))**2)``, and
+        intervals use the t distribution on G - 1 degrees of freedom. With ``cluster()`` in the
+        formula, whole clusters are dealt.
+
+        Parameters
+        ----------
+        groups : int, default 100
+            With fewer patients than this, each is a group.
+        seed, n_jobs, progress
+            As in `bootstrap`. The seed sets the groups.
+
+        Returns
+        -------
+        MSMResults
+            New results. A replicate that fails is an error, as leaving it out would bias the
+            variance; ``penalty="auto"`` in `fit_weights` gives every replicate a calibration.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.jackknife(20, seed=1, progress=False).cov_type
+        'jackknife'
+        """
+        return self._resample(Plan.jackknife(groups, seed, n_jobs, progress))
+
+    def _resample(self, plan: Plan) -> "MSMResults":
+        result = resample(self._fitted.pipeline(), plan)
+        return MSMResults(self._fitted, result.inference(result.values[0]), result)
 
     @property
     def replicates(self) -> pd.DataFrame | None:
@@ -270,11 +308,11 @@ class MSMResults(Coefficients):
         >>> fit.bootstrap(20, seed=1, progress=False).replicates.shape
         (20, 2)
         """
-        if self._bootstrap is None:
+        if self._resampled is None:
             return None
-        values = self._bootstrap.params @ self._transform.T
+        values = self._resampled.values[0] @ self._transform.T
         return pd.DataFrame(
-            values, pd.Index(self._bootstrap.numbers, name="replicate"), self._labels
+            values, pd.Index(self._resampled.numbers, name="replicate"), self._labels
         )
 
     @property
@@ -288,8 +326,8 @@ class MSMResults(Coefficients):
         >>> fit.bootstrap(20, seed=1, progress=False).failures
         0
         """
-        return None if self._bootstrap is None else self._bootstrap.failures
+        return None if self._resampled is None else self._resampled.failures
 
     @property
     def _errors(self) -> str:
-        return describe_errors(self._fitted.outcome, self.cov_type, self._bootstrap)
+        return describe_errors(self._fitted.outcome, self.cov_type, self._resampled)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from calmsm.analysis.inference import COV_TYPES
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.resampling import Bootstrap
+from calmsm.analysis.resampling import Resampled
 from calmsm.diagnostics.findings import Findings
 from calmsm.diagnostics.msm_warnings import unadjusted_baseline_sums
 from calmsm.messages import check_flag, counted, listing
@@ -37,31 +37,18 @@ def shown_coefficients(
     return exponentiated(table, exponentiate).rename(columns=names)
 
 
-def describe_errors(outcome: Outcome, cov_type: str, bootstrap: Bootstrap | None) -> str:
-    clusters, analysis = outcome.predictor.special("cluster"), outcome.sample.analysis
-    unit = clusters[0].args[0].text if clusters else "patient"
-    if not clusters and analysis is None and outcome.sample.table.id is None:
-        unit = "row, as no id was given"
-    if bootstrap is None:
+def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
+    unit = outcome.sample.unit(outcome.predictor)
+    if resampled is None:
         return COV_TYPES[cov_type].format(unit)
-    if analysis is None:
-        refit = "the weights are held fixed"
-    elif analysis.spec.initial is not None:
-        refit = "the supplied initial weights are held fixed"
-        refit += ", and the calibration is refitted" * analysis.spec.calibrate
-    else:
-        refit = f"every model {'and the calibration ' * analysis.spec.calibrate}refitted"
-    return (
-        f"bootstrap by {unit}, with percentile intervals ({bootstrap.plan.replicates:,} "
-        f"replicates, {bootstrap.failures:,} failed, seed {bootstrap.plan.entropy}; {refit})"
-    )
+    return resampled.describe(unit, outcome.sample.refit)
 
 
 def summarise_msm(
     outcome: Outcome,
     table: pd.DataFrame,
     errors: str,
-    bootstrap: Bootstrap | None,
+    resampled: Resampled | None,
     exponentiate: bool,
     alpha: float,
 ) -> Findings:
@@ -87,8 +74,8 @@ def summarise_msm(
             "weight adjusts for it. Unless it was randomised, use start= to count from the first "
             "follow-up visit, and adjust for baseline treatment with at()."
         )
-    if bootstrap is not None:
-        notes += [bootstrap.describe_failures()] * bool(bootstrap.failures)
+    if resampled is not None and resampled.kind == "bootstrap":
+        notes += [resampled.describe_failures()] * bool(resampled.failures)
         notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
     shown = shown_coefficients(table, outcome, exponentiate, alpha).rename_axis("term")
     return Findings("Marginal structural model", facts, {"Coefficients": shown}, notes)

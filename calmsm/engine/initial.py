@@ -1,23 +1,15 @@
 """The initial weights: fit every model, multiply its factors over time, and clip."""
 
-from dataclasses import dataclass
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, gather
+from calmsm.engine.failure import Failure
 from calmsm.engine.problem import WeightModel, WeightProblem
 from calmsm.engine.restrictions import Restrictions
 from calmsm.models.regression import RegressionFit
 
 STAYS = np.ones(1)
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Why a replicate has no estimate; `model` is None if the calibration has no solution."""
-
-    reason: str
-    model: str | None = None
 
 
 def log_factor(model: WeightModel, fit: RegressionFit, response: Floats | None = None) -> Floats:

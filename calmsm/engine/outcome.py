@@ -1,13 +1,11 @@
-"""The MSM as one function of arrays and per-patient counts, weights included."""
+"""The MSM as one function of arrays and row weights."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.initial import Failure
-from calmsm.engine.problem import WeightProblem
-from calmsm.engine.weights import WarmStart, WeightEstimate, estimate_weights
+from calmsm.engine.failure import Failure, Failures
 from calmsm.models.cox import Cox
 from calmsm.models.regression import Regression, RegressionFit
 
@@ -55,42 +53,12 @@ class OutcomeModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Refitted:
-    """Weights that each replicate estimates again. `place` is each outcome row's grid row."""
-
-    problem: WeightProblem
-    warm: WarmStart
-    place: Ints
-    # The problem's patients among those that are resampled.
-    patients: Ints
-
-
-def row_weights(estimate: WeightEstimate, place: Ints) -> Floats:
-    return (estimate.weights * estimate.row_case).take(place, axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class Pipeline:
-    """All that a replicate needs. `cluster` is the unit that each patient is resampled with."""
+class OutcomeReplicates:
+    """The estimator that keeps an MSM's coefficients and baseline hazards."""
 
     outcome: OutcomeModel
-    weights: Refitted | Floats
     start: Floats
-    cluster: Ints
 
-    @property
-    def rows(self) -> int:
-        return len(
-            self.weights.problem.grid if isinstance(self.weights, Refitted) else self.weights
-        )
-
-    def estimate(self, counts: Floats) -> tuple[OutcomeEstimate, dict[int, Failure]]:
-        failures: dict[int, Failure] = {}
-        if isinstance(source := self.weights, Refitted):
-            found = estimate_weights(source.problem, counts[:, source.patients], source.warm)
-            weights, failures = row_weights(found, source.place), found.failures
-            weights[list(failures)] = 1
-        else:
-            weights = counts.take(self.outcome.patient, axis=1) * source
+    def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
         estimate = self.outcome.estimate(weights, counts, self.start)
-        return estimate, {**estimate.failures, **failures}
+        return (estimate.params, estimate.hazards), estimate.failures

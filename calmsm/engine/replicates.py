@@ -1,45 +1,59 @@
-"""What a bootstrap worker runs. It imports numpy only, so that workers start quickly."""
+"""What a resampling worker runs. It imports numpy only, so that workers start quickly."""
 
 import pickle
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints, keep_freed_memory
-from calmsm.engine.outcome import Pipeline
+from calmsm.engine.pipeline import Pipeline
 
 _CELLS_IN_A_BATCH = 200_000
 _LARGEST_BATCH = 64
 _loaded = threading.local()
 
 
+@dataclass(frozen=True)
+class Scheme:
+    """Enough to draw the same resamples again. A jackknife has a replicate for each group."""
+
+    kind: Literal["bootstrap", "jackknife"]
+    replicates: int
+    entropy: int
+
+    def counts(self, numbers: Iterable[int], cluster: Ints) -> Floats:
+        """How often each patient is in each of these replicates."""
+        size = int(cluster.max()) + 1
+        if self.kind == "jackknife":
+            group = np.random.default_rng(self.entropy).permutation(size) % self.replicates
+            return np.array([group != number for number in numbers], float)[:, cluster]
+        # A stream for each replicate, so that it does not matter which worker draws it.
+        draws = (
+            np.random.default_rng([self.entropy, n]).integers(size, size=size) for n in numbers
+        )
+        return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
+
+
 class Replicates(NamedTuple):
     """A row per replicate; `reasons` says why one failed, and is empty for the others."""
 
-    params: Floats
-    hazards: Floats
+    values: tuple[Floats, ...]
     reasons: list[str]
 
 
 def batch_size(pipeline: Pipeline) -> int:
     """It depends on the data alone, so that rounding does not depend on the workers."""
-    return int(np.clip(_CELLS_IN_A_BATCH // pipeline.rows, 1, _LARGEST_BATCH))
+    return int(np.clip(_CELLS_IN_A_BATCH // pipeline.weighting.rows, 1, _LARGEST_BATCH))
 
 
-def draw_counts(entropy: int, numbers: Any, cluster: Ints) -> Floats:
-    """How often each patient is in each of these replicates, which have a stream each."""
-    size = int(cluster.max()) + 1
-    draws = (np.random.default_rng([entropy, n]).integers(size, size=size) for n in numbers)
-    return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
-
-
-def run_replicates(pipeline: Pipeline, entropy: int, numbers: range) -> Replicates:
+def run_replicates(pipeline: Pipeline, scheme: Scheme, numbers: range) -> Replicates:
     keep_freed_memory()
-    counts = draw_counts(entropy, numbers, pipeline.cluster)
-    estimate, failures = pipeline.estimate(counts)
-    reasons = [failures[m].reason if m in failures else "" for m in range(len(counts))]
-    return Replicates(estimate.params, estimate.hazards, reasons)
+    values, failures = pipeline.estimate(scheme.counts(numbers, pipeline.cluster))
+    reasons = [failures[m].reason if m in failures else "" for m in range(len(numbers))]
+    return Replicates(values, reasons)
 
 
 def pack(pipeline: Pipeline) -> np.ndarray:
@@ -47,11 +61,11 @@ def pack(pipeline: Pipeline) -> np.ndarray:
     return np.frombuffer(pickle.dumps(pipeline, pickle.HIGHEST_PROTOCOL), np.uint8)
 
 
-def run_packed(token: str, packed: np.ndarray, entropy: int, numbers: range) -> Replicates:
+def run_packed(token: str, packed: np.ndarray, scheme: Scheme, numbers: range) -> Replicates:
     from threadpoolctl import ThreadpoolController
 
     if getattr(_loaded, "token", None) != token:
         _loaded.pipeline, _loaded.pools = pickle.loads(packed.data), ThreadpoolController()
         _loaded.token = token
     with _loaded.pools.limit(limits=1):
-        return run_replicates(_loaded.pipeline, entropy, numbers)
+        return run_replicates(_loaded.pipeline, scheme, numbers)

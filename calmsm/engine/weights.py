@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.calibration import Guide, Solution, factor, penalty_matrix, solve, solve_batch
-from calmsm.engine.initial import Failure, initial_weights, model_failures
+from calmsm.engine.failure import Failure, Failures
+from calmsm.engine.initial import initial_weights, model_failures
 from calmsm.engine.problem import WeightProblem
 from calmsm.engine.restrictions import Restrictions
 from calmsm.models.regression import RegressionFit
@@ -100,3 +101,26 @@ def _solve(
     if problem.penalty is not None:
         penalty = penalty_matrix(columns, matrix, initial * case, problem.penalty)
     return solve(matrix, initial, case, goal, columns.slices, penalty)
+
+
+def row_weights(estimate: WeightEstimate, place: Ints) -> Floats:
+    return (estimate.weights * estimate.row_case).take(place, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class RefittedWeights:
+    """Weights that each replicate estimates again. `place` is each wanted row's grid row."""
+
+    problem: WeightProblem
+    warm: WarmStart
+    place: Ints
+    # The problem's patients among those that are resampled.
+    patients: Ints
+
+    @property
+    def rows(self) -> int:
+        return len(self.problem.grid)
+
+    def weigh(self, counts: Floats) -> tuple[Floats, Failures]:
+        found = estimate_weights(self.problem, counts[:, self.patients], self.warm)
+        return row_weights(found, self.place), found.failures

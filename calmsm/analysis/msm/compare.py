@@ -7,12 +7,11 @@ import pandas as pd
 
 from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM, fit_outcome
-from calmsm.analysis.resampling import Bootstrap, run_bootstrap
+from calmsm.analysis.resampling import Resampled, resample
 from calmsm.analysis.sample import Sample, grid_places
 from calmsm.analysis.weights.compiler import Analysis, compile_weights
 from calmsm.analysis.weights.refusals import refuse_failure
-from calmsm.engine.outcome import row_weights
-from calmsm.engine.weights import point_estimate
+from calmsm.engine.weights import point_estimate, row_weights
 from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.messages import warn
 
@@ -48,7 +47,7 @@ def _reweighted(sample: Sample, analysis: Analysis) -> Sample:
 
 
 def compare_weightings(
-    own: EstimatedMSM, inference: Inference, bootstrap: Bootstrap | None
+    own: EstimatedMSM, inference: Inference, resampled: Resampled | None
 ) -> Comparison:
     sample, results = own.sample, {}
     plain = replace(sample, weights=sample.survey[sample.patient], analysis=None, estimate=None)
@@ -60,11 +59,11 @@ def compare_weightings(
         try:
             weighted = variant if isinstance(variant, Sample) else _reweighted(sample, variant)
             fitted = fit_outcome(own.outcome, weighted)
-            if bootstrap is None:
+            if resampled is None:
                 results[key] = fitted, fitted.sandwich(inference.cov_type)
             else:
-                draws = run_bootstrap(fitted.pipeline(), bootstrap.plan, label).params
-                results[key] = fitted, Inference.of_draws(draws)
+                again = resample(fitted.pipeline(), resampled.plan, label)
+                results[key] = fitted, again.inference(again.values[0])
         except CalmsmError as error:
             warn(NoEstimateWarning, f"The rows for {label!r} are left empty. {error}")
     return results

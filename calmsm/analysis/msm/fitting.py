@@ -9,7 +9,8 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.sample import Sample, grid_places
 from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.arrays import Floats, sum_by
-from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, Pipeline, Refitted
+from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
+from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, cr3_shares, row_slopes
 from calmsm.engine.stacked_sandwich import influence
 from calmsm.errors import ConvergenceError, DataError
@@ -30,16 +31,8 @@ class EstimatedMSM:
         return self.estimate.params[0]
 
     def pipeline(self) -> Pipeline:
-        outcome, analysis, found = self.outcome, self.sample.analysis, self.sample.estimate
-        weights: Refitted | Floats = self.sample.weights
-        if analysis is not None and found is not None:
-            weights = Refitted(
-                analysis.problem,
-                found.warm_start(analysis.problem),
-                grid_places(analysis, self.sample.rows),
-                np.searchsorted(outcome.sample.member, analysis.follow.member),
-            )
-        return Pipeline(outcome.model, weights, self.estimate.fit.params[0], outcome.cluster)
+        estimator = OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0])
+        return self.sample.pipeline(estimator, self.outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
         shares = self._shares(cov_type)

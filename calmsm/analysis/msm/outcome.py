@@ -158,7 +158,7 @@ def compile_outcome(
         regressors.released(),
         response,
         OutcomeModel(model, patient),
-        _clusters(predictor, evaluator, sample),
+        sample.clusters(predictor, evaluator),
         strata,
         intervals,
     )
@@ -168,23 +168,3 @@ def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: I
     dropped = (*old.layout.absorbed, *old.basis.kept[absorbed].tolist())
     layout = replace(old.layout, absorbed=dropped)
     return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
-
-
-def _clusters(predictor: Predictor, evaluator: Evaluator, sample: Sample) -> Ints:
-    specials, table = predictor.special("cluster"), sample.table
-    if not specials:
-        return np.arange(len(sample.member))
-    if len(specials) > 1:
-        raise specials[1].error("A formula takes one cluster().")
-    node, rows = only_argument(specials[0]), np.flatnonzero(np.isin(table.patient, sample.member))
-    if node.kind == "name" and node.value == table.id:
-        return np.arange(len(sample.member))
-    require_values(evaluator, node, rows, ROLE)
-    codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), dtype=np.intp)
-    own[table.patient[rows]] = codes[rows]
-    if (moves := codes[rows] != own[table.patient[rows]]).any():
-        raise DataError(
-            f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
-            "Each patient must lie in one cluster."
-        )
-    return np.unique(own[sample.member], return_inverse=True)[1]

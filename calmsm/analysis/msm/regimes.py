@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import Inference, check_alpha, critical_value, percentiles
+from calmsm.analysis.inference import Inference, check_alpha, critical_value
 from calmsm.analysis.msm.counterfactual import full_follow_up
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.regime_curves import RegimeCurve, periods_of
-from calmsm.analysis.resampling import Bootstrap
+from calmsm.analysis.resampling import Resampled
 from calmsm.arrays import Floats
-from calmsm.engine.replicates import draw_counts
 from calmsm.errors import CalmsmError
 from calmsm.messages import choose, listing
 
@@ -32,7 +31,7 @@ def _quantity(outcome: Outcome, quantity: str | None) -> str:
 def regime_table(
     fitted: EstimatedMSM,
     inference: Inference,
-    bootstrap: Bootstrap | None,
+    resampled: Resampled | None,
     regimes: Any,
     reference: Any,
     contrast: str | None,
@@ -72,9 +71,9 @@ def regime_table(
     estimate = statistic(
         fitted.estimate.params, fitted.estimate.hazards, outcome.sample.survey[None]
     )[0]
-    if bootstrap is not None:
-        draws = _bootstrap_draws(outcome, bootstrap, statistic)
-        se, (lower, upper) = draws.std(axis=0, ddof=1), percentiles(draws, alpha)
+    if resampled is not None:
+        draws = _replicate_draws(outcome, resampled, statistic)
+        se, (lower, upper) = resampled.se(draws), resampled.limits(estimate, draws, alpha)
     elif outcome.family == "cox":
         se = lower = upper = np.full(len(estimate), np.nan * check_alpha(alpha))
     else:
@@ -98,14 +97,15 @@ def regime_table(
     return table
 
 
-def _bootstrap_draws(outcome: Outcome, bootstrap: Bootstrap, statistic: Statistic) -> Floats:
+def _replicate_draws(outcome: Outcome, resampled: Resampled, statistic: Statistic) -> Floats:
     """Each replicate averages over its own patients."""
     draws = []
-    for start in range(0, len(bootstrap.numbers), _REPLICATES_AT_ONCE):
+    params, hazards = resampled.values
+    survey = outcome.sample.survey
+    for start in range(0, len(params), _REPLICATES_AT_ONCE):
         at = slice(start, start + _REPLICATES_AT_ONCE)
-        counts = draw_counts(bootstrap.plan.entropy, bootstrap.numbers[at], outcome.cluster)
-        case = counts * outcome.sample.survey
-        draws.append(statistic(bootstrap.params[at], bootstrap.hazards[at], case))
+        case = resampled.counts(at)[:, : len(survey)] * survey
+        draws.append(statistic(params[at], hazards[at], case))
     return np.vstack(draws)
 
 

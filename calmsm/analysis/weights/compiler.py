@@ -54,6 +54,25 @@ class Analysis:
         return " and ".join(dict.fromkeys(process for process, _ in self.balanced))
 
     @property
+    def description(self) -> str:
+        spec = self.spec
+        kind = "maximum likelihood" if spec.initial is None else "supplied"
+        if spec.calibrate:
+            kind = "calibrated" + (
+                "" if spec.penalty is None else f" with penalty {spec.penalty:g}"
+            )
+        survey = ", times survey weights" * (spec.sample_weights is not None)
+        return f"{kind}, for {self.processes}{survey}"
+
+    @property
+    def refit(self) -> str:
+        """What a replicate does with the weights."""
+        if self.spec.initial is None:
+            return f"every model {'and the calibration ' * self.spec.calibrate}refitted"
+        again = ", and the calibration is refitted" * self.spec.calibrate
+        return f"the supplied initial weights are held fixed{again}"
+
+    @property
     def balanced(self) -> list[tuple[str, Regressors]]:
         return _balanced(self.treatment, self.censoring)
 
