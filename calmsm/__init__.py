@@ -85,6 +85,16 @@ _HOMES = {
     "design_matrix": "api.design_matrix",
     "fit_msm": "api.fit_msm",
     "fit_weights": "api.fit_weights",
+    "BootstrapResults": "api.bootstrap",
+    "Curves": "api.curves",
+    "PooledResults": "api.pool",
+    "Trial": "api.trial",
+    "balance_table": "api.balance_table",
+    "bootstrap": "api.bootstrap",
+    "emulate_trial": "api.emulate_trial",
+    "fit_curves": "api.fit_curves",
+    "pool": "api.pool",
+    "split_followup": "api.split_followup",
 }
 
 keep_former_paths()

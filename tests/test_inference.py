@@ -44,7 +44,7 @@ def test_stacked_is_the_derivative_in_each_case_weight(name):
     fit = fit_msm(weights=fit_weights(data, **options), cov_type="stacked", **msm)
     pipeline, step = fit._fitted.pipeline(), 1e-3
     nudges = step * np.eye(len(pipeline.cluster))
-    up, down = (pipeline.estimate(1 + sign * nudges)[0].params for sign in (1, -1))
+    up, down = (pipeline.estimate(1 + sign * nudges)[0][0] for sign in (1, -1))
     slopes = (up - down) / (2 * step) @ fit._transform.T
     close(fit.cov_params(), slopes.T @ slopes, 1e-4)
 

@@ -5,8 +5,9 @@ from typing import Any
 from calmsm.analysis.inference import COV_TYPES
 from calmsm.analysis.msm.fitting import fit_outcome
 from calmsm.analysis.msm.outcome import compile_outcome
-from calmsm.analysis.sample import Sample, sample_of_vector, sample_of_weights
+from calmsm.analysis.sample import Sample, sample_of_vector
 from calmsm.api.msm_results import MSMResults
+from calmsm.api.weighted_rows import WeightedRows, own_sample
 from calmsm.api.weights import Weights
 from calmsm.diagnostics.msm_warnings import check_outcome
 from calmsm.errors import CalmsmError, ClusteringWarning, FormulaError
@@ -112,14 +113,8 @@ def _family(formula: Formula, family: Any, link: Any) -> tuple[str, str]:
 
 
 def _sample(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool) -> Sample:
-    if isinstance(weights, Weights):
-        spec = weights._analysis.spec
-        if data is not None or id not in (None, spec.id) or time not in (None, spec.time):
-            raise CalmsmError(
-                "Weights bring their own data, id and time: leave those out. Add any columns that "
-                "the MSM needs before fit_weights."
-            )
-        return sample_of_weights(weights._analysis, weights._estimate)
+    if isinstance(weights, WeightedRows):
+        return own_sample(weights, data, id, time)
     if data is None:
         raise CalmsmError("Pass the Weights from fit_weights, or a vector or column with data=.")
     assert formula.response is not None

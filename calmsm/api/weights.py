@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from calmsm.analysis.sample import Sample, sample_of_weights
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.api.fitted_model import FittedModel
 from calmsm.api.restrictions import LabelledRestrictions
+from calmsm.api.weighted_rows import WeightedRows
 from calmsm.diagnostics import weight_tables
 from calmsm.diagnostics.balance import balance_table
 from calmsm.diagnostics.overlap import fitted_chances
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Weights:
+class Weights(WeightedRows):
     """Fitted weights, with the data and models behind them. Made by `fit_weights`; read-only.
 
     Examples
@@ -222,6 +224,13 @@ class Weights:
         'Fitted chance of a0 = 1'
         """
         return plots.overlap(*fitted_chances(self._analysis, self._estimate, level), ax)
+
+    def _sample(self) -> Sample:
+        return sample_of_weights(self._analysis, self._estimate)
+
+    @property
+    def _keys(self) -> tuple[Any, Any]:
+        return self._analysis.spec.id, self._analysis.spec.time
 
     @property
     def _time(self) -> str:

@@ -1,6 +1,5 @@
 """The initial weights: fit every model, multiply its factors over time, and clip."""
 
-
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, gather
