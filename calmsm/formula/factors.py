@@ -187,6 +187,6 @@ def _strata(*columns: Any) -> Factor:
         ", ".join(level_text(factor.levels[code]) for factor, code in zip(factors, cell))
         for cell in cells.T
     ]
-    joined = np.full(len(known), -1)
+    joined = np.full(codes.shape[1], -1)
     joined[known] = found.ravel()
     return Factor(joined, tuple(names))
