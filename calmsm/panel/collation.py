@@ -4,8 +4,8 @@ import unicodedata
 
 # Spaces, punctuation and signs come before digits, and digits before letters.
 _MARKS = (
-    "\t\n\v\f\r _-\u2010\u2012\u2013\u2014,;:!¡?¿.·'\u2018\u2019\u201a\u2039\u203a\"“”„«»()[]{}§¶@*/\\"
-    "&#%‰†‡•\u2032`\u00b4^¯¨°©®←→↑↓+±÷\u00d7<=>¬|¦~\u2212\u2044√∞≈≤≥¤¢$£¥€"
+    "\t\n\v\f\r _-\u2010\u2012\u2013\u2014,;:!¡?¿.·'\u2018\u2019\u201a\u2039\u203a\"“”„«»"
+    "()[]{}§¶@*/\\&#%‰†‡•\u2032`\u00b4^¯¨°©®←→↑↓+±÷\u00d7<=>¬|¦~\u2212\u2044√∞≈≤≥¤¢$£¥€"
 )
 _RANK = {mark: rank for rank, mark in enumerate(_MARKS)}
 # Acute, grave, breve, circumflex, caron, ring, diaeresis, double acute, tilde, dot, stroke,

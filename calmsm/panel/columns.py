@@ -1,152 +1,172 @@
 """Reading one pandas column, of any dtype, as floats or a factor."""
 
-import datetime
+import math
 import numbers
-import re
-import unicodedata
-from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calmsm.arrays import Bools, Floats
+from calmsm.arrays import Ints
 from calmsm.errors import DataError
-from calmsm.messages import listing
-from calmsm.panel.values import Column, Factor, Level, level_text, logical, sorted_levels
-
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?\d[\d.,' \u00a0\u202f]*\d")
-_MISSING_CODE = re.compile(r"\.[a-z_]?|NA|N/A|n/a|NaN|nan|<NA>|NULL|#N/A")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d\S*)?")
-_LOCAL_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}")
-Describe = Callable[[Bools], str]
-
-
-def days(moments: Any) -> Floats:
-    """Dates as days since 1970, and durations as days, as R counts them."""
-    index = pd.Index(list(moments) if not hasattr(moments, "dtype") else moments)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if not isinstance(index, pd.TimedeltaIndex):
-        index = pd.to_datetime(index, utc=True, format="ISO8601") - pd.Timestamp(0, tz="UTC")
-    return np.asarray(index / pd.Timedelta(days=1), dtype=float)
-
-
-def is_moment(value: Any) -> bool:
-    if isinstance(value, str):
-        return _ISO_DATE.fullmatch(value.strip()) is not None
-    kinds = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
-    return isinstance(value, kinds)
+from calmsm.panel.labels import Describe, check_labels, doubt_about
+from calmsm.panel.moments import days, is_moment
+from calmsm.panel.stored_numbers import EXACT_INTEGERS, is_single, read_number, read_numbers
+from calmsm.panel.values import (
+    Column,
+    Factor,
+    Level,
+    Numerals,
+    is_numeral,
+    level_text,
+    logical,
+    sorted_levels,
+)
 
 
 def read_level(value: Any) -> Level | None:
     """One cell as a bool, a float or text; None if it is blank."""
-    if isinstance(value, bytes):
-        value = value.decode("utf-8", errors="backslashreplace")
+    value = _decoded(value)
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, numbers.Real | Decimal) and not is_moment(value):
-        return None if np.isnan(float(value)) else float(value)
-    text = str(value).strip()
-    if _NUMBER.fullmatch(text):
-        return float(text)
-    return {"": None, "true": True, "false": False}.get(text.lower(), str(value))
+    text = value.strip() if isinstance(value, str) else ""
+    if (isinstance(value, numbers.Real | Decimal) and not is_moment(value)) or is_numeral(text):
+        number = read_number(float(text.replace("\u2212", "-") if text else value))
+        return None if math.isnan(number) else number
+    return {"": None, "true": True, "false": False}.get(str(value).strip().lower(), str(value))
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, bytes):
+        return value
+    return value.decode("utf-8", errors="backslashreplace")
 
 
 def read_column(series: pd.Series, describe: Describe) -> Column:
     """`describe` words a mask of rows for an error message."""
+    series = without_dictionary(series)
+    kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, cells = series.cat.codes.to_numpy(np.intp), list(series.cat.categories)
-        factor = _factor(series.name, codes, cells, describe, declared=True)
-        return Factor(factor.codes, factor.levels, ordered=bool(series.cat.ordered))
-    if series.dtype.kind in "biuf":
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-        return logical(values == 1, np.isnan(values)) if series.dtype.kind == "b" else values
-    try:
-        codes, uniques = pd.factorize(series)
-    except (TypeError, NotImplementedError) as error:
-        raise DataError(
-            f"Column {series.name!r} holds lists or other compound values. "
-            "Give one number or label per cell."
-        ) from error
-    cells = list(uniques)
-    if cells and all(is_moment(cell) for cell in cells):
-        return np.append(days(cells), np.nan)[codes]
-    factor = _factor(series.name, codes, cells, describe, declared=False)
+        return _read_categorical(series, describe)
+    if kind in "mM":
+        return days(series)
+    if kind in "biuf":
+        values = read_numbers(series)
+        if kind == "b":
+            return logical(values == 1, np.isnan(values))
+        may_be_long = kind != "f" and getattr(series.dtype, "itemsize", 8) == 8
+        if not (may_be_long and (np.abs(values) >= EXACT_INTEGERS).any()):
+            return values
+    codes, cells = distinct_cells(series)
+    dates = [is_moment(cell) for cell in cells]
+    if any(dates) and all(date or read_level(cell) is None for date, cell in zip(dates, cells)):
+        return _read_dates(series.name, codes, cells, dates)
+    factor = replace(_factor(codes, cells), is_text=True)
+    check_labels(series.name, factor, describe, declared=False)
     if factor.is_logical:
         return factor.with_levels((False, True))
+    read = [read_level(level) for level in factor.levels]
+    if any(isinstance(level, str) for level in read):
+        factor = factor.with_levels(sorted_levels(factor.levels))
+        return replace(factor, doubt=doubt_about(series.name, factor, False))
+    values = factor.spread([float(level or 0) for level in read])
     if not any(isinstance(level, str) for level in factor.levels):
-        return factor.spread([float(level) for level in factor.levels])
-    return factor.with_levels(sorted_levels(factor.levels))
+        return values
+    return Numerals.of(values, factor.with_levels(sorted(factor.levels, key=_by_value)))
 
 
-def _factor(name: Any, codes: Any, cells: list[Any], describe: Describe, declared: bool) -> Factor:
-    read = [read_level(cell) for cell in cells]
+def _by_value(numeral: Level) -> tuple[Decimal, str]:
+    return Decimal(str(numeral).replace("\u2212", "-")), str(numeral)
+
+
+def without_dictionary(series: pd.Series) -> pd.Series:
+    """An ordered Arrow dictionary as a categorical. Any other is only a way to store values."""
+    kind = getattr(series.dtype, "pyarrow_dtype", None)
+    if kind is None or not hasattr(kind, "ordered"):
+        return series
+    chunks = series.array.__arrow_array__()
+    if kind.ordered:
+        return pd.Series(chunks.to_pandas().array, name=series.name)
+    return pd.Series(pd.arrays.ArrowExtensionArray(chunks.cast(kind.value_type)), name=series.name)
+
+
+def distinct_cells(series: pd.Series) -> tuple[Ints, list[Any]]:
+    """Codes into the distinct cells, with -1 for missing."""
+    try:
+        codes, cells = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        cells = [None if _is_stata_missing(cell) else cell for cell in series.tolist()]
+        if not all(cell is None or pd.api.types.is_scalar(cell) for cell in cells):
+            raise DataError(
+                f"Column {series.name!r} holds lists or other compound values. "
+                "Give one number or label per cell."
+            ) from None
+        codes, cells = pd.factorize(np.array(cells, dtype=object))
+    return codes, [_decoded(cell) for cell in cells.tolist()]
+
+
+def _is_stata_missing(cell: Any) -> bool:
+    return type(cell).__name__ == "StataMissingValue"
+
+
+def _read_dates(name: Any, codes: Ints, cells: list[Any], dates: list[bool]) -> Column:
+    values = np.full(len(cells) + 1, np.nan)
+    try:
+        values[np.flatnonzero(dates)] = days([cell for cell, date in zip(cells, dates) if date])
+    except DataError as error:
+        raise DataError(f"In column {name!r}, {error} Correct it, or make it missing.") from None
+    return values[codes]
+
+
+def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
+    categories = series.cat.categories
+    cells = read_numbers(categories).tolist() if is_single(categories) else categories.tolist()
+    factor = _factor(series.cat.codes.to_numpy(np.intp), [_decoded(cell) for cell in cells])
+    factor = replace(factor, ordered=bool(series.cat.ordered))
+    check_labels(series.name, factor, describe, declared=True)
+    has_numbers = any(isinstance(cell, numbers.Real) for cell in cells)
+    return replace(factor, doubt=doubt_about(series.name, factor, has_numbers))
+
+
+def _factor(codes: Ints, cells: list[Any]) -> Factor:
+    read = _keep_apart(cells, [read_level(cell) for cell in cells])
     levels = tuple(dict.fromkeys(level for level in read if level is not None))
     position = {level: code for code, level in enumerate(levels)}
     recode = np.array([*(-1 if level is None else position[level] for level in read), -1])
-    factor = Factor(recode[codes], levels, is_text=not declared)
-    labels = [level for level in factor.used_levels() if isinstance(level, str)]
-    if labels:
-        _check_labels(name, factor, labels, describe, declared)
-    return factor
+    return Factor(recode[codes], levels)
 
 
-def _check_labels(
-    name: Any, factor: Factor, labels: list[str], describe: Describe, declared: bool
-) -> None:
-    def refuse(culprits: list[str], problem: str, remedy: str) -> DataError:
-        wanted = set(culprits)
-        rows = factor.spread([level in wanted for level in factor.levels]) == 1
-        return DataError(
-            f"Column {name!r} {problem}: {listing(culprits)}, on {describe(rows)}. {remedy}"
-        )
+def _keep_apart(cells: list[Any], read: list[Level | None]) -> list[Level | None]:
+    """Cells stay text where a float would lose what tells them apart: "007" and "7", or digits."""
+    spellings: dict[Any, set[str]] = {}
+    for cell, level in zip(cells, read):
+        if isinstance(cell, str) and isinstance(level, float):
+            spellings.setdefault(level, set()).add(_spelling(cell, level))
 
-    if not declared and all(_LOCAL_DATE.fullmatch(label.strip()) for label in labels):
-        raise refuse(
-            labels,
-            "has dates whose order of day and month is not certain",
-            "Convert it with pd.to_datetime(..., format=...).",
-        )
-    numeric = [not isinstance(v, str) or bool(_GROUPED.fullmatch(v.strip())) for v in factor.levels]
-    mostly_numeric = np.nanmean(factor.spread(numeric)) >= 0.5
-    codes = [label for label in labels if _MISSING_CODE.fullmatch(label.strip())]
-    if codes and (mostly_numeric or not declared):
-        raise refuse(
-            codes,
-            "has text that looks like a code for a missing value",
-            f"Read the file with na_values=[{listing(codes)}]; if it is a real label, rename it.",
-        )
-    if mostly_numeric and not declared:
-        if grouped := [label for label in labels if _GROUPED.fullmatch(label.strip())]:
-            raise refuse(
-                grouped,
-                "has numbers with decimal commas or thousands separators",
-                "Read the file with decimal=',' or thousands=',', whichever applies.",
-            )
-        raise refuse(
-            labels,
-            "is mostly numbers, but has text",
-            "Recode those cells; if the values are categories, use .astype('category').",
-        )
-    spellings: dict[str, list[str]] = {}
-    for label in labels:
-        plain = unicodedata.normalize("NFKC", label).casefold()
-        spellings.setdefault("".join(plain.split()), []).append(label)
-    if twins := [label for group in spellings.values() if len(group) > 1 for label in group]:
-        raise refuse(
-            twins,
-            "has labels that differ only by case or spaces",
-            "Make them agree, for example with .str.strip().str.lower().",
-        )
+    def level_of(cell: Any, level: Level | None) -> Level | None:
+        if not isinstance(level, float):
+            return level
+        if isinstance(cell, str) and len(spellings[level]) > 1:
+            return _spelling(cell, level)
+        if abs(level) >= EXACT_INTEGERS and not isinstance(cell, float):
+            digits = f"{cell:f}" if isinstance(cell, Decimal) else str(cell).strip()
+            return digits if digits.lstrip("+-").isdigit() else level
+        return level
+
+    return [level_of(cell, level) for cell, level in zip(cells, read)]
+
+
+def _spelling(cell: str, number: float) -> str:
+    # Rounding a small negative number prints "-0.0", which is no other code than "0.0".
+    return cell.strip().lstrip("-") if number == 0 else cell.strip()
 
 
 def as_series(column: Column) -> pd.Series:
     """The column as pandas, for the caller's own functions."""
     if not isinstance(column, Factor):
-        return pd.Series(column, copy=True)
+        return pd.Series(np.array(column))
     if column.is_logical:
         values = column.spread([float(level) for level in column.levels])
         return pd.Series(values if np.isnan(values).any() else values == 1)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +9,26 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, ClusteringWarning, DataError
+from calmsm.errors import CalmsmError, ClusteringWarning, CodingWarning, DataError
 from calmsm.messages import counted, listing, warn
-from calmsm.panel.columns import days, is_moment, read_column, read_level
-from calmsm.panel.frame import column_names, get_series, get_vector
+from calmsm.panel.alignment import get_vector, mark_origin
+from calmsm.panel.columns import distinct_cells, read_column, read_level
+from calmsm.panel.frame import Frame, as_frame, column_names
+from calmsm.panel.moments import days, is_duration, is_moment
+from calmsm.panel.patients import read_patients
+from calmsm.panel.rounding import merge_near_times, nearest_time
+from calmsm.panel.storage import take_rows
 from calmsm.panel.values import Column, Factor, as_numbers, comparable
 
 _ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
+_FIRST_ROWS = 1_000
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """Row r is row `source[r]` of the frame, and belongs to `ids[patient[r]]`."""
 
-    frame: pd.DataFrame
+    frame: Frame
     id: Any
     time: Any
     source: Ints
@@ -33,6 +38,8 @@ class Table:
     # The rank of each row's time, where visits follow a schedule: lags then respect gaps.
     rank: Ints | None = None
     columns: dict[Any, Column] = field(default_factory=dict)
+    # Whether each patient's rows count as consecutive visits, whatever their times.
+    is_renumbered: bool = False
 
     def __len__(self) -> int:
         return len(self.source)
@@ -52,7 +59,13 @@ class Table:
     @cached_property
     def first_row(self) -> Ints:
         """For each row, its patient's first row."""
-        return np.maximum.accumulate(np.where(self.is_first, np.arange(len(self)), 0))
+        starts = np.flatnonzero(self.is_first)
+        return np.repeat(starts, np.diff(starts, append=len(self)))
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether the rows are the frame's own, in its order."""
+        return len(self) == len(self.frame) and bool((self.source[1:] > self.source[:-1]).all())
 
     def earlier(self, marked: Bools) -> Ints:
         """For each row, how many of its patient's earlier rows are marked."""
@@ -90,19 +103,26 @@ class Table:
 
     def read(self, series: pd.Series) -> Column:
         """A vector in the frame's order, as a column of this table."""
-        is_whole = len(self) == len(series) and (self.source[1:] > self.source[:-1]).all()
-        return read_column(series if is_whole else series.take(self.source), self.describe)
+        return read_column(
+            series if self.is_whole else take_rows(series, self.source), self.describe
+        )
 
     def column(self, name: Any, argument: str = "the formula") -> Column:
-        if not pd.api.types.is_hashable(name) or name not in self.columns:
-            self.columns[name] = self.read(get_series(self.frame, name, argument))
-        return self.columns[name]
+        if pd.api.types.is_hashable(name) and name in self.columns:
+            return self.columns[name]
+        column = self.columns[name] = self.read(self.frame.values(name, argument))
+        if isinstance(column, Factor) and column.doubt and name not in self.frame.doubted:
+            self.frame.doubted.add(name)
+            warn(CodingWarning, column.doubt)
+        return column
 
     def holds_dates(self, name: Any) -> bool:
         """Dates are read as days; this tells whether a column's numbers are such days."""
-        cells = get_series(self.frame, name).dropna().iloc[:1] if name in self.names else []
-        is_date = all(is_moment(cell) and not isinstance(cell, timedelta) for cell in cells)
-        return bool(len(cells)) and is_date and not isinstance(self.column(name), Factor)
+        if name not in self.names or isinstance(column := self.column(name), Factor):
+            return False
+        row = self.source[[np.argmin(np.isnan(column))]]
+        cells = distinct_cells(take_rows(self.frame.values(name), row))[1]
+        return any(is_moment(cell) and not is_duration(cell) for cell in cells)
 
     def vector(self, source: Any, argument: str) -> Floats:
         """The numbers in a column, or in a vector that goes with the frame."""
@@ -126,7 +146,9 @@ class Table:
         """The times of these rows as the user gave them."""
         if self.time is None:
             return pd.Index(np.ones(len(rows), dtype=int))
-        return pd.Index(get_series(self.frame, self.time).take(self.source[rows])).rename(None)
+        labels = self.frame.find(self.time).restore(self.source[rows])
+        is_read = labels.dtype.kind == "f" or self.time in self.frame.tidied
+        return pd.Index(self.times[rows] if is_read else labels).rename(None)
 
     def time_value(self, label: Any) -> float:
         """A time as the user writes it, on the scale of `times`; NaN if it is none."""
@@ -135,38 +157,64 @@ class Table:
             return float(column.levels.index(level)) if level in column.levels else np.nan
         if is_moment(label):
             return float(days([label])[0])
-        return np.nan if level is None or isinstance(level, str) else float(level)
+        if level is None or isinstance(level, str):
+            return np.nan
+        is_exact = (self.times[:_FIRST_ROWS] == level).any()
+        return float(level) if is_exact else nearest_time(self.times, float(level))
 
     def to_series(self, values: Floats, rows: Any, name: str) -> pd.Series:
         """Values for some rows, on the frame's own index and order, NaN elsewhere."""
         placed = np.full(len(self.frame), np.nan)
         placed[self.source[rows]] = values
-        return pd.Series(placed, index=self.frame.index, name=name)
+        series = pd.Series(placed, index=self.frame.index.view(), name=name, copy=False)
+        keys = list(self.columns) if self.id is None else [self.id, self.time]
+        return mark_origin(series, self.frame, [key for key in keys if key in self.names])
 
 
-def sort_rows(frame: pd.DataFrame, id: Any = None, time: Any = None) -> Table:
+def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
     """Without `id`, each row is a patient. Without `time`, rows keep their order."""
     if id is None and time is not None:
         raise CalmsmError("time needs id: name the column that identifies the patient.")
-    everything = np.arange(len(frame))
-    by_row = Table(frame, None, None, everything, everything, frame.index, np.zeros(len(frame)))
+    frame = as_frame(data)
+    rows = np.arange(len(frame))
+    table = Table(frame, None, None, rows, rows, frame.index, np.zeros(len(frame)))
     if id is None:
-        return by_row
-    patient, ids = _read_ids(by_row, id)
-    table = replace(by_row, id=id, time=time, patient=patient, ids=ids, columns={})
-    times = table.times if time is None else _read_times(table)
-    step = np.diff(patient)
-    if not ((step > 0) | ((step == 0) & (np.diff(times) > 0))).all():
-        everything = np.lexsort((times, patient))
-    table = Table(frame, id, time, everything, patient[everything], ids, times[everything])
+        return table
+    patient, ids = read_patients(id, frame.find(id, "id"), table.describe)
+    table = Table(frame, id, time, rows, patient, ids, table.times)
     if time is not None:
-        repeated = ~table.is_first & (np.diff(table.times, prepend=np.nan) == 0)
-        if repeated.any():
-            raise DataError(
-                f"Column {time!r} repeats a visit on {table.describe(repeated)}. Keep one row "
-                f"per patient and visit; data.duplicated([{id!r}, {time!r}]) finds them."
-            )
+        table = replace(table, times=_read_times(table))
+    table = _in_order(table)
+    if time is None:
+        return table
+    is_plain = frame.values(time).dtype.kind not in "iumM" and not table.holds_dates(time)
+    if is_plain and (merged := merge_near_times(table.times, table.is_first)) is not None:
+        table = _with_times(table, merged)
+    if (repeated := (table.times[1:] == table.times[:-1]) & ~table.is_first[1:]).any():
+        where = table.describe(np.flatnonzero(repeated) + 1)
+        raise DataError(
+            f"Column {time!r} repeats a visit on {where}. Keep one row per patient and visit; "
+            f"data.duplicated([{id!r}, {time!r}]) finds them."
+        )
     return table
+
+
+def _in_order(table: Table) -> Table:
+    patient, times = table.patient, table.times
+    is_later = (patient[1:] == patient[:-1]) & (times[1:] >= times[:-1])
+    if ((patient[1:] > patient[:-1]) | is_later).all():
+        return table
+    rank, distinct = pd.factorize(times, sort=True, use_na_sentinel=False, size_hint=100)
+    order = np.argsort(patient * len(distinct) + rank, kind="stable")
+    return replace(table, source=order, patient=patient[order], times=times[order], columns={})
+
+
+def _with_times(table: Table, times: Floats) -> Table:
+    in_frame = np.empty(len(table))
+    in_frame[table.source] = times
+    return replace(
+        table, frame=table.frame.with_tidied(table.time, in_frame), times=times, columns={}
+    )
 
 
 def require_times(table: Table) -> None:
@@ -175,37 +223,6 @@ def require_times(table: Table) -> None:
             f"Column {table.time!r} is missing or infinite on {table.describe(missing)}. "
             "Fill in the time, or remove those rows."
         )
-
-
-def _read_ids(by_row: Table, id: Any) -> tuple[Ints, pd.Index]:
-    series = get_series(by_row.frame, id, "id")
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(object)
-    if (
-        isinstance(series.dtype, np.dtype)
-        and series.dtype.kind in "iu"
-        and series.is_monotonic_increasing
-    ):
-        is_new = np.append(True, np.diff(series.to_numpy()) != 0)
-        return np.cumsum(is_new) - 1, pd.Index(series.to_numpy()[is_new])
-    patient, ids = pd.factorize(series, sort=True)
-    missing = patient < 0
-    if ids.dtype.kind not in "iuf":
-        tidy = pd.Index([str(label).strip() for label in ids], dtype=object)
-        missing |= np.append(tidy == "", True)[patient]
-        twins = np.append(tidy.duplicated(keep=False), False)[patient] & ~missing
-        if twins.any():
-            raise DataError(
-                f"Column {id!r} has labels that differ only by spaces or type: "
-                f"{listing(ids[tidy.duplicated(keep=False)].tolist())}, on "
-                f"{by_row.describe(twins)}. Make them agree with .astype(str).str.strip()."
-            )
-    if missing.any():
-        raise DataError(
-            f"Column {id!r} is missing on {by_row.describe(missing)}. "
-            "Fill in the patient, or remove those rows."
-        )
-    return patient, pd.Index(ids)
 
 
 def _read_times(table: Table) -> Floats:
@@ -226,7 +243,7 @@ def _read_times(table: Table) -> Floats:
 def warn_if_long(table: Table, arguments: str) -> None:
     """Rows of one patient that pass for separate patients make standard errors too small."""
     for name in table.names if table.id is None else ():
-        if _ID_NAME.fullmatch(str(name)) and not get_series(table.frame, name).is_unique:
+        if _ID_NAME.fullmatch(str(name)) and not table.frame.values(name).is_unique:
             warn(
                 ClusteringWarning,
                 f"Each row counts as a patient, but column {name!r} repeats its values. "

@@ -1,5 +1,6 @@
 """The two kinds of column: floats with NaN for missing, and factors."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,11 @@ from calmsm.panel.collation import collation_key
 
 Level = bool | float | str
 _TRUTH = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
+_NUMERAL = re.compile(r"[+\u2212-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+
+
+def is_numeral(text: str) -> bool:
+    return _NUMERAL.fullmatch(text) is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,8 @@ class Factor:
     is_text: bool = False
     ordered: bool = False
     contrasts: Any = None
+    # Why the column that it was read from may be no factor at all.
+    doubt: str | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -66,7 +74,43 @@ class Factor:
         return tuple(level for level, count in zip(self.levels, counts) if count)
 
 
+class Numerals(np.ndarray):
+    """Numbers that may be codes, which floats do not tell apart: "007" and "7", or 18 digits.
+
+    In arithmetic they are floats. As a factor they are their `labels`, which follow a choice of
+    rows; whatever else is made from them has none.
+    """
+
+    labels: Factor | None = None
+
+    @classmethod
+    def of(cls, values: Floats, labels: Factor) -> "Numerals":
+        numerals = values.view(cls)
+        numerals.labels = labels
+        return numerals
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return () if self.labels is None else self.labels.levels
+
+    def __getitem__(self, rows: Any) -> Any:
+        values = np.asarray(self)[rows]
+        if self.labels is None or np.ndim(values) != 1:
+            return values
+        return Numerals.of(values, self.labels[rows])
+
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> Any:
+        return Numerals.of, (np.asarray(self), self.labels)
+
+
 Column = Floats | Factor
+
+
+def _labels(column: Column) -> Factor | None:
+    return column.labels if isinstance(column, Numerals) else None
 
 
 def sorted_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
@@ -91,7 +135,9 @@ def logical(true: Any, missing: Any = False) -> Factor:
 def as_factor(column: Column) -> Factor:
     if isinstance(column, Factor):
         return column
-    codes, levels = pd.factorize(column, sort=True, size_hint=100)
+    if (labels := _labels(column)) is not None:
+        return labels
+    codes, levels = pd.factorize(np.asarray(column), sort=True, size_hint=100)
     merged, levels = pd.factorize(_merge_alike(levels.astype(float)))
     if len(levels) < len(merged):
         codes = np.append(merged, -1)[codes]
@@ -120,14 +166,16 @@ def _merge_alike(ascending: Floats) -> Floats:
 def as_numbers(column: Column) -> Floats | None:
     """The numbers that a column stands for, or None if its labels are not numbers or yes/no."""
     if not isinstance(column, Factor):
-        return column
+        return np.asarray(column)
     values = column.level_numbers
     return None if values is None else column.spread(values.tolist())
 
 
 def comparable(column: Column) -> Floats:
     """Floats that are equal where the column's values are equal."""
-    return column.spread(range(len(column.levels))) if isinstance(column, Factor) else column
+    if isinstance(column, Factor):
+        return column.spread(range(len(column.levels)))
+    return np.asarray(column)
 
 
 def is_missing(column: Column) -> Bools:
@@ -140,13 +188,16 @@ def take(column: Column, rows: Ints) -> Column:
     """The column at `rows`, missing where a row is -1."""
     if isinstance(column, Factor):
         return replace(column, codes=np.where(rows < 0, -1, column.codes[rows]))
-    taken = column[rows]
+    taken = np.asarray(column)[rows]
     taken[rows < 0] = np.nan
-    return taken
+    labels = _labels(column)
+    return taken if labels is None else Numerals.of(taken, as_factor(take(labels, rows)))
 
 
 def shift(column: Column, steps: int, is_known: Bools) -> Column:
     """The column `steps` rows earlier, and missing where that is not known."""
+    if _labels(column) is not None:
+        return take(column, np.where(is_known, np.arange(len(column)) - steps, -1))
     values = np.roll(column.codes if isinstance(column, Factor) else column, steps, axis=0)
     values[~is_known] = -1 if isinstance(column, Factor) else np.nan
     return replace(column, codes=values) if isinstance(column, Factor) else values
