@@ -5,5 +5,6 @@ from calmsm.datasets.example import example
 from calmsm.datasets.hers import simulate_hers
 from calmsm.datasets.hiv import simulate_hiv
 from calmsm.datasets.paper import simulate_paper
+from calmsm.datasets.trial import simulate_trial
 
-__all__ = ["example", "simulate_dose", "simulate_hers", "simulate_hiv", "simulate_paper"]
+__all__ = ["example", "simulate_dose", "simulate_hers", "simulate_hiv", "simulate_paper", "simulate_trial"]
