@@ -23,6 +23,7 @@ from calmsm.errors import (
     PortingWarning,
     PositivityWarning,
     QuantityWarning,
+    UnusedArgumentWarning,
     VisitWarning,
 )
 from calmsm.former_paths import keep_former_paths
@@ -65,6 +66,7 @@ __all__ = [
     "PositivityWarning",
     "QuantityWarning",
     "Summary",
+    "UnusedArgumentWarning",
     "VisitWarning",
     "Weights",
     "datasets",

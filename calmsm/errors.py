@@ -135,5 +135,9 @@ class QuantityWarning(CalmsmWarning):
     """The quantity that was estimated may not be the one that was wanted."""
 
 
+class UnusedArgumentWarning(CalmsmWarning):
+    """An argument has no effect on this kind of model."""
+
+
 class VisitWarning(CalmsmWarning):
     """The rows may not be the scheduled visits that they were taken for."""

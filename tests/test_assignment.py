@@ -39,12 +39,33 @@ def courses(patients=150):
         ("fixed", "binomial", "never changes within a patient.*750 rows.*ipwpoint"),
         ("dose", "gaussian", "never changes within a patient.*ipwpoint"),
         ("rising", "ordinal", r"only ever rises.*factor\(lag\(rising\)\)"),
+        ("switching", "multinomial", r"never returns to '0'.*factor\(lag"),
         ("chosen", "multinomial", "never changes once it has left '0'.*type='first'"),
     ],
 )
 def test_a_settled_treatment_is_not_weighted_again_in_silence(exposure, family, words):
     with pytest.warns(AssignmentWarning, match=words):
         ipwtm(exposure, family, data=courses(), corstr="independence", **CALL)
+
+
+@pytest.mark.parametrize(
+    ("exposure", "kind", "words"),
+    [
+        ("free", "first", "returns to it.*type='all'"),
+        ("fixed", "first", "never changes within a patient.*ipwpoint"),
+        ("started", "cens", "goes on after the flag"),
+    ],
+)
+def test_other_types_that_the_data_contradict(exposure, kind, words):
+    with pytest.warns(AssignmentWarning, match=words):
+        ipwtm(exposure, "binomial", data=courses(), **CALL | {"type": kind})
+
+
+def test_a_flag_of_dropout_is_not_taken_for_a_treatment():
+    data = courses()
+    data = data[data.groupby("id")["started"].cumsum() <= 1]
+    with pytest.warns(AssignmentWarning, match="only on last rows.*type='cens'"):
+        ipwtm("started", "binomial", data=data, **CALL | {"type": "first"})
 
 
 def test_a_free_choice_and_the_right_type_are_quiet():
@@ -58,7 +79,6 @@ def test_a_few_rows_could_be_chance():
     assert np.allclose(weights, 1)
 
 
-@pytest.mark.filterwarnings("ignore::calmsm.PositivityWarning")
 def test_a_model_that_holds_the_previous_treatment_is_right_anyway():
     data = courses()
     data["before"] = data.groupby("id")["started"].shift(fill_value=0)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from cohorts import close
+from scipy.integrate import trapezoid
+from scipy.stats import iqr, norm
 
 from calmsm import CalmsmError, CalmsmWarning, ConvergenceError, DataError, fit_weights
 from calmsm.ipw import ipwplot, ipwpoint, ipwtm
@@ -81,6 +83,41 @@ def test_ipwplot(long):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "100", "200"]
     points, density = ipwplot(long["w"], logscale=False).lines[0].get_data()
     close(np.average(points, weights=density), long["w"].mean(), 0.01)
+
+
+def test_ipwplot_takes_rs_graphical_parameters(long):
+    ax = ipwplot(long["w"], logscale=False, xlim=(0, 8), ylim=[0, 2], col="red", lwd=3, lty=2)
+    curve = ax.lines[0]
+    assert (ax.get_xlim(), ax.get_ylim()) == ((0, 8), (0, 2))
+    assert (curve.get_color(), curve.get_linewidth(), curve.get_linestyle()) == ("red", 3, "--")
+    ax = ipwplot(long["w"], long["day"], 100, col="red", outline=False)
+    assert ax.get_xticks().tolist() == [1, 2, 3]
+    box = ax.patches[0]
+    assert box.get_facecolor() == (1, 0, 0, 1)
+    quartiles = np.log(long["w"][long["day"] < 50]).quantile([0.25, 0.75])
+    close(np.unique(box.get_path().vertices[:5, 1]), quartiles)
+
+
+def test_one_far_weight_does_not_flatten_the_density():
+    weights = np.append(np.random.default_rng(1).lognormal(size=200), 1e6)
+    points, density = ipwplot(weights, logscale=False).lines[0].get_data()
+    bandwidth = 0.9 * iqr(weights) / 1.34 * 201**-0.2
+    close(density, norm.pdf(points[:, None], weights, bandwidth).mean(axis=1), atol=1e-3)
+    close(trapezoid(density[points < 100], points[points < 100]), 200 / 201, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [({"xlim": 8}, "two different"), ({"cex": 2}, "does not take 'cex'"), ({"col": "x"}, "colour")],
+)
+def test_ipwplot_refuses_what_it_cannot_draw(long, option, words):
+    with pytest.raises(CalmsmError, match=words):
+        ipwplot(long["w"], **option)
+
+
+def test_ipwplot_refuses_a_box_for_every_row():
+    with pytest.raises(CalmsmError, match=r"3,000 boxes.*binwidth"):
+        ipwplot(np.ones(3000), np.arange(3000), binwidth=0.01)
 
 
 @pytest.mark.parametrize(("exposure", "kind"), [("started", "first"), ("lost", "cens")])

@@ -1,10 +1,14 @@
 """A fitted weight model as the user sees it."""
 
+from typing import Any, Literal
+
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.model_predictions import Predictions
 from calmsm.diagnostics.model_tables import ModelDescription
 from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
 from calmsm.messages import listing
 
 
@@ -19,7 +23,10 @@ class FittedModel:
     <FittedModel: censoring>
     """
 
-    def __init__(self, description: ModelDescription) -> None:
+    def __init__(
+        self, description: ModelDescription, predictions: Predictions | None = None
+    ) -> None:
+        self._predictions = predictions
         self._role, self._facts, self._table, self._aliased = description
 
     def __repr__(self) -> str:
@@ -66,6 +73,41 @@ class FittedModel:
         []
         """
         return list(self._aliased)
+
+    def predict(
+        self, data: Any = None, which: Literal["mean", "linear"] = "mean"
+    ) -> "pd.Series | pd.DataFrame":
+        """The fitted chances, such as propensity scores, or the fitted mean of a dose.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows to predict for. By default, those that the model was fitted to.
+        which : {"mean", "linear"}
+            The response's own scale, or the linear predictor.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            On the data's index and order; NaN on rows that were not modelled, or that lack a
+            term. A treatment with two levels gives the chance of the second. The multinomial,
+            ordinal and sequential families give a column for each level, or for each linear
+            predictor if there are several. A censoring model of `fit_weights` gives the chance
+            of *staying* after the row; one of `calmsm.ipw` gives that of the flag, as in R. A
+            Cox model gives the chance of a change at the row's time, and its linear predictor
+            is 0 where every column is.
+
+        Examples
+        --------
+        >>> import calmsm, pandas as pd
+        >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 0, 1], "old": [0, 0, 0, 0, 1, 1]})
+        >>> model = calmsm.ipw.ipwpoint("a", "binomial", denominator="~ old", data=data).den_mod
+        >>> model.predict().round(2).tolist()
+        [0.25, 0.25, 0.25, 0.25, 0.5, 0.5]
+        """
+        if self._predictions is None:
+            raise CalmsmError(f"The {self._role} model gives no predictions.")
+        return self._predictions.predict(data, which)
 
     def summary(self) -> Summary:
         """The coefficients with their standard errors.

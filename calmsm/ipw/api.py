@@ -1,33 +1,23 @@
 """ipwpoint, ipwtm and tstartfun, with R's argument names and meanings."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.left_side import read_intervals
-from calmsm.analysis.responses import after_first_change, read_treatment
-from calmsm.analysis.weights.specification import tail_quantiles
-from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
-from calmsm.diagnostics.weight_warnings import warn_of_dominance
-from calmsm.errors import CalmsmError, DataError
-from calmsm.formula.evaluate import Evaluator
-from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Formula, joint_scope, read_formula
-from calmsm.formula.usage import refuse_own_response
-from calmsm.ipw.densities import Exposure
+from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning
+from calmsm.formula.terms import Formula, read_formula
+from calmsm.ipw.options import check_fitting_options, read_corstr
 from calmsm.ipw.results import IPWResults
-from calmsm.messages import choose
-from calmsm.models.families import FAMILIES
-from calmsm.models.gee import CORRELATIONS
+from calmsm.ipw.weighting import column_node, read_exposure, weigh
+from calmsm.messages import choose, warn
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
 
 _POINT_FAMILIES = ("binomial", "multinomial", "ordinal", "gaussian")
 _TYPES = {"survival": ("first", "cens"), "gaussian": ("all",)}
-_REMEDIES = Remedies("type='first'", "ipwpoint() on each patient's first row")
 
 
 def ipwpoint(
@@ -38,6 +28,9 @@ def ipwpoint(
     denominator: str | None = None,
     data: Any = None,
     trunc: float | None = None,
+    *,
+    weights: Any = None,
+    **options: Any,
 ) -> IPWResults:
     """Inverse probability weights for an exposure at one time, as R's ``ipwpoint``.
 
@@ -54,6 +47,13 @@ def ipwpoint(
     data : pandas.DataFrame or polars.DataFrame
     trunc : float, optional
         Also give the weights clipped at the quantiles ``trunc`` and ``1 - trunc``.
+    weights : str or array-like, optional
+        Each row's weight in the models' fits, such as a survey weight. As in R, the result does
+        not include them: multiply the two for the MSM.
+    **options
+        R's ``maxit``, ``epsilon``, ``reltol``, ``trace=False`` and the like, or a dict of them
+        as ``control``. Every model is fitted to convergence, so a request to go further than
+        R's defaults is always met. Any other request is refused.
 
     Returns
     -------
@@ -67,10 +67,13 @@ def ipwpoint(
     >>> calmsm.ipw.ipwpoint("a0", "binomial", "logit", "~ 1", "~ x1 + x2", first)
     <IPWResults: ... weights, mean ...>
     """
+    call = _call("ipwpoint", locals())
+    check_fitting_options(options)
     choose("family", family, _POINT_FAMILIES)
     formulas = _formulas(family, numerator, denominator)
-    model = _exposure(sort_rows(as_frame(data)), formulas, exposure, family, link, "all")
-    return _weights(model, formulas, trunc)
+    table = sort_rows(as_frame(data))
+    model = read_exposure(table, formulas, exposure, family, link, "all", weights)
+    return weigh(model, formulas, trunc, call)
 
 
 def ipwtm(
@@ -86,6 +89,9 @@ def ipwtm(
     data: Any = None,
     corstr: str = "ar1",
     trunc: float | None = None,
+    *,
+    weights: Any = None,
+    **options: Any,
 ) -> IPWResults:
     """Time-varying inverse probability weights, as R's ``ipwtm``.
 
@@ -94,7 +100,7 @@ def ipwtm(
     exposure : str
         The column of the exposure, or of the censoring flag.
     family : {"binomial", "survival", "multinomial", "ordinal", "gaussian"}
-    link, numerator, denominator, data, trunc
+    link, numerator, denominator, data, trunc, weights, **options
         As in `ipwpoint`. Formulas may use history functions.
     id, timevar : str
         The patient and time columns.
@@ -104,7 +110,7 @@ def ipwtm(
         Model every row; or the rows up to the first change from the lowest level; or those
         same rows, each with its chance of *not* changing, the flagged row too.
     corstr : {"ar1", "independence", "exchangeable", "unstructured"}
-        The working correlation. As in R, only ``"gaussian"`` reads it.
+        The working correlation of a ``"gaussian"`` exposure, in any letter case.
 
     Returns
     -------
@@ -121,20 +127,28 @@ def ipwtm(
     ... )
     <IPWResults: ... weights, mean ...>
     """
+    call = _call("ipwtm", locals())
+    check_fitting_options(options)
     choose("family", family, (*_POINT_FAMILIES, "survival"))
     kind = choose("type", type, _TYPES.get(family, ("all", "first", "cens")))
-    choose("corstr", corstr, CORRELATIONS)
+    corstr = read_corstr(corstr)
+    if family == "survival" and tstart is None:
+        raise CalmsmError("family='survival' needs tstart; tstartfun() makes that column.")
     formulas = _formulas(family, numerator, denominator)
     table = _long_table(id, timevar, data)
-    model = _exposure(table, formulas, exposure, family, link, kind)
+    model = read_exposure(table, formulas, exposure, family, link, kind, weights)
     if family == "gaussian":
         model = replace(model, corstr=corstr)
+    elif corstr not in ("ar1", "independence"):
+        warn(
+            UnusedArgumentWarning,
+            f"corstr={corstr!r} has no effect with family={family!r}, here or in R. Leave it out; "
+            f"to allow for a patient's earlier exposure, add lag({exposure}) to both formulas.",
+        )
     if family == "survival":
-        if tstart is None:
-            raise CalmsmError("family='survival' needs tstart; tstartfun() makes that column.")
-        times = [_column(table, tstart, "tstart"), _column(table, timevar, "timevar")]
+        times = [column_node(table, tstart, "tstart"), column_node(table, timevar, "timevar")]
         model = replace(model, intervals=read_intervals(times, model.evaluator, model.rows))
-    return _weights(model, formulas, trunc)
+    return weigh(model, formulas, trunc, call)
 
 
 def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
@@ -178,11 +192,6 @@ def _long_table(id: Any, timevar: Any, data: Any) -> Table:
     return table
 
 
-def _column(table: Table, name: Any, argument: str) -> Node:
-    table.column(name, argument)
-    return Node("name", name, str(name), 0, len(str(name)))
-
-
 def _formulas(family: str, numerator: Any, denominator: Any) -> dict[str, Formula]:
     if family == "gaussian" and numerator is None:
         raise CalmsmError("family='gaussian' needs a numerator, such as '~ 1'.")
@@ -194,43 +203,7 @@ def _formulas(family: str, numerator: Any, denominator: Any) -> dict[str, Formul
     return formulas
 
 
-def _exposure(
-    table: Table, formulas: dict[str, Formula], name: Any, family: str, link: Any, kind: str
-) -> Exposure:
-    own = FAMILIES["binomial" if family == "survival" else family]
-    if family == "survival" and link is not None:
-        raise CalmsmError("family='survival' takes no link.")
-    link = choose("link", own.links[0] if link is None else link, own.links)
-    evaluator = Evaluator(table, joint_scope(formulas.values()))
-    node, rows = _column(table, name, "exposure"), np.arange(len(table))
-    column = evaluator.vector(node)
-    if kind != "all":
-        known = rows[~is_unusable(column)]
-        response = read_treatment(name, column, table, known, own)
-        rows = rows[~after_first_change(response, table, known)[0]]
-    require_values(evaluator, node, rows, "the exposure model")
-    response = read_treatment(name, column, table, rows, own)
-    terms = [term for formula in formulas.values() for term in formula.variables]
-    refuse_own_response(node, terms, evaluator, np.flatnonzero(table.is_first), rows)
-    return Exposure(evaluator, rows, response, family, link, staying=kind == "cens")
-
-
-def _weights(exposure: Exposure, formulas: dict[str, Formula], trunc: Any) -> IPWResults:
-    table, everything = exposure.evaluator.table, np.arange(len(exposure.evaluator.table))
-    quantiles, logs, models = tail_quantiles("trunc", trunc), np.zeros(len(table)), {}
-    for role, formula in formulas.items():
-        density, models[role] = exposure.log_density(formula, role)
-        logs[exposure.rows] += density if role == "numerator" else -density
-        if role == "denominator" and len(exposure.rows) == len(table) and not exposure.staying:
-            name, values, levels = astuple(exposure.response)[:3]
-            warn_of_fixed_course(name, levels, values, table.patient, density, _REMEDIES)
-    values = np.exp(table.running_sum(logs))
-    weights, clipped = table.to_series(values, everything, "ipw.weights"), None
-    if quantiles is not None:
-        clipped = weights.clip(*np.quantile(values, quantiles)).rename("weights.trunc")
-    final = weights if clipped is None else clipped
-    warn_of_dominance(table, everything, final.to_numpy()[table.source])
-    selvar = table.to_series(np.ones(len(exposure.rows)), exposure.rows, "selvar").notna()
-    return IPWResults(
-        weights, clipped, selvar.astype(int), models.get("numerator"), models["denominator"]
-    )
+def _call(function: str, arguments: dict[str, Any]) -> str:
+    given = {**arguments, **arguments["options"]}
+    shown = {name: v for name, v in given.items() if isinstance(v, str | int | float)}
+    return f"{function}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"

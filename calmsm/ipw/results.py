@@ -22,7 +22,11 @@ class IPWResults:
     selvar : pandas.Series
         1 on the rows that the models were fitted to.
     num_mod, den_mod : FittedModel
-        Each has `params` and `summary()`. `num_mod` is None without a numerator.
+        Each has `params`, `predict()` and `summary()`. `num_mod` is None without a numerator.
+    call : str
+        The call that made them, without its data.
+    sample_weights : pandas.Series or None
+        The `weights` of the models' fits. As in R, they are not part of `ipw_weights`.
 
     Examples
     --------
@@ -39,6 +43,8 @@ class IPWResults:
     selvar: pd.Series
     num_mod: FittedModel | None
     den_mod: FittedModel
+    call: str = ""
+    sample_weights: pd.Series | None = None
 
     def __getitem__(self, name: str) -> Any:
         names = [field.name for field in fields(self)]
