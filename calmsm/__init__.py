@@ -30,6 +30,7 @@ from calmsm.former_paths import keep_former_paths
 
 if TYPE_CHECKING:
     from calmsm import datasets, ipw
+    from calmsm.api.balance_table import balance_table
     from calmsm.api.design_matrix import design_matrix
     from calmsm.api.fit_msm import fit_msm
     from calmsm.api.fit_weights import fit_weights
@@ -69,6 +70,7 @@ __all__ = [
     "UnusedArgumentWarning",
     "VisitWarning",
     "Weights",
+    "balance_table",
     "datasets",
     "design_matrix",
     "fit_msm",

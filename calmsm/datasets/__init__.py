@@ -7,4 +7,11 @@ from calmsm.datasets.hiv import simulate_hiv
 from calmsm.datasets.paper import simulate_paper
 from calmsm.datasets.trial import simulate_trial
 
-__all__ = ["example", "simulate_dose", "simulate_hers", "simulate_hiv", "simulate_paper", "simulate_trial"]
+__all__ = [
+    "example",
+    "simulate_dose",
+    "simulate_hers",
+    "simulate_hiv",
+    "simulate_paper",
+    "simulate_trial",
+]

@@ -1,0 +1,129 @@
+"""balance_table: a Table 1 for any weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.table_rows import read_groups, term_columns, weighted_rows
+from calmsm.api.weights import Weights
+from calmsm.arrays import Floats
+from calmsm.diagnostics.table_one import Cells, compare_groups, correlate
+from calmsm.errors import CalmsmError, FormulaError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.terms import read_formula
+from calmsm.panel.frame import get_series
+from calmsm.panel.table import Table, require_times, sort_rows
+
+
+def balance_table(
+    formula: str, weights: Any = None, *, data: Any = None, id: Any = None, time: Any = None
+) -> pd.DataFrame:
+    """A Table 1: each treatment group's means and their differences, with and without weights.
+
+    Parameters
+    ----------
+    formula : str
+        ``"treatment ~ terms"``. A treatment of numbers with more than 10 values is a dose; write
+        ``factor(a)`` or ``as.numeric(a)`` to choose.
+    weights : Weights, IPWResults, str or array-like, optional
+        A result of `fit_weights` or `calmsm.ipw` (its untruncated weights), a column's name, or
+        a vector. The survey weights of a result count in every column of the table.
+    data : DataFrame, optional
+        By default those of a `Weights`, of which it may also be a subset.
+    id : str, optional
+        The patient column, which history functions need.
+    time : str, optional
+        The visit column. With it, the table is repeated for each visit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each term and every level of a factor. ``time`` (by visit), ``term``, then
+        ``mean[g]`` and ``weighted_mean[g]`` for each group g, then ``unweighted`` and
+        ``weighted``. Those two are the second group's mean minus the first's, or of more groups
+        the highest minus the lowest, over the root of the groups' mean unweighted variance,
+        which is p(1 - p) for an indicator. For a dose they are correlations.
+
+    Examples
+    --------
+    >>> import calmsm, pandas as pd
+    >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 1, 1], "old": [0, 0, 1, 0, 1, 1]})
+    >>> table = calmsm.balance_table("a ~ old", [1, 1, 2, 2, 1, 1], data=data)
+    >>> print(table.round(2).to_string())
+      term  mean[0]  mean[1]  weighted_mean[0]  weighted_mean[1]  unweighted  weighted
+    0  old     0.33     0.67               0.5               0.5        0.71       0.0
+    """
+    parsed = read_formula(formula, "balance_table")
+    predictor = parsed.single("A balance table")
+    if parsed.response is None or not predictor.terms:
+        raise FormulaError(f"Write 'treatment ~ terms', such as 'a ~ age + sex'; got {formula!r}.")
+    table = _table(weights, data, id, time)
+    clock = _clock(table, time)
+    times = clock.times if time is not None else np.zeros(len(table))
+    values, survey = _weights(weights, table)
+    may_lack = isinstance(weights, Weights)
+    rows = weighted_rows(table, values, pd.factorize(times)[0], may_lack)
+    _, firsts, visit = np.unique(times[rows], return_index=True, return_inverse=True)
+
+    evaluator = Evaluator(table, parsed.scope)
+    treatment = read_groups(parsed.response, evaluator, rows)
+    groups = [f"[{level}]" for level in treatment.levels] or [""]
+    group = treatment.values.astype(np.intp) if treatment.levels else np.zeros_like(visit)
+    cells, values, survey = (
+        Cells(visit, len(firsts), group, len(groups)),
+        values[rows],
+        survey[rows],
+    )
+    labels, blocks = [], []
+    for label, column in term_columns(predictor, evaluator, rows, visit):
+        before, after = (
+            compare_groups(column, cells, survey, values)
+            if treatment.levels
+            else correlate(column, treatment.values, cells, survey, values)
+        )
+        labels.append(label)
+        blocks.append(np.c_[before.means, after.means, before.imbalance, after.imbalance])
+
+    names = [kind + group for kind in ("mean", "weighted_mean") for group in groups]
+    names += ["unweighted", "weighted"]
+    result = pd.DataFrame(np.stack(blocks, axis=1).reshape(-1, len(names)), columns=names)
+    result.insert(0, "term", labels * cells.visits)
+    if time is not None:
+        result.insert(0, "time", clock.time_labels(rows[firsts]).repeat(len(labels)))
+    return result
+
+
+def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
+    if isinstance(weights, Weights):
+        own = weights._analysis.follow.table
+        if data is None and id in (None, own.id) and time in (None, own.time):
+            return own
+        data = own.frame if data is None else data
+        id, time = own.id if id is None else id, own.time if time is None else time
+    if data is None:
+        raise CalmsmError("balance_table needs data=, unless weights is a result of fit_weights.")
+    return sort_rows(data, id, None if id is None else time)
+
+
+def _clock(table: Table, time: Any) -> Table:
+    """The same rows with their times. Visits are only groups here, so they need no patients."""
+    if time is not None and table.time is None:
+        times = get_series(table.frame, time, "time").array
+        table = sort_rows({"(row)": np.arange(len(table)), time: times}, "(row)", time)
+    require_times(table)
+    return table
+
+
+def _weights(weights: Any, table: Table) -> tuple[Floats, Floats]:
+    """The weights, and the survey weights that they leave out."""
+    survey = None
+    if isinstance(weights, Weights):
+        weights, survey = weights.weights, weights.to_frame().get("sample_weight")
+    elif hasattr(weights, "ipw_weights"):
+        weights, survey = weights.ipw_weights, weights.sample_weights
+    own, sampling = (
+        np.ones(len(table)) if each is None else table.vector(each, "weights")
+        for each in (weights, survey)
+    )
+    return own, sampling

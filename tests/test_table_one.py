@@ -1,0 +1,118 @@
+"""balance_table against R, statsmodels and sums by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import JOINT, close, read
+from statsmodels.stats.weightstats import DescrStatsW
+
+import calmsm
+from calmsm import CalmsmError, balance_table
+
+FORMULA = "a ~ x + age + site"
+
+
+@pytest.fixture
+def people():
+    return read("survival/people.csv")
+
+
+def numbers(table):
+    return table.drop(columns=["time", "term"], errors="ignore")
+
+
+def test_against_r(people):
+    table = balance_table(FORMULA, "w", data=people)
+    assert table["term"].tolist() == [
+        "x",
+        "age",
+        *(f"site[{s}]" for s in sorted({*people["site"]})),
+    ]
+    close(table["unweighted"], [0.59650967, -0.01811338, -0.14250857, -0.25197632, 0.41083286])
+    close(table["weighted"], [0.02122389, 0.04810775, -0.03042669, 0.004253581, 0.02686879])
+    # From svyby(~ x + age + site, ~ a, design, svymean).
+    close(
+        table["weighted_mean[1]"],
+        [0.01028489339, 55.6411323, 0.312371698, 0.366736276, 0.320892027],
+    )
+    close(table["mean[0]"][:2], people.loc[people["a"] == 0, ["x", "age"]].mean())
+
+
+def test_order_units_and_the_form_of_the_weights_change_nothing(people):
+    expected = balance_table(FORMULA, "w", data=people)[["unweighted", "weighted"]]
+    other = people.assign(age=people["age"] * 365 + 1e6).sample(frac=1, random_state=1)
+    for weights in (people["w"], other["w"].to_numpy() * 7):
+        close(balance_table(FORMULA, weights, data=other)[expected.columns], expected)
+    close(balance_table(FORMULA, data=people)["weighted"], expected["unweighted"])
+
+
+def test_several_levels_give_the_worst_pair(long):
+    table = balance_table("level ~ cd4.sqrt + I(sex == 1)", "w", data=long)
+    groups = [rows for _, rows in long.groupby("level")]
+    means = [np.average(rows["cd4.sqrt"], weights=rows["w"]) for rows in groups]
+    close(table.filter(like="weighted_mean").iloc[0], means)
+    close(
+        table["weighted"][0], np.ptp(means) / long.groupby("level")["cd4.sqrt"].var().mean() ** 0.5
+    )
+    share = long.groupby("level")["sex"].mean().to_numpy()
+    close(table["unweighted"][1:], [np.ptp(share) / np.mean(share * (1 - share)) ** 0.5])
+
+
+@pytest.mark.parametrize(("left", "column"), [("dose", "dose"), ("as.numeric(level)", "level")])
+def test_a_dose_gives_correlations(long, left, column):
+    table = balance_table(f"{left} ~ cd4.sqrt + sex", "w", data=long)
+    values = long[[column, "cd4.sqrt", "sex"]]
+    theirs = DescrStatsW(values.to_numpy(), long["w"].to_numpy())
+    close(table["unweighted"], values.corr().iloc[0, 1:])
+    close([table["weighted"], table["weighted_mean"]], [theirs.corrcoef[0, 1:], theirs.mean[1:]])
+
+
+def test_each_visit_has_its_own_table(long):
+    table = balance_table("on ~ sex + lag(dose)", "w", data=long, id="id", time="day")
+    long["before"] = long.sort_values("day").groupby("id")["dose"].shift()
+    alone = balance_table("on ~ sex + before", "w", data=long[long["day"] == 60])
+    close(numbers(table[table["time"] == 60]), numbers(alone))
+    assert table["weighted"][table["time"] == 0].isna().tolist() == [False, True]
+    without_id = balance_table("on ~ sex", "w", data=long, time="day")
+    pd.testing.assert_frame_equal(without_id, table[::2].reset_index(drop=True))
+
+
+def test_a_weights_object_brings_its_rows(paper):
+    weights = calmsm.fit_weights(paper, **JOINT)
+    rows = paper.assign(w=weights.weights, before=paper.groupby("id")["x1"].shift())
+    rows = rows.dropna(subset="w")
+    for time in (None, "visit"):
+        expected = numbers(balance_table("a0 ~ before", "w", data=rows, time=time))
+        close(numbers(balance_table("a0 ~ lag(x1)", weights, time=time)), expected)
+    close(numbers(balance_table("a0 ~ before", weights, data=rows, time="visit")), expected)
+
+
+def test_survey_weights_count_in_every_column(people):
+    fitted = calmsm.fit_weights(people, denominator=FORMULA, sample_weights="trials")
+    ported = calmsm.ipw.ipwpoint("a", "binomial", None, None, "~ x", people, weights="trials")
+    copies = people.index.repeat(people["trials"])
+    for result, weights in ((fitted, fitted.weights), (ported, ported.ipw_weights)):
+        expected = balance_table("a ~ site", "w", data=people.assign(w=weights).loc[copies])
+        close(numbers(balance_table("a ~ site", result, data=people)), numbers(expected), atol=1e-9)
+    close(balance_table(FORMULA, fitted)["weighted"], np.zeros(5), atol=1e-8)
+
+
+def test_a_constant_term_and_a_visit_with_one_group(long):
+    long = long.assign(same=0.1, on=long["on"] * (long["day"] > 0))
+    table = balance_table("on ~ same", "w", data=long, time="day")
+    assert np.isnan(table["weighted"][0]) and (table["weighted"][1:] == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "weights", "words"),
+    [
+        ("~ x", None, "treatment ~ terms"),
+        ("a ~ onset", None, "'onset' is missing"),
+        ("a ~ age", "onset", "weights is missing"),
+        ("a ~ age", "x", "negative"),
+    ],
+)
+def test_refusals(people, formula, weights, words):
+    people.loc[0, "onset"] = np.nan
+    with pytest.raises(CalmsmError, match=words):
+        balance_table(formula, weights, data=people)
