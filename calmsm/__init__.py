@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from calmsm.api.hypotheses import ContrastResults
     from calmsm.api.msm_results import MSMResults
     from calmsm.api.restrictions import LabelledRestrictions
+    from calmsm.api.split_followup import split_followup
     from calmsm.api.weights import Weights
     from calmsm.display.summary import Summary
 
@@ -76,6 +77,7 @@ __all__ = [
     "fit_msm",
     "fit_weights",
     "ipw",
+    "split_followup",
 ]
 
 # Loaded on first use, so that bootstrap workers start without importing pandas.

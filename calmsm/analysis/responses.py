@@ -10,8 +10,17 @@ from calmsm.errors import DataError
 from calmsm.messages import listing
 from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Family
+from calmsm.panel.cut_rows import warn_if_cut
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_factor, as_numbers, level_text
+from calmsm.panel.values import (
+    Column,
+    Factor,
+    Numerals,
+    as_factor,
+    as_numbers,
+    comparable,
+    level_text,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +62,9 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
 
 def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: Family) -> Response:
     """The treatment on the modelled rows, where it has no missing values."""
+    if isinstance(column, Numerals) and family.most_levels == 2:
+        # Among two values, "1" and "1.0" are the same one.
+        column = comparable(column)
     factor = as_factor(column[rows])
     levels = factor.used_levels()
     if len(levels) < 2:
@@ -79,6 +91,8 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
             f"The treatment {name!r} has {len(levels):,} values; the limit for a categorical one "
             f"is {limits.TREATMENT_LEVELS}. For a continuous dose use family='gaussian'."
         )
+    if table.is_renumbered:
+        warn_if_cut(table, name, column)
     if family.ordered and len(levels) > 2 and not factor.ordered:
         if values is None:
             raise DataError(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from calmsm.arrays import Floats, Ints
 from calmsm.panel.table import Table
+from calmsm.panel.treatment_history import Rows, is_made_from_treatment
 from calmsm.panel.values import Column, Factor, as_factor, comparable
 
 _LAGS_TRIED = 3
@@ -66,20 +67,29 @@ def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
 
 def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:
     """Whether the column is a function of treatment history, such as a ready-made lag."""
-    values, dose = comparable(column), comparable(treatment)
-    levels = as_factor(treatment).codes + 1
-    if levels.max() > np.sqrt(len(table)):
-        return _is_dose_summary(table, values, dose)
-    if is_constant_within(values, levels):
+    values, levels = comparable(column), as_factor(treatment).codes + 1
+    position, dose = np.arange(len(table)) - table.first_row, comparable(treatment)
+    is_dose = bool(levels.max() ** 2 > len(table))
+    if is_made_from_treatment(Rows(values, dose, table.patient, position, is_dose)):
         return True
-    position = np.arange(len(table)) - table.first_row
-    history, used = np.zeros(len(table), dtype=np.intp), 1
+    if is_dose:
+        return _is_dose_summary(table, values, dose)
+    head = slice(_FIRST_ROWS)
+    return all(
+        is_constant_within(values[rows], _histories(levels[rows], position[rows]))
+        for rows in (head, slice(None))
+    )
+
+
+def _histories(levels: Ints, position: Ints) -> Ints:
+    """A code that two rows share if treatment was the same from the first row up to them."""
+    history, used, base = np.zeros(len(levels), dtype=np.intp), 1, levels.max() + 1
     by_position = np.argsort(position, kind="stable")
     for rows in np.split(by_position, np.cumsum(np.bincount(position))[:-1]):
         before = np.where(position[rows] > 0, history[rows - 1], 0)
-        codes, distinct = pd.factorize(before * (levels.max() + 1) + levels[rows])
+        codes, distinct = pd.factorize(before * base + levels[rows])
         history[rows], used = codes + used, used + len(distinct)
-    return is_constant_within(values, history)
+    return history
 
 
 def _is_dose_summary(table: Table, values: Floats, dose: Floats) -> bool:

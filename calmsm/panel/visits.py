@@ -58,6 +58,7 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
             )
         before = np.bincount(table.patient, visit < entry)[table.patient].astype(int)
         visit = np.arange(len(table)) - table.first_row - before + entry
+        table = replace(table, is_renumbered=True)
     else:
         keep = (visit < entry) | (visit == expected)
         if gaps == "raise" and not keep.all():
@@ -105,5 +106,6 @@ def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
     return DataError(
         f"Column {table.time!r} shows {', and '.join(found)}. Correct the rows, or pass "
         "gaps='censor' to end follow-up at a patient's first gap, or gaps='renumber' to count "
-        "each patient's rows as consecutive visits."
+        "each patient's rows as consecutive visits. If the rows were cut at events or changes of "
+        "treatment, make equal visits with calmsm.split_followup()."
     )

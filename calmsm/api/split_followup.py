@@ -1,0 +1,133 @@
+"""split_followup: event times or counting-process rows as equal visits."""
+
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import pandas as pd
+
+from calmsm import limits
+from calmsm.errors import CalmsmError, DataError
+from calmsm.panel.equal_visits import cut_into_visits
+from calmsm.panel.frame import as_frame, column_names
+from calmsm.panel.table import sort_rows
+from calmsm.panel.visit_values import event_values, measured_values, onset_values
+
+_OWN_COLUMNS = ("visit", "start", "stop")
+
+
+def split_followup(
+    data: Any,
+    *,
+    id: Any,
+    stop: Any,
+    every: float | str | timedelta,
+    start: Any = None,
+    events: str | Iterable[Any] = (),
+    onsets: Mapping[Any, Any] | None = None,
+    measurements: Any = None,
+    measured_at: Any = None,
+) -> pd.DataFrame:
+    """Cut follow-up into visits of equal length, which `fit_weights` needs.
+
+    Visits count from each patient's own entry, and the last one ends at their exit. A visit
+    holds only what was known when it started, and the event that ended it.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame or polars.DataFrame
+        A row for each patient, or counting-process rows with no gap or overlap, in any order.
+    id : str
+        The patient column, in `measurements` too.
+    stop : str
+        The time at which a row ends: numbers, dates or durations, as are all the other times.
+    every : float, str or timedelta
+        The length of a visit. With dates or durations, days or a duration such as ``"30D"``.
+    start : str, optional
+        The time at which a row begins. Without it each patient has one row, from 0.
+    events : str or list of str
+        Flags of what ended follow-up, such as death and dropout. They are 0 on all visits but
+        the last, which keeps the flag, or its code if there are several kinds of event.
+    onsets : dict, optional
+        ``{"treated": "treated_on"}`` adds the column ``treated``, which is 1 from the first visit
+        that starts at or after the time in ``treated_on``. A missing time means never.
+    measurements : pandas.DataFrame or polars.DataFrame, optional
+        A row for each patient and time of measurement. Each column gives a visit its last value
+        at or before the visit's start, passing over missing ones.
+    measured_at : str, optional
+        The time column of `measurements`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Sorted by patient and ``visit``, which counts from 1. ``start`` and ``stop`` take the place
+        of the two time columns, on their scale. Every other column has its value from the row in
+        force at the visit's start.
+
+    Examples
+    --------
+    >>> import calmsm, pandas as pd
+    >>> people = pd.DataFrame({"id": [1, 2], "days": [70, 30], "died": [1, 0], "on": [12, None]})
+    >>> calmsm.split_followup(
+    ...     people, id="id", stop="days", every=30, events="died", onsets={"treated": "on"}
+    ... )
+       id  visit  start  stop  died    on  treated
+    0   1      1      0    30     0  12.0        0
+    1   1      2     30    60     0  12.0        1
+    2   1      3     60    70     1  12.0        1
+    3   2      1      0    30     0   NaN        0
+    """
+    if id is None:
+        raise CalmsmError("id must name the column that identifies the patient.")
+    if not isinstance(onsets, Mapping | None):
+        raise CalmsmError("onsets must be a dict, such as {'treated': 'treated_on'}.")
+    if (measurements is None) != (measured_at is None):
+        raise CalmsmError("measurements and measured_at, its time column, go together: pass both.")
+    onsets = onsets or {}
+    flags = list(events) if pd.api.types.is_list_like(events) else [events] * (events is not None)
+    frame, measured = as_frame(data), None if measurements is None else as_frame(measurements)
+    visits = cut_into_visits(sort_rows(frame, id), start, stop, every)
+    for name in flags:
+        frame.find(name, "events")
+        if name in (id, start, stop):
+            raise CalmsmError(f"events names {name!r}, which is the patient or a time, not a flag.")
+
+    kept = [name for name in column_names(frame) if name not in (id, start, stop)]
+    taken = [] if measured is None else [n for n in measured.columns if n not in (id, measured_at)]
+    _check_names([id, *kept], onsets, taken)
+    _check_size(len(visits), 1 + len(_OWN_COLUMNS) + len(kept) + len(onsets) + len(taken))
+
+    table = visits.table
+    rows = table.source[visits.latest(table.patient, visits.start.values, visits.start.noise)]
+    columns = {id: frame.find(id).restore(rows)}
+    columns.update(zip(_OWN_COLUMNS, (visits.number(), *visits.bounds())))
+    for name in kept:
+        is_event = name in flags
+        columns[name] = event_values(visits, name) if is_event else frame.find(name).restore(rows)
+    columns.update({name: onset_values(visits, time) for name, time in onsets.items()})
+    if measured is not None:
+        columns.update(measured_values(visits, measured, measured_at))
+    return pd.DataFrame(columns, copy=False)
+
+
+def _check_names(kept: list[Any], onsets: Iterable[Any], measured: list[Any]) -> None:
+    sources = {"split_followup": _OWN_COLUMNS, "data": kept, "onsets": onsets}
+    owners: dict[Any, str] = {}
+    for source, names in {**sources, "measurements": measured}.items():
+        for name in names:
+            if name in owners:
+                raise DataError(
+                    f"The result would have two columns named {name!r}, from {owners[name]} and "
+                    f"from {source}. Rename or drop the one in {source}"
+                    + (f", or pass {name}={name!r}." if name in _OWN_COLUMNS[1:] else ".")
+                )
+            owners[name] = source
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if rows * columns > limits.SPLIT_CELLS:
+        raise limits.LimitError(
+            f"The visits would have {rows:,} rows and {columns:,} columns; the limit is "
+            f"{limits.SPLIT_CELLS:,} cells. Drop the columns that you do not need, or use a larger "
+            "every=."
+        )

@@ -1,0 +1,163 @@
+"""Cutting each patient's follow-up into visits of equal length."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calmsm import limits
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import CalmsmError, DataError
+from calmsm.panel.table import Table
+from calmsm.panel.time_scale import Times, read_length, read_times
+
+# Times within this share of a visit are equal but for rounding.
+_ROUNDING = 1e-7
+_MOST_ROUNDING = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class EqualVisits:
+    """Patient p has `count[p]` visits of length `every`, from `entry[p]` to `exit[p]`.
+
+    `table` holds the user's rows in order of time, and `start` is when each of them begins.
+    """
+
+    table: Table
+    start: Times
+    scale: Times
+    every: float
+    entry: Floats
+    entry_noise: Floats
+    exit: Floats
+    count: Ints
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each patient's first visit among all the visits."""
+        return np.cumsum(self.count) - self.count
+
+    def __len__(self) -> int:
+        return int(self.count.sum())
+
+    def spread(self, per_patient: Any) -> Any:
+        return np.repeat(per_patient, self.count)
+
+    def number(self) -> Ints:
+        return np.arange(1, len(self) + 1) - self.spread(self.first)
+
+    def elapsed(self, patient: Ints, times: Floats, noise: Floats) -> Floats:
+        """The visits since entry: a whole number for a time on a boundary but for rounding."""
+        visits = (times - self.entry[patient]) / self.every
+        tolerance = _tolerance(noise + self.entry_noise[patient], self.every)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(visits - visits.round()) <= tolerance, visits.round(), visits)
+
+    def latest(self, patient: Ints, times: Floats, noise: Floats) -> Ints:
+        """For each visit, the last of these sorted rows at or before its start; -1 if none is."""
+        visit = np.maximum(np.ceil(self.elapsed(patient, times, noise)), 0)
+        rows = np.flatnonzero(visit < self.count[patient])
+        found = np.full(len(self), -1)
+        np.maximum.at(found, self.first[patient[rows]] + visit[rows].astype(np.intp), rows)
+        np.maximum.accumulate(found, out=found)
+        found[found < self.spread(np.searchsorted(patient, np.arange(len(self.count))))] = -1
+        return found
+
+    def bounds(self) -> tuple[Any, Any]:
+        """Each visit's start and stop, in the user's type."""
+        stop = self.spread(self.entry) + self.number() * self.every
+        # 3 * 0.1 is not quite 0.3.
+        tidy = stop.round(9)
+        np.copyto(stop, tidy, where=np.abs(stop - tidy) <= 4 * np.spacing(np.abs(stop)))
+        start = np.roll(stop, 1)
+        start[self.first] = self.entry
+        last = self.first + self.count - 1
+        stop[last] = np.where(np.isnan(self.exit), stop[last], self.exit)
+        return self.scale.restore(start), self.scale.restore(stop)
+
+
+def _tolerance(noise: Floats, every: float) -> Floats:
+    return np.minimum(_ROUNDING + noise / every, _MOST_ROUNDING)
+
+
+def cut_into_visits(table: Table, start: Any, stop: Any, every: Any) -> EqualVisits:
+    """`table` is sorted by patient alone. Without `start`, each patient has one row, from 0."""
+    end = _required(table, read_times(table, stop, "stop"))
+    if start is None:
+        _require_single_rows(table, end)
+        zero = np.zeros(len(table))
+        begin = replace(end, name=None, values=zero, noise=zero, is_whole=True)
+    else:
+        begin = _required(table, read_times(table, start, "start", like=end))
+    length = read_length(every, end)
+    order = np.lexsort((end.values, begin.values, table.patient))
+    table = replace(table, source=table.source[order], columns={})
+    begin, end = (replace(t, values=t.values[order], noise=t.noise[order]) for t in (begin, end))
+    _check_intervals(table, begin, end, length)
+
+    scale = replace(end, is_whole=end.is_whole and begin.is_whole and length.is_integer())
+    first, last, patients = table.is_first, table.is_last, np.arange(len(table.ids))
+    exit = end.values[last]
+    visits = EqualVisits(
+        table, begin, scale, length, begin.values[first], begin.noise[first], exit, patients
+    )
+    with np.errstate(over="ignore"):
+        elapsed = visits.elapsed(patients, exit, end.noise[last])
+    count = np.maximum(np.ceil(elapsed), 1)
+    if count.sum() > limits.SPLIT_ROWS:
+        longest = table.describe(np.flatnonzero(last)[count == count.max()])
+        raise limits.LimitError(
+            f"every={every!r} cuts {stop!r} into {count.sum():,.15g} rows, up to "
+            f"{count.max():,.15g} for one patient; the limit is {limits.SPLIT_ROWS:,}. Check the "
+            f"units and the largest times, on {longest}, or use longer visits."
+        )
+    # An exit on a boundary takes the boundary's own value, so that ties stay ties.
+    return replace(
+        visits, count=count.astype(np.intp), exit=np.where(elapsed == count, np.nan, exit)
+    )
+
+
+def _required(table: Table, times: Times) -> Times:
+    if (missing := ~np.isfinite(times.values)).any():
+        raise DataError(
+            f"Column {times.name!r} is missing or infinite on {table.describe(missing)}. Fill in "
+            "the time, such as the last contact of a patient with no event, or remove those rows."
+        )
+    return times
+
+
+def _require_single_rows(table: Table, end: Times) -> None:
+    if end.kind == "dates":
+        raise CalmsmError(f"Column {end.name!r} holds dates, so start= must name the entry date.")
+    if not table.is_first.all():
+        raise DataError(
+            f"Column {table.id!r} repeats a patient on {table.describe(~table.is_first)}. For "
+            "counting-process rows, pass start= to name the time at which each row begins."
+        )
+
+
+def _check_intervals(table: Table, begin: Times, end: Times, every: float) -> None:
+    def refuse(rows: Bools, problem: str, remedy: str) -> None:
+        if rows.any():
+            raise DataError(f"{problem} on {table.describe(rows)}. {remedy}")
+
+    refuse(
+        end.values <= begin.values,
+        f"Column {end.name!r} is not later than {0 if begin.name is None else begin.name!r}",
+        "Correct the times or remove those rows; to keep an event on the day of entry, give it "
+        "half a day of follow-up.",
+    )
+    gap = np.where(table.is_first, 0, begin.values - np.roll(end.values, 1)) / every
+    tolerance = _tolerance(begin.noise + np.roll(end.noise, 1), every)
+    refuse(
+        gap < -tolerance,
+        f"Rows overlap: {begin.name!r} is earlier than {end.name!r} of the row before",
+        "Keep one row for each stretch of a patient's time.",
+    )
+    refuse(
+        gap > tolerance,
+        f"Follow-up has a gap: {begin.name!r} is later than {end.name!r} of the row before",
+        "Each row must start where the last one stopped. Add a row for the time between, or "
+        "remove the rows after the gap. If a row includes its last day, add 1 to its stop.",
+    )
