@@ -26,20 +26,27 @@ class OutcomeEstimate:
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
+    """`trials` is the size of each row's binomial, where its response is a proportion of them."""
+
     model: Regression | Cox
     patient: Ints
+    trials: Floats | None = None
+
+    def with_trials(self, values: Floats) -> Floats:
+        return values if self.trials is None else values * self.trials
 
     @np.errstate(all="ignore")
     def estimate(
         self, weights: Floats, counts: Floats, start: Floats | None = None
     ) -> OutcomeEstimate:
         model = self.model
-        weights = weights / weights.sum(axis=1, keepdims=True)
         if isinstance(model, Cox):
-            copies = counts.take(self.patient, axis=1)
-            fit = model.fit(weights, copies, start)
-            params, (information, hazards) = fit.params, model.at_fit(fit, weights, copies)
+            pooled = model.pool(weights, counts.take(self.patient, axis=1))
+            fit = model.solve(pooled, start)
+            params, (information, hazards) = fit.params, model.at_solution(fit, pooled)
         else:
+            weights = self.with_trials(weights)
+            weights = weights / weights.sum(axis=1, keepdims=True)
             fit = model.fit(weights, start)
             params, hazards = fit.params * model.units, np.zeros((len(weights), 0))
             information = model.information({(0, 0): model.pooling.pool(weights)}, slice(None))
@@ -54,11 +61,20 @@ class OutcomeModel:
 
 @dataclass(frozen=True, eq=False)
 class OutcomeReplicates:
-    """The estimator that keeps an MSM's coefficients and baseline hazards."""
+    """The estimator that keeps an MSM's coefficients and baseline hazards.
+
+    Those of a competing event's model follow them.
+    """
 
     outcome: OutcomeModel
     start: Floats
+    competing: "OutcomeReplicates | None" = None
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
         estimate = self.outcome.estimate(weights, counts, self.start)
-        return (estimate.params, estimate.hazards), estimate.failures
+        values, failures = (estimate.params, estimate.hazards), estimate.failures
+        if self.competing is None:
+            return values, failures
+        more, others = self.competing.replicate(weights, counts)
+        named = {m: Failure(f"{f.reason} (competing event)", f.model) for m, f in others.items()}
+        return (*values, *more), {**named, **failures}

@@ -1,32 +1,27 @@
 """The weighted Cox model for (start, stop] rows, with strata and Efron's ties.
 
-Sums over risk sets are running sums over the sorted event times, so a fit is O(rows log rows).
+Rows that are alike are pooled, and a fit is O(rows log rows).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints, sum_by
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
 from calmsm.models.pooling import Pooling
 from calmsm.models.regression import RegressionFit
+from calmsm.models.risk_sets import RiskSets, Terms, total_by
 
 _ABSORBED = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class _RiskSets:
-    """Efron's method gives each of a time's d deaths a *term*, with a share of 0 to 1 - 1/d."""
+class Pooled(NamedTuple):
+    """One replicate: the weight of each kind of row, scaled so that the deaths' sum to 1."""
 
-    risk: Floats
-    time: Ints
-    share: Floats
-    weight: Floats
-    hazard: Floats
-    means: Floats
-    log_likelihood: float
+    weights: Floats
+    terms: Terms
 
 
 class Cox:
@@ -54,84 +49,98 @@ class Cox:
         self.pooling = Pooling([entry * 1.0, leave * 1.0, event, shift, columns], case)
         examples = self.pooling.examples
         self.entry, self.leave, self.offset = entry[examples], leave[examples], shift[examples]
-        self.columns = columns[:, examples]
+        self._moments = np.vstack([np.ones(len(self.entry)), columns[:, examples]])
+        self.columns = self._moments[1:]
         self.dead = np.flatnonzero(event[examples] == 1)
         self.death_time = self.leave[self.dead] - 1
+        self._deaths = case[event == 1], leave[event == 1] - 1
         self._gram = Gram(self.columns)
 
-    def _at_risk(self, values: Floats) -> Floats:
-        size = len(self.times) + 1
-        change = sum_by(values, self.leave, size) - sum_by(values, self.entry, size)
-        return np.cumsum(change[:, :0:-1], axis=1)[:, ::-1]
+    @np.errstate(all="ignore")
+    def pool(self, case_weights: Floats, case_copies: Floats) -> list[Pooled]:
+        (case, time), size, pooled = self._deaths, len(self.times), []
+        for weights, copies in zip(self.pooling.pool(case_weights), case_copies):
+            weights = weights / weights[self.dead].sum()
+            deaths = np.rint(np.bincount(time, copies[case], size)).astype(np.intp)
+            dying = np.bincount(self.death_time, weights[self.dead], size)
+            pooled.append(Pooled(weights, Terms.of(deaths, dying)))
+        return pooled
 
-    def _dying(self, values: Floats) -> Floats:
-        return sum_by(values[:, self.dead], self.death_time, len(self.times))
+    def risk_sets(self, params: Floats, pooled: Pooled) -> RiskSets:
+        risk, size = np.exp(params @ self.columns + self.offset), len(self.times)
+        moments = self._moments * (pooled.weights * risk)
+        change = total_by(moments, self.leave, size + 1) - total_by(moments, self.entry, size + 1)
+        at_risk = change[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        dying = total_by(moments.take(self.dead, axis=1), self.death_time, size)
+        return RiskSets(risk, at_risk, dying, pooled.terms)
 
-    def _risk_sets(self, params: Floats, weights: Floats, copies: Floats) -> _RiskSets:
-        eta = params @ self.columns + self.offset
-        risk = np.exp(eta)
-        moments = np.vstack([np.ones(len(risk)), self.columns]) * (weights * risk)
-        deaths, dying_weight = self._dying(np.array([copies, weights]))
-        deaths = np.rint(deaths).astype(np.intp)
-        time = np.repeat(np.arange(len(deaths)), deaths)
-        share = (np.arange(len(time)) - (np.cumsum(deaths) - deaths)[time]) / deaths[time]
-        sums = self._at_risk(moments)[:, time] - share * self._dying(moments)[:, time]
-        weight = dying_weight[time] / deaths[time]
-        log_likelihood = weights[self.dead] @ eta[self.dead] - weight @ np.log(sums[0])
-        means = sums[1:] / sums[0]
-        return _RiskSets(risk, time, share, weight, weight / sums[0], means, float(log_likelihood))
-
-    def _exposure(self, sets: _RiskSets, per_term: Floats) -> Floats:
-        """For each row, the sum of hazard times `per_term` over the terms it is at risk in."""
-        size = len(self.times)
-        steps = sum_by(per_term * sets.hazard, sets.time, size)
-        running = np.hstack([np.zeros((len(steps), 1)), np.cumsum(steps, axis=1)])
-        exposure = running[:, self.leave] - running[:, self.entry]
-        spared = sum_by(per_term * sets.hazard * sets.share, sets.time, size)
-        exposure[:, self.dead] -= spared[:, self.death_time]
+    def _exposure(self, steps: Floats, spared: Floats) -> Floats:
+        """For each row, the sum of `steps` while it is at risk, less `spared` at its death."""
+        running = np.zeros(len(steps) + 1)
+        steps.cumsum(out=running[1:])
+        exposure = running[self.leave] - running[self.entry]
+        exposure[self.dead] -= spared[self.death_time]
         return exposure
 
-    def _information(self, sets: _RiskSets, weights: Floats) -> Floats:
-        expected = weights * sets.risk * self._exposure(sets, np.ones((1, len(sets.time))))
-        return self._gram(expected)[0] - (sets.means * sets.weight) @ sets.means.T
+    def _information(self, sets: RiskSets, weights: Floats) -> Floats:
+        expected = weights * sets.risk * self._exposure(*sets.jump)
+        squares = sets.means(sets.bend) @ sets.at_risk.T - sets.means(sets.bend[1:]) @ sets.dying.T
+        return self._gram(expected[None])[0] - squares
 
-    def _objective(
-        self, params: Floats, weights: Floats, copies: Floats
-    ) -> tuple[float, Floats, Floats]:
-        sets = self._risk_sets(params, weights, copies)
-        gradient = sets.means @ sets.weight - self.columns[:, self.dead] @ weights[self.dead]
-        return -sets.log_likelihood, gradient, self._information(sets, weights)
-
-    def fit(
-        self, case_weights: Floats, case_copies: Floats, start: Floats | None = None
-    ) -> RegressionFit:
-        weights, copies = self.pooling.pool(case_weights), self.pooling.pool(case_copies)
-        with np.errstate(all="ignore"):
-            weights = weights / weights[:, self.dead].sum(axis=1, keepdims=True)
+    def solve(self, pooled: list[Pooled], start: Floats | None = None) -> RegressionFit:
+        size = len(self.columns)
+        observed = [self.columns[:, self.dead] @ each.weights[self.dead] for each in pooled]
 
         def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
-            parts = [self._objective(p, weights[m], copies[m]) for p, m in zip(params, members)]
-            value, gradient, hessian = map(np.array, zip(*parts))
-            return value, gradient, hessian[fresh]
+            value, gradient, hessians = np.empty(len(params)), np.empty(params.shape), []
+            for place, member in enumerate(members):
+                sets = self.risk_sets(params[place], pooled[member])
+                value[place] = sets.log_sizes - params[place] @ observed[member]
+                gradient[place] = sets.means(sets.jump).sum(axis=1) - observed[member]
+                if fresh[place]:
+                    hessians.append(self._information(sets, pooled[member].weights))
+            return value, gradient, np.reshape(hessians, (len(hessians), size, size))
 
-        begin = np.zeros((len(weights), len(self.columns))) + (0 if start is None else start)
+        begin = np.zeros((len(pooled), size)) + (0 if start is None else start)
         # Running sums lose digits as a coefficient runs off, so flatness is judged sooner.
         found = minimise(objective, begin, Settings(tolerance=1e-10, ridge=1e-12))
-        moves = (np.abs(found.last_step @ self.columns) > DRIFT) & (weights > 0)
+        moves = np.abs(found.last_step @ self.columns) > DRIFT
+        moves &= np.array([each.weights > 0 for each in pooled])
         separated = {
             int(member): moves[member]
             for member in np.flatnonzero(found.converged & moves.any(axis=1))
         }
-        return RegressionFit(found.params, found.converged, found.last_step, separated)
+        # A replicate without a death has nothing to converge to.
+        converged = found.converged & np.array([len(each.terms.time) > 0 for each in pooled])
+        return RegressionFit(found.params, converged, found.last_step, separated)
 
-    def _pooled(self, fit: RegressionFit, case_weights: Floats, case_copies: Floats) -> zip:
-        return zip(fit.params, self.pooling.pool(case_weights), self.pooling.pool(case_copies))
+    @np.errstate(all="ignore")
+    def at_solution(self, fit: RegressionFit, pooled: list[Pooled]) -> tuple[Floats, Floats]:
+        """The information per unit of `event_weight`, and the baseline hazard's jumps.
+
+        The jumps are at `times`, where the columns are 0 and the offset is `centre`.
+        """
+        informations, hazards = [], []
+        for params, each in zip(fit.params, pooled):
+            sets = self.risk_sets(params, each)
+            informations.append(self._information(sets, each.weights))
+            hazards.append(sets.jump[0])
+        return np.array(informations), np.array(hazards)
+
+    def fit(self, case_weights: Floats, case_copies: Floats) -> RegressionFit:
+        return self.solve(self.pool(case_weights, case_copies))
+
+    def at_fit(
+        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
+    ) -> tuple[Floats, Floats]:
+        return self.at_solution(fit, self.pool(case_weights, case_copies))
 
     def absorbed(self) -> list[int]:
         """The columns that, within every risk set, earlier ones span with a constant."""
-        sizes = np.bincount(self.pooling.kind) * 1.0
-        sets = self._risk_sets(np.zeros(len(self.columns)), sizes, sizes)
-        left, found = self._information(sets, sizes) / sizes[self.dead].sum(), []
+        ones = np.ones((1, int(self.pooling.case.max()) + 1))
+        (pooled,) = self.pool(ones, ones)
+        sets = self.risk_sets(np.zeros(len(self.columns)), pooled)
+        left, found = self._information(sets, pooled.weights), []
         for column in range(len(left)):
             if left[column, column] < _ABSORBED:
                 found.append(column)
@@ -142,29 +151,17 @@ class Cox:
     def event_weight(self, case_weights: Floats) -> Floats:
         return self.pooling.pool(case_weights)[:, self.dead].sum(axis=1)
 
-    @np.errstate(all="ignore")
-    def at_fit(
-        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
-    ) -> tuple[Floats, Floats]:
-        """The information per unit of `event_weight`, and the baseline hazard's jumps.
-
-        The jumps are at `times`, where the columns are 0 and the offset is `centre`.
-        """
-        informations, hazards = [], []
-        for params, weights, copies in self._pooled(fit, case_weights, case_copies):
-            sets = self._risk_sets(params, weights, copies)
-            informations.append(self._information(sets, weights) / weights[self.dead].sum())
-            hazards.append(np.bincount(sets.time, sets.hazard, len(self.times)))
-        return np.array(informations), np.array(hazards)
-
     def score_residuals(
         self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
     ) -> Floats:
         """Each given row's share of a single fit's score, per unit of its weight."""
-        sets = self._risk_sets(*next(self._pooled(fit, case_weights, case_copies)))
-        exposure = self._exposure(sets, np.vstack([np.ones(len(sets.time)), sets.means]))
-        residuals = sets.risk * (exposure[1:] - self.columns * exposure[0])
-        deaths = np.maximum(np.bincount(sets.time, minlength=len(self.times)), 1)
-        centres = sum_by(sets.means, sets.time, len(self.times)) / deaths
+        (pooled,) = self.pool(case_weights, case_copies)
+        sets = self.risk_sets(fit.params[0], pooled)
+        residuals = -self.columns * self._exposure(*sets.jump)
+        for row, steps, spared in zip(residuals, sets.means(sets.bend), sets.means(sets.bend[1:])):
+            row += self._exposure(steps, spared)
+        residuals *= sets.risk
+        dying = pooled.terms.dying
+        centres = sets.means(sets.jump) / np.where(dying > 0, dying, 1)
         residuals[:, self.dead] += self.columns[:, self.dead] - centres[:, self.death_time]
         return self.pooling.per_row(residuals)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm.analysis.responses import Response, read_binary
+from calmsm.analysis.ties import tie_times
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.design import number_column
@@ -87,23 +88,13 @@ def read_intervals(times: list[Node], evaluator: Evaluator, rows: Ints) -> Inter
     table = evaluator.table
     *entry, stop = (number_column(evaluator, node, rows, ROLE) for node in times)
     start = entry[0] if entry else np.full(len(rows), -np.inf)
+    start, stop = tie_times(start, stop)
     if (empty := start >= stop).any():
         raise DataError(
-            f"{times[-1].text!r} must be later than {times[0].text!r}, but is not on "
-            f"{table.describe(rows[empty])}. Correct the times, or remove those rows."
+            f"{times[-1].text!r} must be later than {times[0].text!r} by more than rounding, but is "
+            f"not on {table.describe(rows[empty])}. Correct the times, or remove those rows."
         )
-    return Intervals(*_merge_near_ties(start, stop))
-
-
-def _merge_near_ties(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-    """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one time, as in R."""
-    times = np.unique(np.concatenate([start[np.isfinite(start)], stop]))
-    is_new = np.diff(times, prepend=-np.inf) > 1e-12 * np.abs(times).max()
-    if is_new.all():
-        return start, stop
-    merged = times[is_new][np.cumsum(is_new) - 1]
-    entry = np.where(np.isfinite(start), merged[np.searchsorted(times, start)], start)
-    return entry, merged[np.searchsorted(times, stop)]
+    return Intervals(start, stop)
 
 
 def refuse_overlaps(intervals: Intervals, stratum: Ints, table: Table, rows: Ints) -> None:
