@@ -8,7 +8,6 @@ import pandas as pd
 from calmsm.analysis.model_predictions import Predictions
 from calmsm.diagnostics.model_tables import ModelDescription
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError
 from calmsm.messages import listing
 
 
@@ -23,9 +22,7 @@ class FittedModel:
     <FittedModel: censoring>
     """
 
-    def __init__(
-        self, description: ModelDescription, predictions: Predictions | None = None
-    ) -> None:
+    def __init__(self, description: ModelDescription, predictions: Predictions) -> None:
         self._predictions = predictions
         self._role, self._facts, self._table, self._aliased = description
 
@@ -105,8 +102,6 @@ class FittedModel:
         >>> model.predict().round(2).tolist()
         [0.25, 0.25, 0.25, 0.25, 0.5, 0.5]
         """
-        if self._predictions is None:
-            raise CalmsmError(f"The {self._role} model gives no predictions.")
         return self._predictions.predict(data, which)
 
     def summary(self) -> Summary:

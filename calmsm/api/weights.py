@@ -78,7 +78,7 @@ class Weights(WeightedRows):
 
     @property
     def models(self) -> Mapping[str, FittedModel]:
-        """The fitted models, by the name of their argument; each has `params` and `summary()`.
+        """The fitted models, by the name of their argument; see `FittedModel`.
 
         Examples
         --------
@@ -88,7 +88,7 @@ class Weights(WeightedRows):
         ['numerator', 'denominator', 'censoring']
         """
         described = weight_tables.fitted_models(self._analysis, self._estimate)
-        return MappingProxyType({name: FittedModel(each) for name, each in described.items()})
+        return MappingProxyType({name: FittedModel(*each) for name, each in described.items()})
 
     @property
     def restrictions(self) -> LabelledRestrictions:

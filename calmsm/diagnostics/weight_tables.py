@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.model_predictions import Predictions, submodel_predictions
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.arrays import Floats
 from calmsm.diagnostics.model_tables import ModelDescription, describe_model
@@ -63,14 +64,21 @@ def weight_factors(analysis: Analysis, estimate: WeightEstimate) -> pd.DataFrame
     return pd.DataFrame({**keys, **values}, frame.index, copy=True)
 
 
-def fitted_models(analysis: Analysis, estimate: WeightEstimate) -> dict[str, ModelDescription]:
+def fitted_models(
+    analysis: Analysis, estimate: WeightEstimate
+) -> dict[str, tuple[ModelDescription, Predictions]]:
     models, treatment = {}, analysis.treatment
     for role in dict.fromkeys(model.role for model in analysis.submodels):
         facts = {"Formula": analysis.spec.formulas[role].text}
+        kind: tuple[Any, ...] = ()
         if treatment is None or role.startswith("censoring"):
             facts["Family"] = "binomial (logit), for staying in the study"
         else:
             facts["Family"] = f"{treatment.family} ({treatment.link})"
+            kind = treatment.family, treatment.link, treatment.response.levels
         own = [model for model in analysis.submodels if model.role == role]
-        models[role] = describe_model(own, estimate.fits, estimate.case, facts)
+        models[role] = (
+            describe_model(own, estimate.fits, estimate.case, facts),
+            submodel_predictions(own, estimate.fits, analysis.cohort.evaluator, *kind),
+        )
     return models

@@ -29,12 +29,12 @@ def warn_of_later_rows(
             f"{table.describe(after)}. They keep the flagged row's weight: leave them out of the "
             f"MSM (their selvar is 0). If {name!r} is a treatment, use type='first'.",
         )
-    elif returns.any() and len(response.levels) == 2:
+    elif returns.any():
         warn(
             AssignmentWarning,
             f"With type='first', {name!r} should leave {lowest!r} for good, but it returns to it "
             f"on {table.describe(returns)}. The weights adjust for its start only, so the MSM "
-            f"should have ever({name}). To adjust for its stops too, use type='all'.",
+            f"should hold only how it started. To adjust for its stops too, use type='all'.",
         )
 
 
