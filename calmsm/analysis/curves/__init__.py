@@ -1,0 +1,1 @@
+"""Weighted survival curves: their rows, their estimates and their tables."""

@@ -1,0 +1,146 @@
+"""Compiling a formula for curves on its sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calmsm.analysis.curves.events import Events, read_events
+from calmsm.analysis.msm.left_side import (
+    Intervals,
+    outcome_nodes,
+    read_intervals,
+    refuse_overlaps,
+)
+from calmsm.analysis.sample import Sample
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.curves import Group
+from calmsm.errors import DataError, FormulaError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Formula, Predictor, read_formula
+from calmsm.messages import listing
+from calmsm.panel.values import as_factor, is_missing, level_text
+
+MOST_GROUPS = 200
+_ROLE = "the curves' formula"
+_MISSING_OUTCOME = "Correct the values; or, to leave those rows out, pass missing='drop'."
+
+
+@dataclass(frozen=True, eq=False)
+class CurveModel:
+    """`cluster` numbers each patient's independent unit, and `labels` name the `groups`."""
+
+    formula: Formula
+    sample: Sample
+    time_name: str
+    intervals: Intervals
+    events: Events
+    labels: list[str]
+    groups: list[Group]
+    cluster: Ints
+
+    @property
+    def unit(self) -> str:
+        return self.sample.unit(self.formula.parts[0])
+
+    @cached_property
+    def row_cluster(self) -> Ints:
+        return self.cluster[self.sample.patient]
+
+    @cached_property
+    def ends(self) -> list[Floats]:
+        """For each group, the times at which one of its intervals ends."""
+        return [np.unique(self.intervals.stop[group.rows]) for group in self.groups]
+
+    @cached_property
+    def is_lone(self) -> list[bool]:
+        """Whether each group lies in one cluster, and so says nothing of its own variance."""
+        return [bool(np.ptp(self.row_cluster[group.rows]) == 0) for group in self.groups]
+
+
+def read_curve_formula(text: str) -> Formula:
+    formula = read_formula(text, "fit_curves", ("cluster", "strata"))
+    if formula.response is None or not formula.response.is_call("Surv"):
+        raise FormulaError(
+            "Curves need Surv(time, event) or Surv(start, stop, event) on the left side, as in "
+            "'Surv(time, death) ~ arm'."
+        )
+    return formula
+
+
+def compile_curves(
+    formula: Formula, sample: Sample, drop: bool = False, id_is_cluster: bool = False
+) -> CurveModel:
+    """With `id_is_cluster`, the table's id came from cluster(), and may hold several patients."""
+    assert formula.response is not None
+    predictor, evaluator = formula.single("A curve"), Evaluator(sample.table, formula.scope)
+    *times, event = nodes = outcome_nodes(formula.response)
+    if drop:
+        missing = np.any([is_missing(evaluator.vector(node)) for node in nodes], axis=0)
+        sample = sample.without(missing[sample.rows], "a missing outcome")
+    sample = sample.without(sample.weights == 0, "a weight of zero")
+    table, rows = sample.table, sample.rows
+    for node in nodes:
+        require_values(evaluator, node, rows, _ROLE, _MISSING_OUTCOME)
+    events = read_events(event.text, evaluator.vector(event), table, rows)
+    start, stop = intervals = read_intervals(times, evaluator, rows)
+    codes, labels = _read_groups(predictor, evaluator, rows)
+    if table.id is not None:
+        try:
+            refuse_overlaps(intervals, codes, table, rows)
+        except DataError:
+            if not id_is_cluster:
+                raise
+        else:
+            _refuse_repeats(event.text, intervals, events.status, sample)
+    order = np.argsort(codes.astype(np.int16), kind="stable")
+    groups = [
+        Group.of(own, start[own], stop[own], events.status[own], len(events.labels))
+        for own in np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    ]
+    cluster = sample.clusters(predictor, evaluator)
+    return CurveModel(formula, sample, times[-1].text, intervals, events, labels, groups, cluster)
+
+
+def grouping_terms(predictor: Predictor) -> list[Node]:
+    """As in R's survfit, strata(x) groups as x does."""
+    plain = [node for node in predictor.variables if not node.is_call("strata")]
+    inner = [arg for node in predictor.special("strata") for arg in node.args]
+    return list({node.key: node for node in [*plain, *inner]}.values())
+
+
+def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tuple[Ints, list[str]]:
+    """Each row's group, among the combinations of the terms' levels that occur."""
+    nodes, codes = grouping_terms(predictor), np.zeros(len(rows), np.intp)
+    parts: list[list[str]] = [[]]
+    for node in nodes:
+        require_values(evaluator, node, rows, _ROLE)
+        factor = as_factor(evaluator.vector(node)[rows])
+        codes = codes * len(factor.levels) + factor.codes
+        seen = np.unique(codes)
+        if len(seen) > MOST_GROUPS:
+            raise DataError(
+                f"{listing(each.text for each in nodes)} would make more than {MOST_GROUPS} "
+                "curves. The right side lists groups, and adjusts for nothing: put covariates in "
+                "the weights' models, or group a number with cut()."
+            )
+        prefix = f"{node.text}=" if len(nodes) > 1 else ""
+        pairs = zip(*np.divmod(seen, len(factor.levels)))
+        parts = [[*parts[old], prefix + level_text(factor.levels[new])] for old, new in pairs]
+        codes = seen.searchsorted(codes)
+    return codes, [", ".join(each) or "all" for each in parts]
+
+
+def _refuse_repeats(name: str, intervals: Intervals, status: Ints, sample: Sample) -> None:
+    """With patients at risk again after an event, the product is no longer anyone's survival."""
+    patient, first_event = sample.patient, np.full(len(sample.member), np.inf)
+    np.minimum.at(first_event, patient[status > 0], intervals.stop[status > 0])
+    if (later := intervals.start >= first_event[patient]).any():
+        raise DataError(
+            f"Follow-up goes on after the event {name!r}, on "
+            f"{sample.table.describe(sample.rows[later])}. A curve is of the time to a first "
+            "event: keep each patient's rows up to and including it. For repeated events, model "
+            "their rate with fit_msm."
+        )

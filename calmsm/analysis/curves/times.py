@@ -1,0 +1,62 @@
+"""The times at which curves are read, and who is at risk at them."""
+
+from typing import Any
+
+import numpy as np
+
+from calmsm.analysis.curves.compiler import CurveModel
+from calmsm.analysis.ties import tie_times
+from calmsm.arrays import Floats
+from calmsm.engine.curves_sums import covering
+from calmsm.errors import CalmsmError, ExtrapolationWarning
+from calmsm.messages import is_number, listing, warn
+
+
+def read_times(times: Any) -> Floats:
+    """Sorted, and without repeats."""
+    cells = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
+    if not (cells and all(is_number(cell) and np.isfinite(float(cell)) for cell in cells)):
+        raise CalmsmError(
+            f"times must hold finite numbers, on the scale of Surv(); got {listing(cells)}."
+        )
+    return np.unique(np.array(cells, dtype=float))
+
+
+def as_recorded(model: CurveModel, times: Floats) -> Floats:
+    """A time that differs from one in the data only by rounding stands for that one."""
+    known = np.unique(np.concatenate(model.ends))
+    # A remote time would widen the tolerance, and is near no recorded time in any case.
+    is_near = np.abs(times) <= 2 * np.abs(known).max()
+    tied, asked = tie_times(known, times[is_near])
+    place = np.maximum(tied.searchsorted(asked, "right") - 1, 0)
+    recorded = times.copy()
+    is_rounded = (tied[place] == asked) & ~np.isin(times[is_near], known)
+    recorded[is_near] = np.where(is_rounded, known[place], times[is_near])
+    return recorded
+
+
+def warn_past_follow_up(model: CurveModel, times: Floats) -> None:
+    past = [
+        f"{label!r} at {ends[-1]:.10g}"
+        for label, ends in zip(model.labels, model.ends)
+        if times[-1] > ends[-1]
+    ]
+    if past:
+        warn(
+            ExtrapolationWarning,
+            f"Follow-up in {model.time_name!r} ends before {times[-1]:.10g}: for group "
+            f"{listing(past, quote=False)}. Later estimates are NaN. Ask for an earlier time.",
+        )
+
+
+def at_risk(model: CurveModel, group: int, times: Floats, weighted: bool) -> Floats:
+    """Those with start < time <= stop; and at time 0, if follow-up opens then, those who start."""
+    rows = model.groups[group].rows
+    start, stop = (edge[rows] for edge in model.intervals)
+    first, past = times.searchsorted(start, "right"), times.searchsorted(stop, "right")
+    if start.min() == 0:
+        first[start == 0] = times.searchsorted(0)
+    if weighted:
+        return covering(model.sample.weights[rows], first, past, len(times))
+    size = len(times) + 1
+    return np.cumsum(np.bincount(first, minlength=size) - np.bincount(past, minlength=size))[:-1]

@@ -1,0 +1,65 @@
+"""fit_curves: weighted Kaplan-Meier and Aalen-Johansen curves."""
+
+from typing import Any, Literal
+
+from calmsm.analysis.curves.compiler import compile_curves, read_curve_formula
+from calmsm.analysis.curves.limits import CONF_TYPES
+from calmsm.api.curves import Curves, curves_of_model
+from calmsm.api.fit_msm import _sample
+from calmsm.api.weighted_rows import WeightedRows
+from calmsm.messages import choose
+
+
+def fit_curves(
+    formula: str,
+    weights: Any = None,
+    *,
+    data: Any = None,
+    id: Any = None,
+    time: Any = None,
+    conf_type: Literal["logit", "log-log", "log", "plain"] = "logit",
+    missing: Literal["raise", "drop"] = "raise",
+) -> Curves:
+    """Estimate each group's weighted survival curve, with standard errors by patient.
+
+    With ``h_k(t)`` the share of the weight at risk at t that has event k then, survival is
+    ``S(t) = prod(1 - sum_k h_k)`` (Kaplan-Meier), and the risk of event k is
+    ``sum(S(t-) * h_k(t))`` (Aalen-Johansen). A standard error is the root of the summed squares
+    of the derivatives in each patient's case weight, as in R's ``survfit(robust = TRUE)``.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left. The event is 0 or 1;
+        or a factor, whose first level is no event and whose others compete. The right side lists
+        the terms that make the groups, or is ``1``, and may have ``cluster()``.
+    weights : Weights, str, array-like or None
+        As in `fit_msm`. A weight holds for its row's interval, so it may change over time.
+    data : pandas.DataFrame or polars.DataFrame, optional
+        Needed unless `weights` brings its own.
+    id, time : str, optional
+        The patient and visit columns of `data`. Without `id`, each row is a patient.
+    conf_type : {"logit", "log-log", "log", "plain"}
+        The scale on which limits are symmetric, as R's ``conf.type``. R's default is "log".
+    missing : {"raise", "drop"}
+        What to do with rows whose time, event, or value in a weight vector is missing.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data = {"time": [1, 2, 3, 4], "status": [1, 2, 1, 0], "w": [2, 1, 1, 1]}
+    >>> curves = calmsm.fit_curves("Surv(time, factor(status)) ~ 1", "w", data=data)
+    >>> curves.table(times=3)[["event", "risk", "survival"]]
+      event  risk  survival
+    0     1   0.6       0.2
+    1     2   0.2       0.2
+    """
+    parsed, scale = read_curve_formula(formula), choose("conf_type", conf_type, CONF_TYPES)
+    drop = choose("missing", missing, ("raise", "drop")) == "drop"
+    sample = _sample(parsed, weights, data, id, time, drop)
+    id_is_cluster = id is None and time is None and not isinstance(weights, WeightedRows)
+    return curves_of_model(compile_curves(parsed, sample, drop, id_is_cluster), scale)

@@ -1,0 +1,114 @@
+"""The summary of fitted curves, and the warnings that they call for."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.curves.compiler import CurveModel
+from calmsm.analysis.curves.contrasts import Contrast, risk_contrasts
+from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.curves.tables import Tables
+from calmsm.diagnostics.findings import Findings
+from calmsm.errors import ClusteringWarning, QuantityWarning
+from calmsm.messages import counted, listing, warn
+
+_SHOWN_TIMES = 4
+
+
+def check_curves(fitted: EstimatedCurves) -> None:
+    model = fitted.model
+    if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
+        warn(
+            ClusteringWarning,
+            f"Group {listing(lone)} has one patient or cluster only, so its standard errors and "
+            "limits are NaN. Merge groups, or cluster by a smaller unit.",
+        )
+    for label, curve, ends in zip(model.labels, fitted.curves, model.ends):
+        emptied = curve.group.times[curve.survivors == 0]
+        if len(emptied) and emptied[0] < ends[-1]:
+            warn(
+                QuantityWarning,
+                f"In group {label!r}, everyone at risk at {model.time_name} {emptied[0]:.10g} has "
+                "an event, so survival stays 0 and those who enter later count for nothing. Start "
+                "the curve when more are at risk: keep the rows that end after that time.",
+            )
+
+
+def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -> Findings:
+    model, sample = tables.model, tables.model.sample
+    asked = tables.at(_round_times(tables) if times is None else times)
+    risks, competes = tables.risks(asked, False, alpha), len(model.events.labels) > 1
+    events = counted(int(np.count_nonzero(model.events.status)), "event")
+    patients = counted(len(np.unique(sample.patient)), "patient")
+    facts = {
+        "Formula": model.formula.text,
+        "Estimator": "Aalen-Johansen" if competes else "Kaplan-Meier",
+        "Weights": sample.description,
+        "Data": f"{counted(len(sample.rows), 'row')} of {patients}, {events}",
+        "Standard errors": tables.errors,
+        "Limits of risks": risks.attrs["intervals"],
+    }
+    shown = {"Risk": _labelled(risks.drop(columns="survival"), model, alpha)}
+    if reference is not None:
+        contrast = Contrast.read(model.labels, reference, "difference")
+        contrasts = risk_contrasts(tables, contrast, asked, alpha)
+        heading = f"Risk difference, {contrasts.attrs['direction']}"
+        shown[heading] = _labelled(contrasts, model, alpha)
+    notes = [*sample.notes, *filter(None, [model.events.note]), *_notes(tables)]
+    return Findings("Survival curves", facts, shown, notes)
+
+
+def _round_times(tables: Tables) -> Any:
+    """A few round times at which every group is followed."""
+    times = tables.at_own_times(*range(len(tables.model.groups))).times
+    last, is_thinned = times[-1], tables.replicates and tables.replicates.times is not None
+    times = times[times > 0] if last > 0 else times
+    if len(times) <= _SHOWN_TIMES:
+        return times
+    if is_thinned or last <= 0:
+        return times[np.linspace(0, len(times) - 1, _SHOWN_TIMES + 1).astype(int)[1:]]
+    rough = (last - times[0]) / _SHOWN_TIMES
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
+    step = steps[steps >= rough / 1.5][0]
+    return np.minimum(np.arange(np.ceil(times[0] / step), last // step + 1) * step, last)
+
+
+def _labelled(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
+    keys = ["group", "event"] if len(model.events.labels) > 1 else ["group"]
+    rows = zip(table["time"], *(table[key] for key in keys))
+    labels = [f"{'; '.join(names)}; {time:.10g}" for time, *names in rows]
+    level = f"{100 * (1 - alpha):g}%"
+    names = {"at_risk": "at risk", "lower": f"lower {level}", "upper": f"upper {level}"}
+    table = table.drop(columns=["group", "event", "time"]).rename(columns=names)
+    return table.set_axis(pd.Index(labels, name="; ".join([*keys, "time"])))
+
+
+def _notes(tables: Tables) -> list[str]:
+    model, sample = tables.model, tables.model.sample
+    notes = ["Risk is the chance of the event by that time. Numbers at risk are not weighted."]
+    if len(model.events.labels) > 1:
+        notes.append("Each risk is a cumulative incidence, with the other events competing.")
+    memberships = sum(len(np.unique(sample.patient[group.rows])) for group in model.groups)
+    if memberships > len(np.unique(sample.patient)):
+        notes.append(
+            "Some patients are in more than one group. A curve uses the rows that are in its "
+            "group, and a contrast allows for the patients that two groups share."
+        )
+    for label, group in zip(model.labels, model.groups):
+        if unwatched := _unwatched(*(edge[group.rows] for edge in model.intervals)):
+            notes.append(
+                f"Nobody in group {label!r} is at risk from {listing(unwatched, 3, quote=False)}. "
+                "Its curve assumes that no event happens then."
+            )
+    if tables.replicates is not None and tables.replicates.resampled.failures:
+        notes.append(tables.replicates.resampled.describe_failures())
+    return notes
+
+
+def _unwatched(start: Any, stop: Any) -> list[str]:
+    """The spans after time 0 that no interval covers."""
+    order = np.argsort(start)
+    reached = np.maximum.accumulate(np.append(0, stop[order]))[:-1]
+    is_gap = start[order] > reached
+    return [f"{a:.10g} to {b:.10g}" for a, b in zip(reached[is_gap], start[order][is_gap])]

@@ -1,0 +1,78 @@
+"""Survival curves as steps with bands, over a table of the numbers at risk."""
+
+from collections.abc import Callable, Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Floats
+from calmsm.display.plots import axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555", "#E69F00", "#000000")
+_LINES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
+# Steps finer than a pixel only slow the drawing down, and swell a PDF.
+_MOST_STEPS = 4_000
+_ROW_POINTS = 13
+
+
+def step_curves(
+    curves: Mapping[str, pd.DataFrame], name: str, what: str, bands: bool, ax: "Axes | None"
+) -> "Axes":
+    """Each curve has the columns time, estimate, lower and upper."""
+    ax, handles = axes(ax, 7.0, 4.6), []
+    for curve, colour, line in zip(curves.values(), cycle(_COLOURS), cycle(_LINES)):
+        curve = _thinned(curve)
+        time = curve["time"]
+        handles += ax.step(time, curve["estimate"], where="post", color=colour, linestyle=line)
+        if bands:
+            edges = curve["lower"], curve["upper"]
+            ax.fill_between(time, *edges, step="post", color=colour, alpha=0.14, linewidth=0)
+    times = pd.concat([curve["time"] for curve in curves.values()])
+    if times.min() < times.max():
+        ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
+    ax.locator_params(axis="x", integer=bool((times % 1 == 0).all()), nbins=7)
+    ax.set(xlabel=plain(name), ylabel=plain(what), ylim=(0, min(ax.get_ylim()[1], 1.02)))
+    if len(curves) > 1:
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+        columns = min(len(curves), max(75 // (max(map(len, curves)) + 8), 1))
+        labels = [plain(label) for label in curves]
+        ax.legend(handles, labels, ncols=columns, frameon=False, handlelength=3, **place)
+    return ax
+
+
+def _thinned(curve: pd.DataFrame) -> pd.DataFrame:
+    """The last step within each sliver of the axis."""
+    if len(curve) <= _MOST_STEPS:
+        return curve
+    time = curve["time"].to_numpy()
+    edges = np.linspace(time[0], time[-1], _MOST_STEPS)
+    return curve.iloc[np.unique(time.searchsorted(edges, "right") - 1)]
+
+
+def numbers_at_risk(
+    ax: "Axes", heading: str, count: Callable[[Floats], Mapping[str, Floats]]
+) -> None:
+    """A line for each group beneath the axis, with its `count` at each tick."""
+    low, high = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
+    ax.set_xticks(ticks)
+
+    def write(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
+        offset = shift, -38 - _ROW_POINTS * line
+        where: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "annotation_clip": False}
+        ax.annotate(
+            text, (x, 0), offset, textcoords="offset points", va="top", size=9, **where, **style
+        )
+
+    counts = count(ticks)
+    widest = max(len(f"{values[0]:,.0f}") for values in counts.values())
+    write(heading, low, 0, -3 * widest, weight="bold")
+    for line, (label, values) in enumerate(counts.items(), 1):
+        write(plain(label), low, line, -10 - 3 * widest, ha="right")
+        for tick, value in zip(ticks, values):
+            write(f"{value:,.0f}", tick, line, ha="center")
