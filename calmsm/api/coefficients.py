@@ -4,16 +4,28 @@ import pandas as pd
 
 from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.resampling import Resampled
 from calmsm.arrays import Floats
-from calmsm.diagnostics.msm_summary import exponentiated
+from calmsm.diagnostics.table_labels import describe_errors, describe_intervals, labelled
 
 
 class Coefficients:
-    __slots__ = ("_fitted", "_inference")
+    __slots__ = ("_fitted", "_inference", "_resampled")
 
-    def __init__(self, fitted: EstimatedMSM, inference: Inference) -> None:
+    def __init__(
+        self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
+    ) -> None:
         self._fitted = fitted
         self._inference = inference
+        self._resampled = resampled
+
+    @property
+    def _errors(self) -> str:
+        return describe_errors(self._fitted.outcome, self.cov_type, self._resampled)
+
+    def _labelled(self, table: pd.DataFrame, exponentiate: bool, alpha: float) -> pd.DataFrame:
+        intervals = describe_intervals(self._inference, alpha)
+        return labelled(table, self._fitted.outcome, exponentiate, self._errors, intervals)
 
     @property
     def _labels(self) -> list[str]:
@@ -68,7 +80,7 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution.
+        """Two-sided p-values from the normal distribution; after a jackknife, from t.
 
         Examples
         --------
@@ -81,7 +93,7 @@ class Coefficients:
 
     @property
     def cov_type(self) -> str:
-        """The kind of standard error: the `cov_type` of `fit_msm`, or ``"bootstrap"``.
+        """The kind of standard error: that of `fit_msm`, "bootstrap" or "jackknife".
 
         Examples
         --------
@@ -134,6 +146,8 @@ class Coefficients:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Lower and upper limits, in columns 0 and 1; percentiles after a bootstrap.
 
+        After a jackknife they use the t distribution.
+
         Examples
         --------
         >>> import calmsm
@@ -141,10 +155,13 @@ class Coefficients:
         >>> bool((fit.conf_int()[0] < fit.params).all())
         True
         """
-        return self._table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        table = self._labelled(self._table(alpha), False, alpha)
+        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def tidy(self, exponentiate: bool = False, *, alpha: float = 0.05) -> pd.DataFrame:
         """A row per coefficient. `exponentiate` acts on the estimate and its limits only.
+
+        The table's ``attrs`` name its ``quantity``, ``direction``, ``errors`` and ``intervals``.
 
         Examples
         --------
@@ -154,4 +171,4 @@ class Coefficients:
         ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
         """
         table = self._table(alpha).reset_index(names="term")
-        return exponentiated(table, exponentiate)
+        return self._labelled(table, exponentiate, alpha)

@@ -1,23 +1,22 @@
 """fit_msm: a marginal structural model under given weights."""
 
-from typing import Any
+from typing import Any, Literal
 
 from calmsm.analysis.inference import COV_TYPES
-from calmsm.analysis.msm.fitting import fit_outcome
+from calmsm.analysis.msm.competing import compile_with_competing
+from calmsm.analysis.msm.family import Family, Link, check_corstr, read_family
+from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.outcome import compile_outcome
 from calmsm.analysis.sample import Sample, sample_of_vector
 from calmsm.api.msm_results import MSMResults
 from calmsm.api.weighted_rows import WeightedRows, own_sample
 from calmsm.api.weights import Weights
+from calmsm.diagnostics.event_warnings import check_events
 from calmsm.diagnostics.msm_warnings import check_outcome
-from calmsm.errors import CalmsmError, ClusteringWarning, FormulaError
+from calmsm.errors import CalmsmError, ClusteringWarning
 from calmsm.formula.design import only_argument
 from calmsm.formula.terms import Formula, read_formula
 from calmsm.messages import choose, warn
-from calmsm.models.glm import GLM_LINKS
-
-# With sandwich errors, R's quasi families are the same fits.
-_R_FAMILIES = {"Gamma": "gamma", "quasibinomial": "binomial", "quasipoisson": "poisson"}
 
 
 def fit_msm(
@@ -27,10 +26,12 @@ def fit_msm(
     data: Any = None,
     id: Any = None,
     time: Any = None,
-    family: str | None = None,
-    link: str | None = None,
-    cov_type: str | None = None,
-    missing: str = "raise",
+    family: Family | str | None = None,
+    link: Link | None = None,
+    cov_type: Literal["cr3", "robust", "stacked"] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+    competing: str | None = None,
+    corstr: Literal["independence"] = "independence",
 ) -> MSMResults:
     """Fit a marginal structural model: a weighted GLM or Cox model, clustered by patient.
 
@@ -42,7 +43,8 @@ def fit_msm(
     formula : str
         Such as ``"cd4 ~ factor(visit) + cum(art, start=1)"``, with ``offset()`` and
         ``cluster()`` if needed. ``Surv(start, stop, event)`` or ``Surv(time, event)`` on the
-        left gives a Cox model, which also takes ``strata()``.
+        left gives a Cox model, which also takes ``strata()``. ``cbind(events, others)`` on the
+        left gives binomial counts.
     weights : Weights, str, array-like or None
         The result of `fit_weights`, which brings its data; or a column name or vector that
         goes with `data`. A Series is matched by its index. None gives an unweighted fit.
@@ -51,6 +53,7 @@ def fit_msm(
     id, time : str, optional
         The patient and visit columns of `data`. Without `id`, each row is a patient.
     family : {"gaussian", "binomial", "poisson", "gamma"}, default "gaussian"
+        R's spellings work too, such as ``"quasibinomial"`` and ``"binomial(link = 'log')"``.
     link : str, optional
         By default R's: identity, logit, log and inverse, in the order of the families.
     cov_type : {"cr3", "robust", "stacked"}, optional
@@ -59,6 +62,13 @@ def fit_msm(
         estimation of the weights. See also `MSMResults.bootstrap`.
     missing : {"raise", "drop"}
         What to do with rows whose outcome, or whose value in a weight vector, is missing.
+    competing : str, optional
+        The 0/1 column of a competing event, or an expression such as ``"status == 2"``, for a
+        pooled binomial or Poisson model or a Cox model. It gets a model of its own with the same
+        right side (`MSMResults.competing`), and regimes then give the cumulative incidence.
+    corstr : "independence"
+        In any letter case. Any other working correlation biases an MSM with time-varying
+        weights, and is refused.
 
     Returns
     -------
@@ -78,38 +88,31 @@ def fit_msm(
     'robust'
     """
     parsed = read_formula(formula, "fit_msm", ("offset", "cluster", "strata"))
-    family, link = _family(parsed, family, link)
-    if family == "cox":
+    model = read_family(parsed, family, link)
+    check_corstr(corstr)
+    if is_cox := model[0] == "cox":
         allowed = ["robust"]
     else:
         allowed = [name for name in COV_TYPES if name != "stacked" or isinstance(weights, Weights)]
     if cov_type in list(COV_TYPES) and cov_type not in allowed:
-        need = "a GLM" if family == "cox" else "the Weights from fit_weights, not a vector"
+        need = "a GLM" if is_cox else "the Weights from fit_weights, not a vector"
         raise CalmsmError(
             f"cov_type={cov_type!r} needs {need}. Choose from {', '.join(map(repr, allowed))}, "
             "or use bootstrap()."
         )
-    cov_type = choose("cov_type", allowed[0] if cov_type is None else cov_type, allowed)
+    errors = choose("cov_type", allowed[0] if cov_type is None else cov_type, allowed)
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     sample = _sample(parsed, weights, data, id, time, drop)
-    outcome = compile_outcome(parsed, family, link, sample, drop)
+    if competing is None:
+        outcome = compile_outcome(parsed, *model, sample, drop)
+    else:
+        outcome = compile_with_competing(parsed, model, sample, drop, competing)
     check_outcome(outcome)
-    fitted = fit_outcome(outcome, outcome.sample)
-    return MSMResults(fitted, fitted.sandwich(cov_type))
-
-
-def _family(formula: Formula, family: Any, link: Any) -> tuple[str, str]:
-    if formula.response is None:
-        raise FormulaError("The MSM needs the outcome on its left side, as in 'y ~ cum(art)'.")
-    if formula.response.is_call("Surv"):
-        if family is not None or link is not None:
-            raise CalmsmError("Surv() gives a Cox model, which takes no family or link.")
-        return "cox", "log"
-    for node in formula.parts[0].special("strata"):
-        raise node.error("strata() needs a Cox model, with Surv() on the left. Use factor().")
-    name = _R_FAMILIES.get(str(family), "gaussian" if family is None else family)
-    links = GLM_LINKS[choose("family", name, GLM_LINKS)]
-    return name, choose("link", links[0] if link is None else link, links)
+    check_events(outcome)
+    fitted = fit_causes(outcome)
+    # Both sandwiches now, so that a fault in either shows at this call.
+    own, *_ = [cause.sandwich(errors) for cause in fitted.causes]
+    return MSMResults(fitted, own)
 
 
 def _sample(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool) -> Sample:

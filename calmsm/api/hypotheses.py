@@ -8,7 +8,8 @@ import pandas as pd
 from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.arrays import Floats
-from calmsm.diagnostics.msm_summary import exponentiated, shown_coefficients
+from calmsm.diagnostics.msm_summary import shown_coefficients
+from calmsm.diagnostics.table_labels import describe_intervals, labelled
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, FormulaError
 from calmsm.messages import listing
@@ -81,7 +82,9 @@ class ContrastResults:
         >>> fit.t_test("2 * cum(a0) = 0").summary_frame().index.tolist()
         ['2 * cum(a0)']
         """
-        return exponentiated(self._table(alpha), exponentiate)
+        table, outcome = self._table(alpha), self._outcome
+        intervals = describe_intervals(self._inference, alpha)
+        return labelled(table, outcome, exponentiate, self._errors, intervals)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Each combination's lower and upper limits; percentiles after a bootstrap.
@@ -106,8 +109,14 @@ class ContrastResults:
         Linear hypotheses...
         """
         nulls = "; ".join(f"{name} = {null + 0:g}" for name, null in zip(self._names, self._null))
-        table = shown_coefficients(self._table(alpha), self._outcome, exponentiate, alpha)
-        facts = {"Tested": nulls, "Standard errors": self._errors}
+        frame = self.summary_frame(alpha, exponentiate=exponentiate)
+        facts = {
+            "Tested": nulls,
+            "Estimates": frame.attrs["quantity"],
+            "Standard errors": self._errors,
+            "Intervals": frame.attrs["intervals"],
+        }
+        table = shown_coefficients(frame, self._outcome, self._inference, exponentiate, alpha)
         return Summary("Linear hypotheses", facts, {"Contrasts": table}, [])
 
     def __repr__(self) -> str:
@@ -133,6 +142,8 @@ def wald_test(fitted: EstimatedMSM, inference: Inference, hypotheses: Any) -> An
     if values[0] < 1e-13:
         raise CalmsmError("There are too few patients or replicates to test so many hypotheses.")
     statistic = float(np.sum((distance @ vectors) ** 2 / values))
+    if (residual := inference.degrees_of_freedom) is not None:
+        return WaldResults(F=statistic / rank, df_num=int(rank), df_denom=residual)
     return WaldResults(
         chi2=statistic,
         statistic=statistic,

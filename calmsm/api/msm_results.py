@@ -1,7 +1,8 @@
 """MSMResults: what fit_msm returns."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -9,12 +10,15 @@ from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.predict import predict
-from calmsm.analysis.msm.regimes import regime_table
+from calmsm.analysis.msm.quantity import QuantityName
+from calmsm.analysis.msm.regime_errors import Contrast
+from calmsm.analysis.msm.regimes import Request, regime_table
 from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.api import hypotheses
 from calmsm.api.coefficients import Coefficients
 from calmsm.api.weights import Weights
-from calmsm.diagnostics.msm_summary import describe_errors, exponentiated, summarise_msm
+from calmsm.diagnostics.msm_summary import shown_coefficients, summarise_msm
+from calmsm.diagnostics.table_labels import describe_curve_intervals
 from calmsm.display import plots
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
@@ -34,13 +38,12 @@ class MSMResults(Coefficients):
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
 
-    __slots__ = ("_comparison", "_resampled")
+    __slots__ = ("_comparison",)
 
     def __init__(
         self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
     ) -> None:
-        super().__init__(fitted, inference)
-        self._resampled = resampled
+        super().__init__(fitted, inference, resampled)
         self._comparison: Comparison | None = None
 
     def __repr__(self) -> str:
@@ -58,15 +61,14 @@ class MSMResults(Coefficients):
         >>> fit.summary()
         Marginal structural model...
         """
-        findings = summarise_msm(
-            self._fitted.outcome,
-            self._table(alpha),
-            self._errors,
-            self._resampled,
-            exponentiate,
-            alpha,
-        )
-        return Summary(*findings)
+        fits = [self, *filter(None, [self.competing])]
+        tables = [fit._labelled(fit._table(alpha), exponentiate, alpha) for fit in fits]
+        shown = [
+            shown_coefficients(table, fit._fitted.outcome, fit._inference, exponentiate, alpha)
+            for fit, table in zip(fits, tables)
+        ]
+        labels = tables[0].attrs
+        return Summary(*summarise_msm(self._fitted.outcome, shown, labels, self._resampled))
 
     def t_test(self, hypothesis: Any) -> hypotheses.ContrastResults:
         """Estimate and test linear combinations of the coefficients, one at a time.
@@ -86,7 +88,8 @@ class MSMResults(Coefficients):
     def wald_test(self, hypothesis: Any) -> Any:
         """Test hypotheses jointly, written as for `t_test`.
 
-        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``.
+        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``. After
+        `jackknife` it is an F test: that statistic over the number of hypotheses.
 
         Examples
         --------
@@ -97,7 +100,7 @@ class MSMResults(Coefficients):
         """
         return hypotheses.wald_test(self._fitted, self._inference, hypothesis)
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+    def predict(self, data: Any = None, *, which: Literal["mean", "linear"] = "mean") -> pd.Series:
         """The model's mean on each row, on the data's index; NaN where a term is missing.
 
         Parameters
@@ -122,8 +125,9 @@ class MSMResults(Coefficients):
         regimes: Mapping[str, Mapping[str, Any]],
         *,
         reference: str | None = None,
-        contrast: str | None = None,
-        quantity: str | None = None,
+        contrast: Contrast | None = None,
+        quantity: QuantityName | None = None,
+        times: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The outcome at each visit had everyone followed a regime, averaged over the cohort.
@@ -136,17 +140,23 @@ class MSMResults(Coefficients):
         reference : str, optional
             Report each other regime against this one.
         contrast : {"difference", "ratio"}, default "difference"
-        quantity : {"mean", "risk"}, optional
-            The mean at the visit, or the cumulative risk through it. Risk is the default for a
-            Cox model, and for a binomial outcome that ends follow-up (pooled logistic).
+        quantity : {"mean", "risk", "survival"}, optional
+            The mean at the visit, the cumulative risk through it, or the chance of no event.
+            Risk is the default for a Cox model, and for a binomial outcome that ends follow-up
+            (pooled logistic). With ``competing=`` it is the cumulative incidence, and survival is
+            free of both events.
+        times : number or list, optional
+            Only these times, on the scale of the result's ``time``. One past the end of
+            follow-up gives NaN and a warning.
         alpha : float, default 0.05
 
         Returns
         -------
         pandas.DataFrame
-            ``regime, time, estimate, se, lower, upper``. After `bootstrap` the limits are
-            percentiles. Before it they come from the delta method, with the cohort's baseline
-            covariates taken as fixed; a Cox model has none until then.
+            ``regime, time, estimate, se, lower, upper``. Errors come from the delta method, with
+            the cohort's baseline covariates taken as fixed, or from the replicates of `bootstrap`
+            or `jackknife`. The table's ``attrs`` give a ``description`` of the quantity, the
+            ``direction`` of a contrast, and how the ``intervals`` were made.
 
         Examples
         --------
@@ -156,8 +166,11 @@ class MSMResults(Coefficients):
         >>> fit.predict_regimes(regimes, reference="never").shape
         (10, 6)
         """
-        state = self._fitted, self._inference, self._resampled
-        return regime_table(*state, regimes, reference, contrast, quantity, alpha)
+        request = Request(regimes, reference, contrast, quantity, times, alpha)
+        table = regime_table(self._fitted, self.cov_type, self._resampled, request)
+        intervals = describe_curve_intervals(self._inference, alpha, table.attrs["scale"])
+        table.attrs.update(errors=self._errors, intervals=intervals)
+        return table
 
     def plot_regimes(
         self, regimes: Mapping[str, Mapping[str, Any]], ax: "Axes | None" = None, **options: Any
@@ -171,13 +184,11 @@ class MSMResults(Coefficients):
         >>> fit.plot_regimes({"always": {"a0": 1}, "never": {"a0": 0}}).get_ylabel()
         'Mean y'
         """
-        table, outcome = self.predict_regimes(regimes, **options), self._fitted.outcome
-        what = (
-            f"{'Mean' if table.attrs['quantity'] == 'mean' else 'Risk of'} {outcome.response.name}"
-        )
+        table = self.predict_regimes(regimes, **options)
+        what = table.attrs["description"]
         if table.attrs["contrast"]:
             what += f": {table.attrs['contrast']} against {table.attrs['reference']}"
-        return plots.regime_curves(table, str(outcome.sample.table.time or "time"), what, ax)
+        return plots.regime_curves(table, table.attrs["time"], what, ax)
 
     def balance(
         self, by_visit: bool = False, *, terms: str | None = None, process: str | None = None
@@ -207,8 +218,8 @@ class MSMResults(Coefficients):
         -------
         pandas.DataFrame
             ``adjustment, weights, term, estimate, se, lower, upper``, for treatment only and for
-            treatment and dropout. Errors are of this fit's kind; after `bootstrap`, the first
-            call refits the same resamples under each of the other weights.
+            treatment and dropout. Errors are of this fit's kind; after `bootstrap` or
+            `jackknife`, the first call refits the same resamples under each of the other weights.
 
         Examples
         --------
@@ -219,7 +230,8 @@ class MSMResults(Coefficients):
         """
         if self._comparison is None:
             self._comparison = compare_weightings(self._fitted, self._inference, self._resampled)
-        return exponentiated(comparison_table(self._fitted, self._comparison, alpha), exponentiate)
+        table = comparison_table(self._fitted, self._comparison, alpha)
+        return self._labelled(table, exponentiate, alpha)
 
     def bootstrap(
         self,
@@ -299,7 +311,9 @@ class MSMResults(Coefficients):
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """The coefficients of each replicate that succeeded; None before `bootstrap`.
+        """The coefficients of each replicate that succeeded; None before any resampling.
+
+        Those of a jackknife each leave one group out, so their plain SD is no standard error.
 
         Examples
         --------
@@ -317,7 +331,7 @@ class MSMResults(Coefficients):
 
     @property
     def failures(self) -> int | None:
-        """How many replicates failed (`summary` says why); None before `bootstrap`.
+        """How many replicates failed (`summary` says why); None before any resampling.
 
         Examples
         --------
@@ -329,5 +343,25 @@ class MSMResults(Coefficients):
         return None if self._resampled is None else self._resampled.failures
 
     @property
-    def _errors(self) -> str:
-        return describe_errors(self._fitted.outcome, self.cov_type, self._resampled)
+    def competing(self) -> "MSMResults | None":
+        """The model of the competing event, whose regimes give its cumulative incidence.
+
+        None unless `fit_msm` was given ``competing=``. Its errors are of this fit's kind.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
+        >>> fit = calmsm.fit_msm(
+        ...     "Surv(start, stop, death) ~ art", data=cohort, id="id", competing="dropout"
+        ... )
+        >>> fit.competing.params.index.tolist()
+        ['art']
+        """
+        if self._fitted.competing is None:
+            return None
+        fitted = self._fitted.swapped()
+        if (old := self._resampled) is None:
+            return MSMResults(fitted, fitted.sandwich(self.cov_type))
+        resampled = replace(old, values=(*old.values[2:], *old.values[:2]))
+        return MSMResults(fitted, resampled.inference(resampled.values[0]), resampled)

@@ -1,81 +1,96 @@
 """The summary of a fitted MSM."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import COV_TYPES
+from calmsm.analysis.inference import Inference
+from calmsm.analysis.msm.course import read_course
+from calmsm.analysis.msm.other_causes import other_causes
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.resampling import Resampled
 from calmsm.diagnostics.findings import Findings
 from calmsm.diagnostics.msm_warnings import unadjusted_baseline_sums
-from calmsm.messages import check_flag, counted, listing
-
-_RATIOS = {
-    ("binomial", "logit"): "odds ratio",
-    ("binomial", "log"): "risk ratio",
-    ("binomial", "cloglog"): "hazard ratio",
-    ("poisson", "log"): "rate ratio",
-    ("cox", "log"): "hazard ratio",
-}
-
-
-def exponentiated(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
-    if not check_flag("exponentiate", exponentiate):
-        return table
-    with np.errstate(over="ignore"):
-        return table.assign(**{n: np.exp(table[n]) for n in ("estimate", "lower", "upper")})
+from calmsm.diagnostics.table_labels import RATIOS
+from calmsm.messages import counted, listing
 
 
 def shown_coefficients(
-    table: pd.DataFrame, outcome: Outcome, exponentiate: bool, alpha: float
+    table: pd.DataFrame, outcome: Outcome, inference: Inference, exponentiate: bool, alpha: float
 ) -> pd.DataFrame:
+    """A labelled table, under the headings that a reader sees."""
     level = f"{100 * (1 - alpha):g}%"
-    names = {"statistic": "z", "lower": f"lower {level}", "upper": f"upper {level}"}
+    statistic = "z" if inference.degrees_of_freedom is None else "t"
+    names = {"statistic": statistic, "lower": f"lower {level}", "upper": f"upper {level}"}
     if exponentiate:
-        ratio = _RATIOS.get((outcome.family, outcome.link), "exp(estimate)")
+        ratio = RATIOS.get((outcome.family, outcome.link), "exp(estimate)")
         names.update(estimate=ratio, se="se of log")
-    return exponentiated(table, exponentiate).rename(columns=names)
-
-
-def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
-    unit = outcome.sample.unit(outcome.predictor)
-    if resampled is None:
-        return COV_TYPES[cov_type].format(unit)
-    return resampled.describe(unit, outcome.sample.refit)
+    return table.rename(columns=names)
 
 
 def summarise_msm(
     outcome: Outcome,
-    table: pd.DataFrame,
-    errors: str,
+    tables: list[pd.DataFrame],
+    labels: Mapping[Any, Any],
     resampled: Resampled | None,
-    exponentiate: bool,
-    alpha: float,
 ) -> Findings:
-    sample, response = outcome.sample, outcome.response
-    size = f"{counted(len(sample.rows), 'row')} of "
-    size += counted(len(np.unique(outcome.model.patient)), "patient")
-    if outcome.family in ("cox", "binomial") and np.isin(response.values, (0, 1)).all():
-        size += f", {counted(int(response.values.sum()), 'event')}"
+    """`tables` has the coefficients of each cause, and `labels` the `attrs` of the first."""
     is_cox = outcome.family == "cox"
     facts = {
         "Formula": outcome.formula.text,
         "Model": "Cox (Efron's ties)" if is_cox else f"{outcome.family} ({outcome.link})",
-        "Weights": sample.description,
-        "Data": size,
-        "Standard errors": errors,
+        "Weights": outcome.sample.description,
+        "Data": _size(outcome),
+        "Estimates": f"{labels['quantity']}; {labels['direction']}",
+        "Standard errors": labels["errors"],
+        "Intervals": labels["intervals"],
     }
-    notes = [*sample.notes, *filter(None, [response.note])]
+    headings = ["Coefficients"]
+    if outcome.competing is not None:
+        headings.append(f"Competing event: {outcome.competing.response.name}")
+        if outcome.competing.left_side[-1].formula == outcome.formula.text:
+            facts["Formula"] = f"the right side of {outcome.formula.text}"
+    notes = _notes(outcome)
+    if resampled is not None and resampled.kind == "bootstrap":
+        notes += [resampled.describe_failures()] * bool(resampled.failures)
+        notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
+    shown = {heading: table.rename_axis("term") for heading, table in zip(headings, tables)}
+    return Findings("Marginal structural model", facts, shown, notes)
+
+
+def _size(outcome: Outcome) -> str:
+    patients, values = len(np.unique(outcome.model.patient)), outcome.response.values
+    size = f"{counted(len(outcome.sample.rows), 'row')} of {counted(patients, 'patient')}"
+    if (trials := outcome.model.trials) is not None:
+        return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
+    if outcome.competing is not None:
+        others = counted(int(outcome.competing.response.values.sum()), "competing event")
+        return f"{size}, {counted(int(values.sum()), 'event')}, {others}"
+    if outcome.family in ("cox", "binomial") and outcome.is_binary:
+        size += f", {counted(int(values.sum()), 'event')}"
+    return size
+
+
+def _notes(outcome: Outcome) -> list[str]:
+    notes = [*outcome.sample.notes, *filter(None, (c.response.note for c in outcome.causes))]
     if aliased := outcome.regressors.aliased:
         notes.append(f"Aliased, and dropped: {listing(aliased, 50)}.")
+    course, name = read_course(outcome), outcome.response.name
+    if outcome.family == "cox" and course.stray.any():
+        notes.append(f"Follow-up goes on after {name!r}: the ratios compare rates of all events.")
+    if course.pattern == "lasting":
+        notes.append(
+            f"{name!r} stays 1 once it is 1, so the model is of having had it by each visit, and "
+            "not of its hazard."
+        )
+    if course.pattern in ("event", "survival") and (finding := other_causes(outcome, course)):
+        notes.append(f"{finding} The estimates are then cause-specific; see competing=.")
     if sums := unadjusted_baseline_sums(outcome):
         notes.append(
             f"{listing(sums, quote=False)}: treatment at or before baseline is counted, and no "
             "weight adjusts for it. Unless it was randomised, use start= to count from the first "
             "follow-up visit, and adjust for baseline treatment with at()."
         )
-    if resampled is not None and resampled.kind == "bootstrap":
-        notes += [resampled.describe_failures()] * bool(resampled.failures)
-        notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
-    shown = shown_coefficients(table, outcome, exponentiate, alpha).rename_axis("term")
-    return Findings("Marginal structural model", facts, {"Coefficients": shown}, notes)
+    return notes

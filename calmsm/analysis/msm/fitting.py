@@ -1,6 +1,6 @@
 """The point estimate of a compiled MSM under some weights, with its sandwich."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.sample import Sample, grid_places
 from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.arrays import Floats, sum_by
+from calmsm.engine.hazard_influence import RowClusters
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, cr3_shares, row_slopes
@@ -25,22 +26,56 @@ class EstimatedMSM:
     outcome: Outcome
     sample: Sample
     estimate: OutcomeEstimate
+    competing: "EstimatedMSM | None" = None
+    _known_shares: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def params(self) -> Floats:
         return self.estimate.params[0]
 
+    @property
+    def causes(self) -> list["EstimatedMSM"]:
+        return [self] if self.competing is None else [self, self.competing]
+
+    @property
+    def state(self) -> list[Floats]:
+        """The estimates, laid out as a replicate's values are."""
+        estimates = [cause.estimate for cause in self.causes]
+        return [values for each in estimates for values in (each.params, each.hazards)]
+
+    @property
+    def row_clusters(self) -> RowClusters:
+        cluster = self.outcome.cluster
+        return RowClusters(cluster[self.outcome.model.patient], int(cluster.max()) + 1)
+
+    def swapped(self) -> "EstimatedMSM":
+        """The same pair of models, with the competing event as the outcome."""
+        assert self.competing is not None
+        alone = replace(self, outcome=replace(self.outcome, competing=None), competing=None)
+        outcome = replace(self.competing.outcome, competing=alone.outcome)
+        return replace(self.competing, outcome=outcome, competing=alone)
+
+    def _estimator(self) -> OutcomeReplicates:
+        other = None if self.competing is None else self.competing._estimator()
+        return OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0], other)
+
     def pipeline(self) -> Pipeline:
-        estimator = OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0])
-        return self.sample.pipeline(estimator, self.outcome.cluster)
+        return self.sample.pipeline(self._estimator(), self.outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
-        shares = self._shares(cov_type)
+        shares = self.shares(cov_type)
         return Inference(cov_type, shares @ shares.T)
 
+    def shares(self, cov_type: str) -> Floats:
+        """Each cluster's share of the estimate. Regimes need them again for a joint sandwich."""
+        if cov_type not in self._known_shares:
+            self._known_shares[cov_type] = self._shares(cov_type)
+        return self._known_shares[cov_type]
+
     def _shares(self, cov_type: str) -> Floats:
-        outcome, weights, model = self.outcome, self.sample.weights, self.outcome.model.model
-        cluster, clusters = outcome.cluster[outcome.model.patient], int(outcome.cluster.max()) + 1
+        outcome, model = self.outcome, self.outcome.model.model
+        weights = outcome.model.with_trials(self.sample.weights)
+        cluster, clusters = self.row_clusters
         if (present := np.count_nonzero(np.bincount(cluster))) < 2:
             raise DataError(f"Standard errors need 2 or more patients or clusters; got {present}.")
         if cov_type == "cr3":
@@ -59,28 +94,37 @@ class EstimatedMSM:
         if cov_type == "robust" or analysis is None or found is None:
             return sum_by(slopes * weights, cluster, clusters)
         per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
-        per_weight[:, grid_places(analysis, self.sample.rows)] = slopes
+        per_weight[:, grid_places(analysis, self.sample.rows)] = outcome.model.with_trials(slopes)
         patients = np.searchsorted(outcome.sample.member, analysis.follow.member)
         shares = influence(analysis.problem, found, per_weight)
         return sum_by(shares, outcome.cluster[patients], clusters)
 
 
-def fit_outcome(outcome: Outcome, sample: Sample) -> EstimatedMSM:
+def fit_causes(outcome: Outcome) -> EstimatedMSM:
+    """The outcome under its own weights, and the competing event if there is one."""
+    fitted = fit_outcome(outcome, outcome.sample)
+    if (other := outcome.competing) is None:
+        return fitted
+    role = f"MSM of the competing event {other.response.name!r}"
+    return replace(fitted, competing=fit_outcome(other, other.sample, role))
+
+
+def fit_outcome(outcome: Outcome, sample: Sample, role: str = "MSM") -> EstimatedMSM:
     counts = np.ones((1, len(outcome.sample.member)))
     estimate = outcome.model.estimate(sample.weights[None], counts)
     failure, fit, regressors = estimate.failures.get(0), estimate.fit, [outcome.regressors]
     if failure == UNDETERMINED:
         direction = np.linalg.eigh(estimate.information[0])[1][:, 0]
         raise DataError(
-            f"In the MSM, {listing(outcome.regressors.leading_terms(direction))} does not vary on "
-            "the rows that carry weight, so it cannot be estimated. Remove the term."
+            f"In the {role}, {listing(outcome.regressors.leading_terms(direction))} does not vary "
+            "on the rows that carry weight, so it cannot be estimated. Remove the term."
         )
     if not fit.converged[0]:
-        raise no_convergence("MSM", regressors, fit)
+        raise no_convergence(role, regressors, fit)
     if failure is not None:
         rows = sample.rows[outcome.model.model.pooling.per_row(fit.separated[0])]
         raise ConvergenceError(
-            f"{separation_text('MSM', regressors, fit, sample.table, rows)} Merge the levels that "
+            f"{separation_text(role, regressors, fit, sample.table, rows)} Merge the levels that "
             "have no events; for time, use a spline such as ns(visit, 3) in place of a factor."
         )
     return EstimatedMSM(outcome, sample, estimate)

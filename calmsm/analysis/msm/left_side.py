@@ -13,7 +13,7 @@ from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.syntax import Node
 from calmsm.messages import listing
 from calmsm.panel.table import Table
-from calmsm.panel.values import as_factor, as_numbers
+from calmsm.panel.values import Column, as_factor, as_numbers, level_text
 
 ROLE = "the MSM"
 _SURV_NAMES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": -1}
@@ -26,8 +26,8 @@ class Intervals(NamedTuple):
 
 def outcome_nodes(response: Node) -> list[Node]:
     """The outcome; or Surv's times, then its event."""
-    if response.is_call("cbind"):
-        raise response.error("cbind() is not supported. Give a row per outcome, or a proportion.")
+    if response.is_call("cbind") and len(response.args) != 2:
+        raise response.error("Write cbind(events, others), with two counts.")
     if not response.is_call("Surv"):
         return [response]
     usage = response.error("Write Surv(start, stop, event) or Surv(time, event).")
@@ -53,10 +53,14 @@ def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> R
             f"The outcome {name!r} holds labels, {listing(as_factor(column).levels)}, on "
             f"{table.describe(rows)}. For two labels use family='binomial'; else recode it."
         )
+    if values is None and family == "cox" and len(as_factor(column[rows]).used_levels()) > 2:
+        raise _several_statuses(node, column[rows])
     if values is None or np.isin(values, (0, 1)).all():
         response = read_binary(name, column, table, rows)
     elif family == "cox" and np.isin(values, (1, 2)).all():
         response = Response(name, values - 1, note=f"In {name!r}, 2 is an event and 1 is none.")
+    elif family == "cox" and (values % 1 == 0).all() and len(np.unique(values)) > 2:
+        raise _several_statuses(node, column[rows])
     elif family == "cox" or (family == "binomial" and (values % 1 == 0).all()):
         response = read_binary(name, column, table, rows)
     else:
@@ -76,6 +80,37 @@ def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> R
     return response
 
 
+def _several_statuses(node: Node, column: Column) -> DataError:
+    levels = as_factor(column).used_levels()
+    texts = [repr(level) if isinstance(level, str) else level_text(level) for level in levels]
+    name = node.args[0].text if node.is_call("factor", "as.factor") else node.text
+    return DataError(
+        f"The event {node.text!r} must be 0 or 1, but has {listing(texts, quote=False)}. Pick one, "
+        f'as in Surv(..., {name} == {texts[1]}), and pass a competing event as competing="{name} '
+        f'== {texts[2]}". fit_curves takes several kinds of event at once.'
+    )
+
+
+def read_counts(node: Node, evaluator: Evaluator, rows: Ints) -> tuple[Response, Floats]:
+    """cbind(events, others), as the proportion of events and the number of trials."""
+    counts = np.asarray(evaluator.column(node))[rows]
+    if counts.shape[1:] != (2,):
+        raise node.error("Write cbind(events, others), with two counts.")
+    if (negative := (counts < 0).any(axis=1)).any():
+        raise DataError(
+            f"{node.text!r} has a negative count on {evaluator.table.describe(rows[negative])}. "
+            "Its second column counts the trials without the event, not all of them."
+        )
+    trials = counts.sum(axis=1)
+    share = np.divide(counts[:, 0], trials, out=np.zeros(len(rows)), where=trials > 0)
+    if np.ptp(share) == 0:
+        raise DataError(
+            f"The proportion in {node.text!r} never varies: it is {share[0]:g} on all "
+            f"{evaluator.table.describe(rows)} that are fitted. Check its coding and your filters."
+        )
+    return Response(node.args[0].text, share), trials
+
+
 def _refuse(table: Table, rows: Ints, bad: Bools, name: str, family: str, need: str) -> None:
     if bad.any():
         raise DataError(
@@ -91,8 +126,8 @@ def read_intervals(times: list[Node], evaluator: Evaluator, rows: Ints) -> Inter
     start, stop = tie_times(start, stop)
     if (empty := start >= stop).any():
         raise DataError(
-            f"{times[-1].text!r} must be later than {times[0].text!r} by more than rounding, but is "
-            f"not on {table.describe(rows[empty])}. Correct the times, or remove those rows."
+            f"{times[-1].text!r} must be later than {times[0].text!r} by more than rounding, but "
+            f"is not on {table.describe(rows[empty])}. Correct the times, or remove those rows."
         )
     return Intervals(start, stop)
 

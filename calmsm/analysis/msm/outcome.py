@@ -8,16 +8,18 @@ from calmsm.analysis.msm.left_side import (
     ROLE,
     Intervals,
     outcome_nodes,
+    read_counts,
     read_intervals,
     read_outcome,
     refuse_overlaps,
 )
+from calmsm.analysis.msm.strata import Strata
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
 from calmsm.analysis.sample import Sample
 from calmsm.arrays import Ints
 from calmsm.engine.outcome import OutcomeModel
-from calmsm.errors import DataError, FormulaError
+from calmsm.errors import FormulaError
 from calmsm.formula.design import build_offset, only_argument
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
@@ -26,43 +28,12 @@ from calmsm.formula.terms import Formula, Predictor
 from calmsm.models.cox import Cox
 from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression
-from calmsm.panel.values import Level, as_factor, is_missing
+from calmsm.panel.values import is_missing
 
 _MISSING_OUTCOME = (
     "If they were lost to follow-up, model that with censoring= in fit_weights; to leave the rows "
     "out with no adjustment, pass missing='drop'."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Strata:
-    """The combinations of values that strata() takes on the fitted rows."""
-
-    nodes: list[Node]
-    levels: list[tuple[Level, ...]]
-    seen: Ints
-
-    @classmethod
-    def learn(cls, nodes: list[Node], evaluator: Evaluator, rows: Ints) -> "Strata":
-        levels = [as_factor(evaluator.vector(node)[rows]).used_levels() for node in nodes]
-        return cls(nodes, levels, np.unique(cls(nodes, levels, rows)._keys(evaluator, rows)))
-
-    def _keys(self, evaluator: Evaluator, rows: Ints) -> Ints:
-        keys = np.zeros(len(rows), dtype=np.int64)
-        for node, levels in zip(self.nodes, self.levels):
-            require_values(evaluator, node, rows, ROLE)
-            codes = as_factor(evaluator.vector(node)[rows]).with_levels(levels).codes
-            keys = keys * (len(levels) + 1) + codes + 1
-        return keys
-
-    def codes(self, evaluator: Evaluator, rows: Ints) -> Ints:
-        keys = self._keys(evaluator, rows)
-        if (unseen := ~np.isin(keys, self.seen)).any():
-            raise DataError(
-                f"strata({', '.join(node.text for node in self.nodes)}) has a value that the model "
-                f"has not seen, on {evaluator.table.describe(rows[unseen])}."
-            )
-        return np.searchsorted(self.seen, keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +51,17 @@ class Outcome:
     cluster: Ints
     strata: Strata
     intervals: Intervals | None
+    # The outcome; or Surv's times, then its event.
+    left_side: list[Node]
+    competing: "Outcome | None" = None
+
+    @property
+    def causes(self) -> list["Outcome"]:
+        return [self] if self.competing is None else [self, self.competing]
 
     @property
     def predictor(self) -> Predictor:
         return self.formula.parts[0]
-
-    @property
-    def left_side(self) -> list[Node]:
-        assert self.formula.response is not None
-        return outcome_nodes(self.formula.response)
 
     @property
     def has_starts(self) -> bool:
@@ -107,28 +80,45 @@ class Outcome:
         return [*self.adjusters, *offsets]
 
     @property
+    def is_binary(self) -> bool:
+        is_single = self.model.trials is None or (self.model.trials == 1).all()
+        return bool(is_single and np.isin(self.response.values, (0, 1)).all())
+
+    @property
     def is_terminal(self) -> bool:
         """Whether the outcome is an event that ends a patient's rows, as in pooled logistic."""
         values, sample = self.response.values, self.sample
         ends = sample.table.is_last[sample.rows[values > 0]].all()
-        is_binary = self.family in ("binomial", "poisson") and np.isin(values, (0, 1)).all()
+        is_binary = self.family in ("binomial", "poisson") and self.is_binary
         is_repeated = bool((np.diff(self.model.patient) == 0).any())
         return self.family == "cox" or bool(is_binary and ends and is_repeated)
 
 
+def without_missing(sample: Sample, nodes: list[Node], formula: Formula, reason: str) -> Sample:
+    evaluator = Evaluator(sample.table, formula.scope)
+    missing = np.any([is_missing(evaluator.column(node)) for node in nodes], axis=0)
+    return sample.without(missing[sample.rows], reason)
+
+
 def compile_outcome(
-    formula: Formula, family: str, link: str, sample: Sample, drop: bool
+    formula: Formula, family: str, link: str, sample: Sample, drop: bool, event: Node | None = None
 ) -> Outcome:
+    """`event` takes the place of the formula's own outcome."""
     assert formula.response is not None
     predictor, evaluator = formula.single("An MSM"), Evaluator(sample.table, formula.scope)
-    *times, node = nodes = outcome_nodes(formula.response)
+    *times, node = outcome_nodes(formula.response)
+    node = event or node
+    nodes, trials = [*times, node], None
     if drop:
-        missing = np.any([is_missing(evaluator.vector(each)) for each in nodes], axis=0)
-        sample = sample.without(missing[sample.rows], "a missing outcome")
-    rows, patient = sample.rows, sample.patient
+        sample = without_missing(sample, nodes, formula, "a missing outcome")
     for each in nodes:
-        require_values(evaluator, each, rows, ROLE, _MISSING_OUTCOME)
-    response = read_outcome(node, family, evaluator, rows)
+        require_values(evaluator, each, sample.rows, ROLE, _MISSING_OUTCOME)
+    if node.is_call("cbind") and not times:
+        sample = sample.without(read_counts(node, evaluator, sample.rows)[1] == 0, "no trials")
+        response, trials = read_counts(node, evaluator, sample.rows)
+    else:
+        response = read_outcome(node, family, evaluator, sample.rows)
+    rows, patient = sample.rows, sample.patient
     regressors = build_regressors(predictor, evaluator, rows, ROLE, intercept=not times)
     columns, own = regressors.basis.values, np.arange(len(rows))
     offset = build_offset(predictor, evaluator, rows, ROLE)
@@ -157,10 +147,11 @@ def compile_outcome(
         evaluator,
         regressors.released(),
         response,
-        OutcomeModel(model, patient),
+        OutcomeModel(model, patient, trials),
         sample.clusters(predictor, evaluator),
         strata,
         intervals,
+        nodes,
     )
 
 

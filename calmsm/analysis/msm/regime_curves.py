@@ -1,92 +1,148 @@
 """The cohort's mean outcome or risk over time under one regime, as a function of the estimates."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.predict import columns_on, evaluator_on
+from calmsm.analysis.msm.periods import AT_START, Periods
+from calmsm.analysis.msm.quantity import Quantity
+from calmsm.analysis.msm.regime_terms import Block
+from calmsm.analysis.msm.risks import rate_levels, risk_of_chances, risk_of_rates
 from calmsm.arrays import Floats, Ints, sum_by
-from calmsm.errors import CalmsmError
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
-from calmsm.models.pooling import Pooling
-from calmsm.panel.table import Table
 
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 500_000
+# Each cause's coefficients, then its baseline hazards; with a row for each replicate.
+State = Sequence[Floats]
+
+
+class HazardSlopes(NamedTuple):
+    """The curve's derivative at a row t in the baseline hazard's jump k, in a compact form.
+
+    It is `level[k] - lost[t, cell[k]]` if `period[k] <= shown[t]`, and otherwise 0.
+    """
+
+    level: Floats
+    lost: Floats
+    cell: Ints
+    period: Ints
+    shown: Ints
+
+    def at(self, rows: slice) -> Floats:
+        """A row for each jump, and a column for each of these rows of the curve."""
+        slopes = self.level[:, None] - np.ascontiguousarray(self.lost[rows].T)[self.cell]
+        slopes *= self.period[:, None] <= self.shown[rows]
+        return slopes
 
 
 @dataclass(frozen=True, eq=False)
-class Periods:
-    """The times of a curve. Period k takes its terms from the `source[k]`-th of `visits`."""
-
-    visits: Ints
-    source: Ints
-    labels: pd.Index
-    # For a Cox model, the period of each of its event times.
-    of_event: Ints | None = None
-
-
-def periods_of(outcome: Outcome) -> Periods:
-    schedule, model = outcome.sample.schedule, outcome.model.model
-    visit = schedule.visit[outcome.sample.rows]
-    visits, place = np.unique(visit, return_inverse=True)
-    in_order, labels = np.arange(len(visits)), schedule.labels[visits]
-    if outcome.intervals is None or not isinstance(model, Cox):
-        if schedule.table.time is None and (np.diff(outcome.model.patient) == 0).any():
-            raise CalmsmError("Regimes on long data need the visits: pass time= to fit_msm.")
-        return Periods(visits, in_order, labels)
-    start, stop = (pd.Series(times).groupby(place) for times in outcome.intervals)
-    starts, ends = start.min().to_numpy(), stop.max().to_numpy()
-    if len(visits) > 1 and (starts[1:] >= ends[:-1]).all():
-        return Periods(visits, in_order, labels, np.searchsorted(ends, model.times))
-    times, of_event = np.unique(model.times, return_inverse=True)
-    return Periods(visits, np.zeros(len(times), dtype=np.intp), pd.Index(times), of_event)
-
-
 class RegimeCurve:
-    """Patients whose terms agree at every visit are worked out once."""
+    outcome: Outcome
+    blocks: list[Block]
+    periods: Periods
+    quantity: Quantity
 
-    def __init__(
-        self, outcome: Outcome, table: Table, rows: Ints, periods: Periods, cumulative: bool
-    ) -> None:
-        evaluator, shape = evaluator_on(outcome, table), (-1, len(periods.visits))
-        columns, offset = columns_on(outcome, evaluator, rows)
-        stratum = outcome.strata.codes(evaluator, rows)
-        terms = np.vstack([columns, offset, stratum]).reshape(len(columns) + 2, *shape)
-        if not periods.source.any() and np.ptp(terms, axis=2).max() > 1e-9:
-            raise CalmsmError(
-                "Patients' visits do not share their intervals, so a regime's curve is defined "
-                "only if the MSM's terms stay constant over time under it."
-            )
-        patients = np.arange(terms.shape[1])
-        self._pooling = Pooling([terms.transpose(0, 2, 1).reshape(-1, len(patients))], patients)
-        self._terms = terms[:, self._pooling.examples]
-        self._outcome, self._periods, self._cumulative = outcome, periods, cumulative
+    @property
+    def cells(self) -> int:
+        """The work of one evaluation."""
+        return sum(block.pooling.kinds for block in self.blocks) * len(self.periods.source)
 
-    def __call__(self, params: Floats, hazards: Floats, case: Floats) -> Floats:
-        """A row of the result for each row of coefficients, baseline hazards and case weights."""
-        shares = self._pooling.pool(case / case.sum(axis=1, keepdims=True))
-        step = max(_CELLS_AT_ONCE // (len(self._periods.source) * len(params)), 1)
-        total = np.zeros((len(params), len(self._periods.source)))
-        for at in (slice(start, start + step) for start in range(0, shares.shape[1], step)):
-            with np.errstate(over="ignore"):
-                values = self._per_patient(params, hazards, self._terms[:, at])
-            total += np.einsum("bi,bik->bk", shares[:, at], values)
-        return total
+    @property
+    def _is_survival(self) -> bool:
+        return self.quantity.name == "survival"
 
-    def _per_patient(self, params: Floats, hazards: Floats, terms: Floats) -> Floats:
-        periods, model, link = self._periods, self._outcome.model.model, self._outcome.link
-        eta = np.tensordot(params, terms[:-2], axes=1) + terms[-2]
-        if isinstance(model, Cox) and periods.of_event is not None:
-            size, strata = len(periods.source), len(self._outcome.strata.seen)
-            jumps = sum_by(hazards, model.strata * size + periods.of_event, strata * size)
-            cell = terms[-1].astype(np.intp)[:, periods.source] * size + np.arange(size)
-            rate = jumps[:, cell] * np.exp(eta - model.centre)[..., periods.source]
-            return -np.expm1(-np.cumsum(rate, axis=2))
-        mean = LINKS[link].curve(eta).mean
-        if not self._cumulative:
-            return mean
-        is_rate = self._outcome.family == "poisson"
-        return 1 - np.cumprod(np.exp(-mean) if is_rate else 1 - mean, axis=2)
+    @np.errstate(over="ignore")
+    def __call__(self, state: State, case: Floats) -> Floats:
+        """A row of the result for each row of the state and of the case weights."""
+        jumps, total = self._jumps(state), np.zeros((len(case), len(self.periods.source)))
+        for shares, terms in self._pieces(case):
+            total += np.einsum("bi,bik->bk", shares, self._per_patient(state, jumps, terms))
+        values = np.where(self.periods.shown == AT_START, 0, total[:, self.periods.shown])
+        return 1 - values if self._is_survival else values
+
+    def _pieces(self, case: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
+        """Kinds of patient, a few at a time: their shares of the cohort, and each cause's terms."""
+        case = case / case.sum(axis=1, keepdims=True)
+        step = max(_CELLS_AT_ONCE // (len(self.periods.source) * len(case)), 1)
+        for block in self.blocks:
+            shares = block.pooling.pool(case[:, block.patients])
+            for at in (slice(start, start + step) for start in range(0, shares.shape[1], step)):
+                yield shares[:, at], [terms[:, at] for terms in block.terms]
+
+    def _cox_models(self) -> list[Cox]:
+        models = (cause.model.model for cause in self.outcome.causes)
+        return [model for model in models if isinstance(model, Cox)]
+
+    def _period_of(self, model: Cox) -> Ints:
+        """For each event time. One past the last period is for those after the curve's end."""
+        assert self.periods.ends is not None
+        return np.searchsorted(self.periods.ends, model.times)
+
+    def _jumps(self, state: State) -> list[Floats]:
+        """Each Cox model's baseline hazard, by stratum and period."""
+        size, strata = len(self.periods.source) + 1, len(self.outcome.strata.seen)
+        return [
+            sum_by(hazards, model.strata * size + self._period_of(model), strata * size)
+            for model, hazards in zip(self._cox_models(), state[1::2])
+        ]
+
+    def _cells(self, terms: Floats) -> Ints:
+        """Each patient's place in `_jumps`, in each period."""
+        source = self.periods.source
+        return terms[-1].astype(np.intp)[:, source] * (len(source) + 1) + np.arange(len(source))
+
+    def _relative_risks(self, state: State, terms: list[Floats]) -> list[Floats]:
+        etas = map(_predictor, state[::2], terms)
+        return [np.exp(eta - model.centre) for eta, model in zip(etas, self._cox_models())]
+
+    def _rates(self, relative: list[Floats], jumps: list[Floats], cells: Ints) -> list[Floats]:
+        source = self.periods.source
+        return [j.take(cells, axis=1) * r.take(source, axis=2) for j, r in zip(jumps, relative)]
+
+    def _per_patient(self, state: State, jumps: list[Floats], terms: list[Floats]) -> Floats:
+        if jumps:
+            rates = self._rates(self._relative_risks(state, terms), jumps, self._cells(terms[0]))
+            return risk_of_rates(rates, self._is_survival)
+        curve = LINKS[self.outcome.link].curve
+        means = [curve(eta).mean for eta in map(_predictor, state[::2], terms)]
+        if not self.quantity.is_cumulative:
+            return means[0]
+        if self.quantity.is_reversed:
+            return risk_of_chances([1 - means[0]], self._is_survival)
+        risk_of = risk_of_rates if self.outcome.family == "poisson" else risk_of_chances
+        return risk_of(means, self._is_survival)
+
+    def hazard_slopes(self, state: State, case: Floats) -> list[HazardSlopes]:
+        """For each Cox model, at a single state."""
+        source, shown, models = self.periods.source, self.periods.shown, self._cox_models()
+        strata, visits, size = len(self.outcome.strata.seen), int(source.max()) + 1, len(source) + 1
+        levels = np.zeros((len(models), strata * size))
+        lost = np.zeros((len(models), len(shown), strata, visits))
+        jumps = self._jumps(state)
+        for (shares,), terms in self._pieces(case):
+            relative, cells = self._relative_risks(state, terms), self._cells(terms[0])
+            rates = [rate[0] for rate in self._rates(relative, jumps, cells)]
+            risk, stratum = risk_of_rates(rates, self._is_survival), terms[0][-1][:, :visits]
+            for cause, level in enumerate(rate_levels(rates, risk, self._is_survival)):
+                weighted = shares[:, None] * relative[cause][0, :, :visits]
+                per_cell = (weighted[:, source] * level).ravel()
+                levels[cause] += np.bincount(cells.ravel(), per_cell, strata * size)
+                for code in np.unique(stratum).astype(np.intp):
+                    own = np.flatnonzero((stratum == code).any(axis=1))
+                    inside = weighted[own] * (stratum[own] == code)
+                    lost[cause, :, code] += risk[np.ix_(own, shown)].T @ inside
+        sign, found = -1 if self._is_survival else 1, []
+        for model, level, gone in zip(models, sign * levels, sign * lost):
+            period = self._period_of(model)
+            cell = model.strata * visits + np.append(source, 0)[period]
+            level = level[model.strata * size + period]
+            found.append(HazardSlopes(level, gone.reshape(len(shown), -1), cell, period, shown))
+        return found
+
+
+def _predictor(params: Floats, terms: Floats) -> Floats:
+    return np.asarray(np.tensordot(params, terms[:-2], axes=1) + terms[-2])

@@ -1,129 +1,138 @@
 """Estimates and intervals of the curves under treatment regimes, and of their contrasts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import Inference, check_alpha, critical_value
-from calmsm.analysis.msm.counterfactual import full_follow_up
+from calmsm.analysis.inference import check_alpha, critical_value
 from calmsm.analysis.msm.fitting import EstimatedMSM
-from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.regime_curves import RegimeCurve, periods_of
+from calmsm.analysis.msm.follow_up_end import past_follow_up
+from calmsm.analysis.msm.periods import periods_of
+from calmsm.analysis.msm.quantity import choose_quantity
+from calmsm.analysis.msm.regime_curves import RegimeCurve
+from calmsm.analysis.msm.regime_errors import (
+    Scale,
+    Statistic,
+    delta_method_se,
+    limits_on,
+    replicate_draws,
+)
+from calmsm.analysis.msm.regime_terms import regime_blocks
 from calmsm.analysis.resampling import Resampled
 from calmsm.arrays import Floats
-from calmsm.errors import CalmsmError
-from calmsm.messages import choose, listing
+from calmsm.errors import CalmsmError, NoEstimateWarning
+from calmsm.limits import LimitError
+from calmsm.messages import choose, listing, warn
 
-_REPLICATES_AT_ONCE = 50
-_STEP = 1e-4
-Statistic = Callable[[Floats, Floats, Floats], Floats]
-
-
-def _quantity(outcome: Outcome, quantity: str | None) -> str:
-    if quantity is None:
-        return "risk" if outcome.is_terminal and outcome.family != "poisson" else "mean"
-    allowed = ["risk"] if outcome.family == "cox" else ["mean", *["risk"] * outcome.is_terminal]
-    return choose("quantity", quantity, allowed)
+# Distinct patients x event times x regimes, for a Cox model's curves; and the like for its errors.
+COX_CURVE_CELLS = 500_000_000
+_FEWER_TIMES = "Pass times= with the few times that you need, or round the times in Surv()."
 
 
-def regime_table(
-    fitted: EstimatedMSM,
-    inference: Inference,
-    resampled: Resampled | None,
-    regimes: Any,
-    reference: Any,
-    contrast: str | None,
-    quantity: str | None,
-    alpha: float,
-) -> pd.DataFrame:
-    outcome = fitted.outcome
-    if not isinstance(regimes, Mapping) or not regimes:
-        raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
-    if reference is None and contrast is not None:
-        raise CalmsmError("contrast has no effect without reference, the regime to compare with.")
-    if reference is not None:
-        contrast = choose("contrast", contrast or "difference", ("difference", "ratio"))
+@dataclass(frozen=True)
+class Request:
+    """The arguments of predict_regimes."""
+
+    regimes: Any
+    reference: Any
+    contrast: str | None
+    quantity: str | None
+    times: Any
+    alpha: float
+
+    def checked_contrast(self) -> str | None:
+        regimes, reference = self.regimes, self.reference
+        if not isinstance(regimes, Mapping) or not regimes:
+            raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
+        if reference is None:
+            if self.contrast is not None:
+                raise CalmsmError(
+                    "contrast has no effect without reference, the regime to compare with."
+                )
+            return None
+        contrast = choose("contrast", self.contrast or "difference", ("difference", "ratio"))
         if reference not in list(regimes) or len(regimes) < 2:
             raise CalmsmError(
                 f"reference={reference!r} must be one of two or more regimes: {listing(regimes)}."
             )
-    quantity, periods, full = (
-        _quantity(outcome, quantity),
-        periods_of(outcome),
-        full_follow_up(outcome),
-    )
-    rows = full.rows_at(periods.visits)
-    curves = {
-        name: RegimeCurve(outcome, full.under(name, regime), rows, periods, quantity == "risk")
-        for name, regime in regimes.items()
-    }
-    base = curves.pop(reference) if reference is not None else None
+        return contrast
 
-    @np.errstate(all="ignore")
-    def statistic(*state: Floats) -> Floats:
-        values = np.array([curve(*state) for curve in curves.values()])
-        if base is not None:
-            values = values / base(*state) if contrast == "ratio" else values - base(*state)
-        return np.hstack(list(values))
 
-    estimate = statistic(
-        fitted.estimate.params, fitted.estimate.hazards, outcome.sample.survey[None]
-    )[0]
-    if resampled is not None:
-        draws = _replicate_draws(outcome, resampled, statistic)
-        se, (lower, upper) = resampled.se(draws), resampled.limits(estimate, draws, alpha)
-    elif outcome.family == "cox":
-        se = lower = upper = np.full(len(estimate), np.nan * check_alpha(alpha))
+def regime_table(
+    fitted: EstimatedMSM, cov_type: str, resampled: Resampled | None, request: Request
+) -> pd.DataFrame:
+    outcome, reference = fitted.outcome, request.reference
+    contrast, alpha = request.checked_contrast(), check_alpha(request.alpha)
+    quantity = choose_quantity(outcome, request.quantity)
+    periods = periods_of(outcome, request.times, quantity.is_cumulative)
+    blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)
+    curves = {name: RegimeCurve(outcome, own, periods, quantity) for name, own in blocks.items()}
+    unknown = {} if request.times is None else past_follow_up(curves)
+    base = None if reference is None else curves.pop(reference)
+    statistic = Statistic(list(curves.values()), base, contrast)
+    if outcome.family == "cox" and statistic.cells * len(outcome.causes) ** 2 > COX_CURVE_CELLS:
+        raise LimitError(
+            f"Curves for so many distinct patients over {len(periods.source):,} event times are "
+            f"past the limit of {COX_CURVE_CELLS:,} cells. {_FEWER_TIMES}"
+        )
+
+    scale: Scale = "log" if contrast == "ratio" else "identity"
+    if contrast is None and (quantity.is_cumulative or outcome.family == "binomial"):
+        scale = "logit"
+    estimate = statistic(fitted.state, outcome.sample.survey[None])[0]
+    if resampled is None:
+        se = _analytic_se(statistic, fitted, cov_type, len(estimate))
+        limits = limits_on(scale, estimate, se * critical_value(alpha))
     else:
-        gradient = _gradient(fitted, inference, statistic)
-        se = inference.se(gradient)
-        margin = se * critical_value(alpha)
-        is_chance = base is None and (quantity == "risk" or outcome.family == "binomial")
-        lower, upper = _limits(estimate, margin, contrast == "ratio", is_chance)
-    times = np.tile(np.arange(len(periods.labels)), len(curves))
-    table = pd.DataFrame(
-        {
-            "regime": [name for name in curves for _ in periods.labels],
-            "time": periods.labels[times],
-            "estimate": estimate,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-        }
-    )
-    table.attrs = {"quantity": quantity, "contrast": contrast, "reference": reference}
+        se, limits = _resampled(statistic, resampled, estimate, scale, alpha)
+
+    names = [name for name in curves for _ in periods.labels]
+    times = periods.labels[np.tile(np.arange(len(periods.labels)), len(curves))]
+    values = np.vstack([estimate, se, limits])
+    if unknown:
+        values[:, np.concatenate([unknown[n] | unknown.get(reference, False) for n in curves])] = (
+            np.nan
+        )
+    columns = dict(zip(("estimate", "se", "lower", "upper"), values))
+    table = pd.DataFrame({"regime": names, "time": times, **columns})
+    how = {"difference": "minus", "ratio": "over"}
+    table.attrs = {
+        "quantity": quantity.name,
+        "contrast": contrast,
+        "reference": reference,
+        "description": quantity.description,
+        "direction": contrast and f"each regime {how[contrast]} {reference!r}",
+        "time": periods.axis,
+        "scale": scale,
+    }
     return table
 
 
-def _replicate_draws(outcome: Outcome, resampled: Resampled, statistic: Statistic) -> Floats:
-    """Each replicate averages over its own patients."""
-    draws = []
-    params, hazards = resampled.values
-    survey = outcome.sample.survey
-    for start in range(0, len(params), _REPLICATES_AT_ONCE):
-        at = slice(start, start + _REPLICATES_AT_ONCE)
-        case = resampled.counts(at)[:, : len(survey)] * survey
-        draws.append(statistic(params[at], hazards[at], case))
-    return np.vstack(draws)
+def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size: int) -> Floats:
+    if fitted.outcome.family == "cox":
+        evaluations = sum(2 * len(cause.params) + 2 for cause in fitted.causes)
+        # A step of the sparse products costs about a fifth of a cell of a curve.
+        work = statistic.cells * evaluations * len(fitted.causes)
+        work += size * len(fitted.sample.rows) * len(fitted.causes) // 5
+        if work > COX_CURVE_CELLS:
+            warn(
+                NoEstimateWarning,
+                f"The intervals are left empty: over so many times and patients they are past the "
+                f"limit of {COX_CURVE_CELLS:,} cells. {_FEWER_TIMES}",
+            )
+            return np.full(size, np.nan)
+    return delta_method_se(statistic, fitted, cov_type)
 
 
-def _gradient(fitted: EstimatedMSM, inference: Inference, statistic: Statistic) -> Floats:
-    """By central differences, which serve every link, quantity and contrast alike."""
-    steps = _STEP * np.sqrt(np.diag(inference.covariance)) + 1e-9 * np.abs(fitted.params)
-    params = fitted.params + np.vstack([np.diag(steps), -np.diag(steps)])
-    case = np.tile(fitted.outcome.sample.survey, (len(params), 1))
-    up, down = np.split(statistic(params, np.zeros((len(params), 0)), case), 2)
-    return (up - down).T / (2 * steps)
-
-
-@np.errstate(all="ignore")
-def _limits(estimate: Floats, margin: Floats, is_ratio: bool, is_chance: bool) -> Floats:
-    """Symmetric on the log scale for a ratio, and on the logit scale for a probability."""
-    margins = margin * np.array([[-1], [1]])
-    if is_ratio and (estimate > 0).all():
-        return estimate * np.exp(margins / estimate)
-    if is_chance and ((estimate > 0) & (estimate < 1)).all():
-        return 1 / (1 + (1 / estimate - 1) * np.exp(-margins / (estimate * (1 - estimate))))
-    return estimate + margins
+@np.errstate(invalid="ignore")
+def _resampled(
+    statistic: Statistic, resampled: Resampled, estimate: Floats, scale: Scale, alpha: float
+) -> tuple[Floats, Floats]:
+    draws = replicate_draws(statistic, resampled, statistic.curves[0].outcome.sample.survey)
+    se = resampled.se(draws)
+    if resampled.kind == "bootstrap":
+        return se, resampled.limits(estimate, draws, alpha)
+    return se, limits_on(scale, estimate, se * critical_value(alpha, resampled.degrees_of_freedom))

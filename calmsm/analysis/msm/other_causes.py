@@ -1,0 +1,47 @@
+"""Signs that an event which the MSM does not model also ends follow-up."""
+
+import numpy as np
+
+from calmsm.analysis.msm.course import Course, is_last_fitted
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.arrays import Bools
+from calmsm.formula.evaluate import columns_in
+from calmsm.messages import listing
+from calmsm.panel.values import as_factor, level_text
+
+_MOST_STATUSES = 12
+
+
+def other_causes(outcome: Outcome, course: Course) -> str | None:
+    """A sentence on the rows where something else, not modelled as dropout, ended follow-up."""
+    sample, rest = outcome.sample, ~course.event
+    if outcome.competing is not None:
+        rest &= outcome.competing.response.values == 0
+    if (analysis := sample.analysis) is not None:
+        if (died := analysis.cohort.died[sample.rows] & rest).any():
+            return (
+                f"The event= of the weights ends follow-up without {outcome.response.name!r} on "
+                f"{sample.table.describe(sample.rows[died])}."
+            )
+        rest &= ~np.isin(sample.rows, analysis.follow.last_row[analysis.follow.dropped])
+    return _other_statuses(outcome, rest)
+
+
+def _other_statuses(outcome: Outcome, rest: Bools) -> str | None:
+    """`status == 1` lumps the other causes that `status` holds with the censored."""
+    sample, node = outcome.sample, outcome.left_side[-1]
+    names = columns_in([node], sample.table)
+    if len(names) != 1 or node.kind == "name":
+        return None
+    status = as_factor(sample.table.column(names[0])[sample.rows])
+    levels, is_last = status[rest].used_levels(), is_last_fitted(outcome)
+    ongoing = status[rest & ~is_last].used_levels()
+    # A measurement that was cut at a threshold is no status.
+    is_picked = any(part.is_operator("==", "!=", "%in%") for part in node.walk())
+    if not is_picked or len(ongoing) > 1 or not 2 <= len(levels) <= _MOST_STATUSES:
+        return None
+    return (
+        f"Besides the event, column {names[0]!r} has the values "
+        f"{listing(map(level_text, levels), quote=False)}, which all count as no event, though "
+        "one may be another cause that ends follow-up."
+    )

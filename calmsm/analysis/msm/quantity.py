@@ -1,0 +1,129 @@
+"""Which quantity a regime's curve holds, and warnings where the data leave that in doubt."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from calmsm.analysis.msm.course import Course, read_course
+from calmsm.analysis.msm.other_causes import other_causes
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.errors import CalmsmError, CompetingEventWarning, QuantityWarning
+from calmsm.messages import choose, warn
+
+QuantityName = Literal["mean", "risk", "survival"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`is_reversed`: the model is of getting through a visit, so that its 0s are the events."""
+
+    name: str
+    description: str
+    is_reversed: bool = False
+
+    @property
+    def is_cumulative(self) -> bool:
+        return self.name != "mean"
+
+
+def choose_quantity(outcome: Outcome, asked: str | None) -> Quantity:
+    course, is_cox = read_course(outcome), outcome.family == "cox"
+    if asked is not None:
+        name = choose("quantity", asked, ["mean"] * (not is_cox) + ["risk", "survival"])
+    elif outcome.competing or is_cox or (outcome.is_terminal and outcome.family == "binomial"):
+        name = "risk"
+    else:
+        name = "mean"
+        if doubt := _doubt_of_mean(outcome, course):
+            warn(QuantityWarning, doubt)
+    if name == "mean":
+        return Quantity(name, _describe_mean(outcome, course))
+    if outcome.competing is None and course.pattern not in ("event", "survival"):
+        raise CalmsmError(_no_risk(outcome, course, name))
+    if course.stray.any():
+        warn(QuantityWarning, _rows_after_event(outcome, course))
+    if finding := other_causes(outcome, course):
+        warn(
+            CompetingEventWarning,
+            f"{finding} The curve is the {name} had that been abolished. If it is a competing "
+            "event, pass it to fit_msm as competing=, to get the cumulative incidence.",
+        )
+    is_reversed = course.pattern == "survival"
+    return Quantity(name, _describe_risk(outcome, name, is_reversed), is_reversed)
+
+
+def _describe_mean(outcome: Outcome, course: Course) -> str:
+    name = outcome.response.name
+    if course.pattern in ("event", "survival"):
+        what = "Rate" if outcome.family == "poisson" else "Chance"
+        return f"{what} of {name} at the visit, among those still at risk"
+    if outcome.family == "binomial":
+        return f"Probability of {name}"
+    return f"Mean {name}"
+
+
+def _describe_risk(outcome: Outcome, quantity: str, is_reversed: bool) -> str:
+    name = outcome.response.name
+    if outcome.competing is not None:
+        other = outcome.competing.response.name
+        if quantity == "risk":
+            return f"Cumulative incidence of {name}, with {other} competing"
+        return f"Survival free of both {name} and {other}"
+    if is_reversed and quantity == "risk":
+        return f"Risk that {name} has failed to hold"
+    if is_reversed:
+        return f"Chance that {name} has held throughout"
+    return f"Risk of {name}" if quantity == "risk" else f"Survival free of {name}"
+
+
+def _doubt_of_mean(outcome: Outcome, course: Course) -> str | None:
+    """Why a mean at each visit, the default, may not be what was wanted."""
+    name, sample = outcome.response.name, outcome.sample
+    stray = sample.rows[course.stray]
+    but = f", except on {sample.table.describe(stray)}" if len(stray) else ""
+    doubts = {
+        "event": f"ends follow-up where it is 1{but}. The curve is its hazard at each visit, not "
+        f"its risk. {'Correct those rows, and pass' if but else 'Pass'} quantity='risk' for that",
+        "survival": f"ends follow-up where it is 0{but}. The curve is the chance of getting "
+        "through each single visit. Pass quantity='survival' for the survival curve",
+        "first": "is never 1 twice for a patient, yet rows follow it. The curve is the share who "
+        "have it at that very visit. For a risk, remove the rows after the event",
+        "flag": "never changes within a patient, so the curve is no risk over time. For a risk, "
+        "make it 1 only on the row of the event",
+    }
+    if course.pattern not in doubts:
+        return None
+    return f"{name!r} {doubts[course.pattern]}; or pass quantity='mean' to confirm this curve."
+
+
+def _no_risk(outcome: Outcome, course: Course, quantity: str) -> str:
+    name, sample = outcome.response.name, outcome.sample
+    lead = f"quantity={quantity!r} needs a 0/1 event that ends a patient's rows, but {name!r}"
+    if not outcome.is_binary:
+        return f"{lead} has other values. Use quantity='mean'."
+    if not course.stray.any():
+        return f"{lead} has one row for each patient. Its probability is quantity='mean'."
+    rows = sample.table.describe(sample.rows[course.stray])
+    if course.pattern == "lasting":
+        return (
+            f"{lead} stays 1 after it, on {rows}. Its mean is already the share who have had it: "
+            "use quantity='mean'. To model the hazard, remove the rows after the first 1."
+        )
+    return (
+        f"{lead} is 1 on {rows} that others follow. For the risk of a first event, remove the rows "
+        "after it; otherwise use quantity='mean'."
+    )
+
+
+def _rows_after_event(outcome: Outcome, course: Course) -> str:
+    sample, name = outcome.sample, outcome.response.name
+    event = f"a 0 in {name!r}" if course.pattern == "survival" else f"the event {name!r}"
+    repeats = np.count_nonzero(np.bincount(outcome.model.patient, course.event) > 1)
+    again = f", and {repeats:,} of the patients have more than one" if repeats else ""
+    return (
+        f"Follow-up goes on after {event} on {sample.table.describe(sample.rows[course.stray])}"
+        f"{again}. Those later rows count as at risk, so the quantity that the model describes is "
+        "the rate of all events, and its curve is not the risk of a first one. For that, remove "
+        "each patient's rows after their first event."
+    )
