@@ -7,7 +7,18 @@ NESTING = 50
 OPERATIONS_IN_A_TERM = 200
 DESIGN_COLUMNS = 2_000
 DESIGN_CELLS = 1_000_000_000
-FACTOR_LEVELS = 1_000
+FACTOR_LEVELS = 2_000
+# Many rows are a large study, but many rows with this many columns are a slip.
+WIDE_DESIGN = 200
+WIDE_DESIGN_CELLS = 250_000_000
+SPLINE_COLUMNS = 200
+WIDE_SMOOTH = 25
+WIDE_SMOOTH_CELLS = 50_000_000
+POLYNOMIAL_DEGREE = 25
+TERM_PRODUCTS = 2_000_000
+LABELS = 100_000
+SEQUENCE = 10_000
+CONSTANTS = 1_000_000
 TREATMENT_LEVELS = 50
 UNSTRUCTURED_TIMES = 200
 IRREGULAR_PAIRS_A_ROW = 30
@@ -28,8 +39,19 @@ def check_size(what: str, columns: int, rows: int = 1) -> None:
             f"{what} would have {columns:,} columns; the limit is {DESIGN_COLUMNS:,}. "
             "Use fewer terms or interactions, or merge levels."
         )
-    if columns * rows > DESIGN_CELLS:
+    _check_cells(what, columns, rows, WIDE_DESIGN_CELLS if columns > WIDE_DESIGN else DESIGN_CELLS)
+
+
+def check_smooth(what: str, columns: int, rows: int) -> None:
+    """A basis is held beside the design that is made of it, so less is allowed."""
+    check_size(what, columns, rows)
+    if columns > WIDE_SMOOTH:
+        _check_cells(what, columns, rows, WIDE_SMOOTH_CELLS)
+
+
+def _check_cells(what: str, columns: int, rows: int, most: int) -> None:
+    if columns * rows > most:
         raise LimitError(
             f"{what} would have {rows:,} rows and {columns:,} columns; the limit is "
-            f"{DESIGN_CELLS:,} cells. Use fewer terms or coarser visits."
+            f"{most:,} cells. Use fewer terms or coarser visits."
         )

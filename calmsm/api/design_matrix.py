@@ -46,4 +46,5 @@ def design_matrix(formula: str, data: Any, *, id: Any = None, time: Any = None) 
     require_times(table)
     evaluator, rows = Evaluator(table, parsed.scope), np.argsort(table.source)
     layout = lay_out(parsed.single("A design matrix"), evaluator, rows)
-    return pd.DataFrame(layout.build(evaluator, rows).T, table.frame.index, layout.labels)
+    matrix = layout.build(evaluator, rows).T
+    return pd.DataFrame(matrix, table.frame.index, layout.labels, copy=False)

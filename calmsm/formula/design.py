@@ -22,6 +22,7 @@ from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
 
 INTERCEPT = "Intercept"
+_CELLS_AT_A_TIME = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,12 @@ class _Piece:
             values = as_numbers(column)
             if values is None:
                 raise DataError(f"{self.node.text!r} held numbers in the fit, but holds text here.")
-            return values.reshape(len(values), -1).T.take(rows, axis=1, out=out, mode="wrap")
+            if values.ndim == 1:
+                return values[None].take(rows, axis=1, out=out, mode="wrap")
+            out = np.empty((values.shape[1], len(rows))) if out is None else out
+            for place, target in enumerate(out):
+                target[:] = values[rows, place]
+            return out
         given = as_factor(column)[rows]
         codes = given.with_levels(self.levels).codes
         if (unseen := (codes < 0) & (given.codes >= 0)).any():
@@ -69,8 +75,7 @@ class Layout:
 
     def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
         """One row of the result per column of the design; NaN where a term is missing."""
-        limits.check_size("The design", len(self.labels), len(rows))
-        matrix, start = np.empty((len(self.labels), len(rows))), int(self.predictor.intercept)
+        matrix, start = _allocate(len(self.labels), len(rows)), int(self.predictor.intercept)
         matrix[:start] = 1
         for *inner, last in self.pieces:
             width = math.prod(len(piece.suffixes) for piece in (*inner, last))
@@ -78,14 +83,32 @@ class Layout:
             if not inner:
                 last.columns(evaluator, rows, out)
                 continue
-            block = inner[0].columns(evaluator, rows)
-            for piece in (*inner[1:], last):
-                with np.errstate(all="ignore"):
-                    block = piece.columns(evaluator, rows)[:, None] * block
-                block = block.reshape(block.shape[0] * block.shape[1], len(rows))
-            out[:] = block
+            # In blocks of rows, as the pieces' products would else be a second design.
+            step = _CELLS_AT_A_TIME // max(width, 1)
+            for first in range(0, len(rows) if width else 0, step):
+                block = slice(first, first + step)
+                out[:, block] = _product([*inner, last], evaluator, rows[block])
         matrix[list(self.absorbed)] = 0
         return matrix
+
+
+def _product(pieces: list[_Piece], evaluator: Evaluator, rows: Ints) -> Floats:
+    block = pieces[0].columns(evaluator, rows)
+    for piece in pieces[1:]:
+        with np.errstate(all="ignore"):
+            block = (piece.columns(evaluator, rows)[:, None] * block).reshape(-1, len(rows))
+    return block
+
+
+def _allocate(columns: int, rows: int) -> Floats:
+    limits.check_size("The design", columns, rows)
+    try:
+        return np.empty((columns, rows))
+    except MemoryError:
+        raise limits.LimitError(
+            f"There is not enough memory for a design of {rows:,} rows and {columns:,} columns. "
+            "Use fewer terms or coarser visits."
+        ) from None
 
 
 def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
@@ -115,6 +138,7 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
             reduced = spans_constant and (not rest or any(rest <= other for other in earlier))
             spans_constant = True
             pieces.append(_factor_piece(node, factors[node.key], reduced, evaluator.table))
+            limits.check_size("The design", math.prod(len(p.suffixes) or 1 for p in pieces))
         earlier.append(keys)
         _add_term(layout, term, pieces)
     return layout
@@ -186,7 +210,7 @@ def number_column(evaluator: Evaluator, node: Node, rows: Ints, role: str) -> Fl
 
 
 def only_argument(special: Node) -> Node:
-    if len(special.args) != 1:
+    if len(special.args) != 1 or special.keywords[0] not in (None, "x", "object"):
         raise special.error(f"{special.value}() takes one argument.")
     return special.args[0]
 

@@ -6,18 +6,35 @@ from typing import Any
 import numpy as np
 
 from calmsm import limits
-from calmsm.errors import CalmsmError
-from calmsm.formula import factors, functions, history, splines  # noqa: F401 (they register)
-from calmsm.formula.contrasts import CONTRASTS
+from calmsm.errors import CalmsmError, FormulaWarning
+from calmsm.formula import (  # noqa: F401 (they register their functions)
+    bins,
+    crossing,
+    functions,
+    history,
+    maths,
+    patsy_splines,
+    restricted,
+    vectors,
+)
+from calmsm.formula.comparisons import COMPARISONS, check_labels_exist, decided_by_rounding
+from calmsm.formula.contrasts import CONTRASTS, SHORT_NAMES
+from calmsm.formula.factors import like_the_fitted
 from calmsm.formula.foreign import call_foreign, read_constant
-from calmsm.formula.operators import BINARY, UNARY, check_labels_exist
-from calmsm.formula.registry import BUILTINS, Misuse, State, is_column
+from calmsm.formula.operators import BINARY, UNARY
+from calmsm.formula.outside import is_per_row, line_up
+from calmsm.formula.qualified import Qualified
+from calmsm.formula.registry import BUILTINS, Builtin, Misuse, State, is_column
+from calmsm.formula.rounding import warn_of_rounding
 from calmsm.formula.scope import Scope
 from calmsm.formula.syntax import Node
-from calmsm.messages import suggestion
+from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor
 
+# Here a vector is a list of constants, even if it is as long as the data.
+_LISTS = {"breaks", "vec", "knots", "boundary_knots", "parms", "probs", "levels", "labels"}
+_LISTS |= {"exclude", "contrasts", "how_many", "scores"}
 _CONSTANTS = {"T": True, "F": False, "pi": math.pi}
 _ADVICE = {
     **dict.fromkeys(("cumsum", "np.cumsum"), "it would run across patients. Use cum(x)."),
@@ -25,7 +42,7 @@ _ADVICE = {
     **dict.fromkeys(("shift", "np.roll"), "it would run across patients. Use lag(x)."),
     **dict.fromkeys(("cummax", "np.maximum.accumulate"), "it would run across patients."),
     "np.cumprod": "it would run across patients. Use exp(cum(log(x))).",
-    **dict.fromkeys(("rcs", "s", "pspline"), "use the natural cubic spline ns(x, df)."),
+    **dict.fromkeys(("s", "pspline"), "use the natural cubic spline ns(x, df)."),
     "tt": "on long data, write an interaction with time, such as art:log(stop).",
     "lead": "a term may not look ahead.",
 }
@@ -40,6 +57,9 @@ class Evaluator:
         self.is_learning = learned is None
         self.memory = {} if learned is None else learned
         self._columns: dict[str, Column] = {}
+        for entry in scope.values() if self.is_learning else ():
+            if isinstance(entry, Qualified):
+                entry.check(table)
 
     def column(self, node: Node) -> Column:
         """A value for every row of the table."""
@@ -56,7 +76,15 @@ class Evaluator:
             if isinstance(value, np.ndarray) and value.shape[1:] == (1,):
                 value = value[:, 0]
             self._columns[node.key] = value
+            if isinstance(value, np.ndarray) and value.ndim > 1:
+                self._check_bases()
         return self._columns[node.key]
+
+    def _check_bases(self) -> None:
+        held = [c for c in self._columns.values() if isinstance(c, np.ndarray) and c.ndim > 1]
+        width = sum(basis.shape[1] for basis in held)
+        if width > limits.WIDE_DESIGN:
+            limits.check_smooth("The splines together", width, len(self.table))
 
     def forget_columns(self) -> None:
         """Free the memory of the terms' values. What was learned stays."""
@@ -68,69 +96,127 @@ class Evaluator:
             raise node.error("Expected one column here, but this has several.")
         return column
 
-    def value(self, node: Node) -> Any:
+    def value(self, node: Node, as_list: bool = False) -> Any:
+        """With `as_list`, a vector of constants is never taken for a column."""
         if node.kind == "constant":
             return node.value
-        args = [self.value(arg) for arg in node.args]
         try:
             with np.errstate(all="ignore"):
-                return self._apply(node, args)
+                return self._as_meant(node, self._apply(node, as_list), as_list)
         except CalmsmError:
             raise
         except Misuse as error:
             raise node.error(str(error)) from error.__cause__
+        except MemoryError:
+            raise node.error("There is not enough memory for this term.") from None
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             reason = str(error).rpartition("() ")[2]
             raise node.error(f"This cannot be evaluated with these arguments: {reason}.") from error
 
-    def _apply(self, node: Node, args: list[Any]) -> Any:
+    def _apply(self, node: Node, as_list: bool) -> Any:
         if node.kind == "name":
-            return self._name(node)
+            return self._name(node, as_list)
+        if node.kind == "call":
+            return self._call(node, as_list)
+        is_set = [False, node.value == "%in%"]
+        args = [self.value(arg, as_list or listed) for arg, listed in zip(node.args, is_set)]
         if node.kind == "group":
             return args[0]
-        if node.kind == "call":
-            return self._call(node, args)
         if node.value == "~":
             raise Misuse("'~' cannot stand here. To negate, use '!'.")
         if self.is_learning and node.value in ("==", "!=", "%in%"):
             check_labels_exist(*args)
             check_labels_exist(*reversed(args))
-        return (BINARY if len(args) == 2 else UNARY)[node.value](*args)
+        result = (BINARY if len(args) == 2 else UNARY)[node.value](*args)
+        if node.value in (*COMPARISONS, "%in%"):
+            self._check_rounding(node, args, decided_by_rounding(node.value, *args))
+        return result
 
-    def _name(self, node: Node) -> Any:
+    def _as_meant(self, node: Node, value: Any, as_list: bool) -> Any:
+        if as_list or not isinstance(value, tuple) or node.kind == "name":
+            return value
+        return self._line_up(node, value) if self._is_per_row(node, value) else value
+
+    def _is_per_row(self, node: Node, value: Any) -> bool:
+        state = self.memory.setdefault(node.key, {})
+        return bool(state.setdefault("is_per_row", is_per_row(value, self.table)))
+
+    def _line_up(self, node: Node, value: Any) -> Column:
+        return line_up(value, node.text, self.table, self.memory[node.key])
+
+    def _name(self, node: Node, as_list: bool) -> Any:
         name = node.value
         state = self.memory.setdefault(node.key, {})
         is_data = state.setdefault("is_data", name in self.table.names)
         if is_data and name in self.table.names:
-            return self.table.column(name)
+            return like_the_fitted(self.table.column(name), state)
         if not is_data:
             if name in CONTRASTS:
                 return BUILTINS[name].function()
             if name in _CONSTANTS and name not in self.scope:
                 return _CONSTANTS[name]
+            if name in self.scope and not as_list and self._is_per_row(node, self.scope[name]):
+                return self._line_up(node, self.scope[name])
             if name in self.scope:
-                return read_constant(self.scope[name])
+                if "constant" not in state:
+                    state["constant"] = read_constant(self.scope[name])
+                return state["constant"]
         raise self._unknown_column(node)
 
     def _unknown_column(self, node: Node) -> Exception:
         hint = suggestion(node.value, self.table.names)
+        if is_per_row(self.scope.get(node.value), self.table):
+            hint = " To use your variable of that name, add it to the data."
         return node.error(f"There is no column {node.value!r}.{hint}")
 
-    def _call(self, node: Node, values: list[Any]) -> Any:
-        name = node.value
-        args = [value for value, key in zip(values, node.keywords) if key is None]
-        keywords = {key: value for value, key in zip(values, node.keywords) if key is not None}
-        state = self.memory.setdefault(node.key, {})
-        if name in BUILTINS:
-            entry = BUILTINS[name]
-            args, keywords = entry.bind(args, keywords)
-            context = [state if entry.context == "state" else self.table] if entry.context else []
-            return entry.function(*context, *args, **keywords)
+    def _call(self, node: Node, as_list: bool) -> Any:
+        name, state = node.value, self.memory.setdefault(node.key, {})
+        limits.check_size(
+            f"{name}()", sum(a.kind != "constant" for a in node.args), len(self.table)
+        )
+        is_callers = callable(self.scope.get(name))
+        if name in BUILTINS and not (is_callers and BUILTINS[name].yields):
+            return self._call_builtin(node, BUILTINS[name], state, as_list)
         if name in _ADVICE:
             raise Misuse(f"{name}() is not available: {_ADVICE[name]}")
-        if callable(self.scope.get(name)):
-            return call_foreign(self.scope[name], state, args, keywords)
-        raise Misuse(f"There is no function {name!r}.{suggestion(name, BUILTINS)}")
+        if not is_callers:
+            raise Misuse(f"There is no function {name!r}.{suggestion(name, BUILTINS)}")
+        values = [self.value(arg, as_list) for arg in node.args]
+        return call_foreign(self.scope[name], state, *_split(values, node.keywords))
+
+    def _call_builtin(self, node: Node, entry: Builtin, state: State, as_list: bool) -> Any:
+        names = entry.match(node.keywords)
+        values = [
+            f"contr.{arg.value}"
+            if name == "contrasts" and arg.kind == "name" and arg.value in SHORT_NAMES
+            else self.value(arg, as_list or name in _LISTS)
+            for arg, name in zip(node.args, names)
+        ]
+        args, keywords = _split(values, names)
+        context = [state if entry.context == "state" else self.table] if entry.context else []
+        result = entry.function(*context, *args, **keywords)
+        self._check_rounding(node, values, state.pop("decided_by_rounding", None))
+        if caution := state.pop("caution", None):
+            warn(FormulaWarning, f"{node.text} {caution}")
+        return result
+
+    def _check_rounding(self, node: Node, values: list[Any], rows: Any) -> None:
+        if np.shape(rows) != (len(self.table),) or not rows.any():
+            return
+        # A threshold that is computed from the data, such as a quantile, is nobody's round number.
+        computed = [arg for arg, value in zip(node.args, values) if not is_column(value)]
+        state = self.memory.setdefault(node.key, {})
+        if not columns_in(computed, self.table) and not state.get("has_warned"):
+            state["has_warned"] = True
+            warn_of_rounding(node.text, self.table.describe(rows))
+
+
+def _split(values: list[Any], names: Any) -> tuple[list[Any], dict[str, Any]]:
+    keywords = {name: value for name, value in zip(names, values) if name is not None}
+    args = [value for name, value in zip(names, values) if name is None]
+    if len(args) + len(keywords) < len(values):
+        raise Misuse("An argument is given twice.")
+    return args, keywords
 
 
 def columns_in(nodes: list[Node], table: Table) -> list[str]:

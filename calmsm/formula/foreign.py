@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
+from calmsm import limits
 from calmsm.formula.registry import Misuse, State, is_column
-from calmsm.limits import DESIGN_COLUMNS
+from calmsm.formula.snapshot import FrozenCall, frozen
 from calmsm.panel.columns import as_series, days, is_moment, read_column, read_level
 from calmsm.panel.values import Column, Factor, as_factor, as_numbers, is_missing, take
+
+_VECTORS = (list, tuple, set, range, np.ndarray, pd.Series, pd.Index, ExtensionArray)
 
 
 def read_constant(value: Any) -> Any:
@@ -18,11 +22,11 @@ def read_constant(value: Any) -> Any:
         return value
     if is_moment(value):
         return float(days([value])[0])
-    if isinstance(value, list | tuple | set | range | np.ndarray | pd.Series | pd.Index):
+    if isinstance(value, _VECTORS):
         if getattr(value, "ndim", 1) == 0:
             return read_constant(np.asarray(value).item())
-        if len(value) > DESIGN_COLUMNS:
-            raise Misuse("A vector from outside the data cannot be a term. Add it as a column.")
+        if getattr(value, "size", len(value)) > limits.CONSTANTS:
+            raise Misuse(f"This has more constants than the limit of {limits.CONSTANTS:,}.")
         return tuple(map(read_constant, value))
     if np.isscalar(value):
         level = read_level(value)
@@ -36,6 +40,8 @@ def call_foreign(
     """Call on pandas Series. A summary is remembered, and a column must be row by row."""
     if "summary" in state:
         return state["summary"]
+    if "function" in state:
+        function = state["function"].function
     inputs = [_to_python(value) for value in (*args, *keywords.values())]
     columns = [value for value in (*args, *keywords.values()) if is_column(value)]
 
@@ -46,13 +52,14 @@ def call_foreign(
             raise Misuse(f"This call raised {type(error).__name__}: {error}") from error
 
     if not columns:
-        return read_constant(call(inputs))
+        return state.setdefault("summary", read_constant(call(inputs)))
     length = len(columns[0])
     if "inputs" not in state:
         result = call([v.copy() if isinstance(v, pd.Series | np.ndarray) else v for v in inputs])
         if np.shape(result)[:1] != (length,):
             return state.setdefault("summary", read_constant(result))
-        state.update(inputs=inputs, result=_to_column(result))
+        kept = [v if isinstance(v, pd.Series | np.ndarray) else frozen(v) for v in inputs]
+        state.update(inputs=kept, result=_to_column(result), function=FrozenCall(function))
         column = state["result"]
     else:
         # New rows ride along with the fitted ones, whose values must not move.
@@ -80,13 +87,15 @@ def _to_python(value: Any) -> Any:
 def _join(old: Any, new: Any) -> Any:
     if isinstance(old, pd.Series):
         return pd.concat([old, new], ignore_index=True)
-    return np.concatenate([old, new]) if isinstance(old, np.ndarray) else new
+    return np.concatenate([old, new]) if isinstance(old, np.ndarray) else old
 
 
 def _to_column(result: Any) -> Column:
     if np.ndim(result) > 1:
         return np.array(result, dtype=float).reshape(len(result), -1)
-    return read_column(pd.Series(result, name="result"), lambda rows: f"{rows.sum():,} rows")
+    return read_column(
+        pd.Series(result, name="result", copy=True), lambda rows: f"{rows.sum():,} rows"
+    )
 
 
 def _same(first: Column, second: Column) -> bool:

@@ -1,122 +1,41 @@
-"""R's mathematical, conditional and summary functions."""
+"""R's functions that choose between values, test them or convert them, row by row."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from calmsm import limits
 from calmsm.arrays import Floats
 from calmsm.formula.operators import BINARY, arithmetic
 from calmsm.formula.registry import (
+    Declared,
     Misuse,
     State,
     as_column,
-    as_tuple,
     builtin,
     elementwise,
     is_column,
+    learn,
     numbers,
     switch,
     vector,
-    whole,
 )
+from calmsm.messages import listing
 from calmsm.panel.columns import days, read_level
 from calmsm.panel.values import Column, Factor, is_missing, logical, select, take
 
-_MATHS: dict[str, Callable[[Floats], Floats]] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            *("abs", "sign", "sqrt", "exp", "expm1", "exp2", "log2", "log10", "log1p"),
-            *("floor", "trunc", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
-        )
-    },
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
-    "ceiling": np.ceil,
-    "exp10": special.exp10,
-    "gamma": special.gamma,
-    "lgamma": special.gammaln,
-    "plogis": special.expit,
-    "qlogis": special.logit,
-    "pnorm": special.ndtr,
-    "qnorm": special.ndtri,
-}
-_SUMMARIES: dict[str, Callable[[Floats], Any]] = {
-    "mean": np.mean,
-    "median": np.median,
-    "sum": np.sum,
-    "sd": lambda x: np.std(x, ddof=1) if len(x) > 1 else np.nan,
-    "var": lambda x: np.var(x, ddof=1) if len(x) > 1 else np.nan,
-    "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
-}
+_DAYS = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 
 
-def observed(x: Any) -> Floats:
-    """The values from which knots, scales and summaries are learned."""
-    values = numbers(vector(x))
-    values = values[np.isfinite(values)]
-    if not len(values):
-        raise Misuse("This has no finite values to learn from.")
-    return values
-
-
-def learn(state: State, compute: Callable[[], Any]) -> Any:
-    if "learned" not in state:
-        state["learned"] = compute()
-    return state["learned"]
-
-
-def _register_maths(name: str, function: Callable[[Floats], Floats]) -> None:
-    builtin(name)(lambda x: arithmetic(function)(x))
-
-
-def _register_summary(name: str, function: Callable[[Floats], Any]) -> None:
+def _register_extreme(name: str, strict: np.ufunc, skipping: np.ufunc) -> None:
     @builtin(name)
-    def summary(state: State, x: Any, *, na_rm: Any = True) -> Any:
-        return learn(state, lambda: float(function(_complete(x, na_rm))))
-
-
-def _complete(x: Any, na_rm: Any) -> Floats:
-    if not switch(na_rm, "na.rm") and is_missing(vector(x)).any():
-        raise Misuse("This has missing values, so na.rm = FALSE leaves it undefined.")
-    return observed(x)
-
-
-def _register_extreme(name: str, parallel: np.ufunc, skipping: np.ufunc) -> None:
-    @builtin(f"p{name}")
     def by_row(*values: Any, na_rm: Any = False) -> Any:
-        return reduce(arithmetic(skipping if switch(na_rm, "na.rm") else parallel), values)
-
-    @builtin(name)
-    def overall(state: State, *values: Any, na_rm: Any = True) -> Any:
-        if len(values) > 1 and any(map(is_column, values)):
-            raise Misuse(f"{name}() gives one number for all rows. For each row's, use p{name}().")
-        return learn(
-            state, lambda: float(parallel.reduce(np.hstack([_complete(v, na_rm) for v in values])))
-        )
+        return reduce(arithmetic(skipping if switch(na_rm, "na.rm") else strict), values)
 
 
-for _name, _function in _MATHS.items():
-    _register_maths(_name, _function)
-for _name, _function in _SUMMARIES.items():
-    _register_summary(_name, _function)
-_register_extreme("min", np.minimum, np.fmin)
-_register_extreme("max", np.maximum, np.fmax)
-
-
-@builtin("quantile")
-def _quantile(
-    state: State, x: Any, probs: Any = (0.0, 0.25, 0.5, 0.75, 1.0), na_rm: Any = True
-) -> Any:
-    found = learn(state, lambda: as_tuple(np.quantile(_complete(x, na_rm), numbers(probs))))
-    return found if len(found) > 1 else found[0]
-
-
-@builtin("range")
-def _range(state: State, x: Any, *, na_rm: Any = True) -> Any:
-    return _quantile(state, x, (0.0, 1.0), na_rm)
+_register_extreme("pmin", np.minimum, np.fmin)
+_register_extreme("pmax", np.maximum, np.fmax)
 
 
 @builtin("I")
@@ -124,64 +43,83 @@ def _identity(x: Any) -> Any:
     return x
 
 
-@builtin("c")
-def _combine(*values: Any) -> tuple[Any, ...]:
-    if any(map(is_column, values)):
-        raise Misuse("c() takes constants, not columns.")
-    return tuple(cell for value in values for cell in as_tuple(value))
-
-
-@builtin("seq")
-def _seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> Any:
-    if length_out is not None:
-        return as_tuple(np.linspace(from_, to, whole(length_out, "length.out", 1)))
-    if by is None:
-        return BINARY[":"](from_, to)
-    steps = whole(np.floor(np.float64(to - from_) / by + 1e-10), "The number of steps", 0)
-    return as_tuple(np.clip(from_ + by * np.arange(steps + 1), *sorted((from_, to))))
-
-
-@builtin("log")
-def _log(x: Any, base: Any = np.e) -> Any:
-    return arithmetic(lambda value, radix: np.log(value) / np.log(radix))(x, base)
-
-
-@builtin("round")
-def _round(x: Any, digits: Any = 0) -> Any:
-    places = whole(digits, "digits", -15, 15)
-    # Python's round works from the exact binary value, as R's does; numpy's does not.
-    exact = np.vectorize(lambda value: round(float(value), places), otypes=[float])
-    return arithmetic(exact if places else np.round)(x)
-
-
-@builtin("ifelse", "if_else", "np.where")
 @elementwise
-def _ifelse(test: Column, yes: Column, no: Column) -> Column:
+def _choose(test: Column, yes: Column, no: Column) -> Column:
     condition = numbers(vector(test))
     chosen = select(condition != 0, vector(yes), vector(no))
     return take(chosen, np.where(np.isnan(condition), -1, np.arange(len(condition))))
 
 
+@builtin("ifelse", "np.where")
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    return _choose(test, yes, no)
+
+
+@builtin("if_else")
+def _if_else(condition: Any, true: Any, false: Any, missing: Any = None) -> Any:
+    chosen = _choose(condition, true, false)
+    return chosen if missing is None else _choose(_is_na(condition), missing, chosen)
+
+
+@builtin("coalesce", yields=True)
+def _coalesce(*values: Any) -> Any:
+    return reduce(lambda found, spare: _choose(_is_na(found), spare, found), values)
+
+
+@builtin("between", yields=True)
+def _between(x: Any, left: Any, right: Any) -> Any:
+    return BINARY["&"](BINARY[">="](x, left), BINARY["<="](x, right))
+
+
+@builtin("xor", yields=True)
+def _xor(x: Any, y: Any) -> Any:
+    return BINARY["!="](_as_logical(x), _as_logical(y))
+
+
 @builtin("is.na", "np.isnan")
 @elementwise
 def _is_na(x: Column) -> Column:
-    return logical(is_missing(x))
+    return logical(is_missing(vector(x)))
+
+
+@builtin("is.finite", yields=True)
+@elementwise
+def _is_finite(x: Column) -> Column:
+    return logical(np.isfinite(numbers(vector(x))))
+
+
+@builtin("is.infinite", yields=True)
+@elementwise
+def _is_infinite(x: Column) -> Column:
+    return logical(np.isinf(numbers(vector(x))))
 
 
 @builtin("as.numeric", "as.double")
+def _as_numeric(state: State, x: Any) -> Any:
+    """A factor gives its codes, and text or a logical gives what it says."""
+    is_coded = isinstance(x, Factor) and (
+        isinstance(x, Declared) or not (x.is_text or x.is_logical)
+    )
+    levels = learn(state, lambda: x.levels if is_coded else None)
+    if levels is None:
+        return _read_numbers(x)
+    coded = x.with_levels(levels) if isinstance(x, Factor) else None
+    if coded is None or (is_missing(coded) != is_missing(x)).any():
+        raise Misuse(f"This has a code only for the levels of the fit, {listing(levels, 10)}.")
+    return coded.spread(range(1, len(levels) + 1))
+
+
 @elementwise
-def _as_numeric(x: Column) -> Column:
+def _read_numbers(x: Column) -> Column:
     if not isinstance(x, Factor):
         return x
-    if x.is_logical or x.is_text:
-        read = [read_level(level) for level in x.levels]
-        return numbers(Factor(x.codes, tuple(np.nan if v is None else v for v in read)))
-    return x.spread(range(1, len(x.levels) + 1))
+    read = [read_level(level) for level in x.levels]
+    return numbers(Factor(x.codes, tuple(np.nan if value is None else value for value in read)))
 
 
 @builtin("as.integer")
-def _as_integer(x: Any) -> Any:
-    return arithmetic(np.trunc)(_as_numeric(x))
+def _as_integer(state: State, x: Any) -> Any:
+    return arithmetic(np.trunc)(_as_numeric(state, x))
 
 
 @builtin("as.logical")
@@ -189,38 +127,49 @@ def _as_logical(x: Any) -> Any:
     return BINARY["!="](arithmetic(np.positive)(x), 0.0)
 
 
+@builtin("as.vector", yields=True)
+def _as_vector(x: Any) -> Any:
+    if isinstance(x, Factor) and not (x.is_text or x.is_logical):
+        raise Misuse("For a factor's labels, write as.character().")
+    return vector(x) if is_column(x) else x
+
+
 @builtin("as.Date")
 def _as_date(x: Any) -> Any:
-    return float(days([x])[0]) if isinstance(x, str) else arithmetic(np.floor)(x)
+    return arithmetic(np.floor)(_moment(x))
+
+
+@builtin("difftime", yields=True)
+def _difftime(time1: Any, time2: Any, *, units: Any = None) -> Any:
+    matches = [unit for unit in _DAYS if isinstance(units, str) and unit.startswith(units)]
+    if len(matches) != 1:
+        raise Misuse(f"Name the units, one of {listing(_DAYS)}: R would choose them from the data.")
+    return BINARY["/"](BINARY["-"](_moment(time1), _moment(time2)), _DAYS[matches[0]])
+
+
+def _moment(x: Any) -> Any:
+    if isinstance(x, tuple):
+        return tuple(map(_moment, x))
+    return float(days([x])[0]) if isinstance(x, str) else x
 
 
 @builtin("cbind")
 def _cbind(*columns: Any) -> Floats:
-    length = max(len(as_column(column)) for column in columns)
-    return np.column_stack([numbers(as_column(column, length)) for column in columns])
+    lengths = [len(column) for column in columns if is_column(column)]
+    if not lengths:
+        raise Misuse("cbind() needs a column of the data.")
+    parts = [numbers(as_column(column, lengths[0])) for column in columns]
+    limits.check_smooth("cbind()", sum(part.size for part in parts) // lengths[0], lengths[0])
+    return np.column_stack(parts)
 
 
-@builtin("scale")
-def _scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats:
-    def measure() -> tuple[float, float]:
-        values = observed(x)
-        middle = values.mean() if center is True else float(center)
-        if scale is not True:
-            return middle, float(scale or 1)
-        return middle, np.sqrt(np.sum((values - middle) ** 2) / max(len(values) - 1, 1))
-
-    middle, spread = learn(state, measure)
-    if spread == 0:
-        raise Misuse("This is constant, so it cannot be scaled.")
-    return (numbers(x) - middle) / spread
+def _register_across(name: str, strict: Any, skipping: Any) -> None:
+    @builtin(name, yields=True)
+    def across(x: Any, na_rm: Any = False) -> Any:
+        if not isinstance(x, np.ndarray) or x.ndim < 2:
+            raise Misuse(f"{name}() takes several columns, as in {name}(cbind(a, b)).")
+        return (skipping if switch(na_rm, "na.rm") else strict)(x, axis=1)
 
 
-@builtin("center")
-def _center(state: State, x: Any) -> Floats:
-    return _scale(state, x, scale=False)
-
-
-@builtin("standardize")
-def _standardize(state: State, x: Any) -> Floats:
-    """patsy's spelling, which divides by n and not n - 1."""
-    return _scale(state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std()))
+_register_across("rowSums", np.sum, np.nansum)
+_register_across("rowMeans", np.mean, lambda x, axis: np.nansum(x, axis) / (x == x).sum(axis))

@@ -33,10 +33,12 @@ def _time(table: Table, label: Any) -> float:
 
 @builtin("lag")
 def _lag(
-    table: Table, x: Any, k: Any = 1, fill: Any = None, *, n: Any = None, default: Any = None
+    table: Table, x: Any, k: Any = None, fill: Any = None, *, n: Any = None, default: Any = None
 ) -> Column:
     """`n` and `default` are dplyr's names for `k` and `fill`."""
-    steps = whole(k if n is None else n, "The lag", 0, _MOST_ROWS)
+    if (k is not None and n is not None) or (fill is not None and default is not None):
+        raise Misuse("n is another name for k, and default for fill. Give each only once.")
+    steps = whole(next(each for each in (k, n, 1) if each is not None), "The lag", 0, _MOST_ROWS)
     _require_time(table)
     too_early, is_known = table.reach_back(steps)
     lagged = shift(as_column(x, len(table)), steps, is_known)

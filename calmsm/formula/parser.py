@@ -37,6 +37,22 @@ _CONSTANTS = {
     **dict.fromkeys(("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"), math.nan),
     "Inf": math.inf,
 }
+_COLUMN_PATTERNS = (
+    *(("$", kind) for kind in ("name", "quoted", "text")),
+    ("[", "[", "text", "]", "]"),
+    ("[", ",", "text", "]"),
+    ("[", "text", "]"),
+)
+_ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|(.))")
+
+
+def _unquoted(literal: str) -> str:
+    def character(match: re.Match[str]) -> str:
+        return (
+            chr(int(match[1], 16)) if match[1] else {"n": "\n", "t": "\t"}.get(match[2], match[2])
+        )
+
+    return _ESCAPE.sub(character, literal[1:-1])
 
 
 def parse(formula: str) -> Node:
@@ -75,6 +91,7 @@ class _Parser:
         hint = {
             "=": " To compare, write '=='.",
             "[": " Indexing is not supported.",
+            "$": " '$' stands between the name of the data frame and that of a column.",
             ".astype": " Use as.numeric() or factor() to convert.",
         }.get(self.ahead.text, "")
         return self.error(f"Expected {wanted}, but {found}.{hint}")
@@ -121,10 +138,7 @@ class _Parser:
         if token.kind not in ("number", "text"):
             raise self.unexpected("a column, a number or a function")
         self.advance()
-        is_text = token.kind == "text"
-        value = (
-            re.sub(r"\\(.)", r"\1", token.text[1:-1]) if is_text else float(token.text.rstrip("L"))
-        )
+        value = _unquoted(token.text) if token.kind == "text" else float(token.text.rstrip("L"))
         return Node("constant", value, self.formula, token.start, token.end)
 
     def bracketed(self) -> Node:
@@ -143,6 +157,9 @@ class _Parser:
                 raise self.unexpected("a function's name")
             token = self.advance()
         name = token.text.strip("`")
+        if (column := self.column_of_frame()) is not None:
+            end = self.tokens[self.place - 1].end
+            return Node("name", column, self.formula, first.start, end, owner=name)
         if self.ahead.text != "(":
             if token.text in _CONSTANTS:
                 return Node("constant", _CONSTANTS[name], self.formula, first.start, token.end)
@@ -152,6 +169,17 @@ class _Parser:
         if name == "Q" and len(args) == 1 and args[0].kind == "constant":
             return Node("name", str(args[0].value), self.formula, first.start, end)
         return Node("call", name, self.formula, first.start, end, args, keywords)
+
+    def column_of_frame(self) -> str | None:
+        """Read $x, [["x"]], [, "x"] or ["x"], if one comes next."""
+        coming = self.tokens[self.place : self.place + 5]
+        shape = tuple(token.text if token.kind == "symbol" else token.kind for token in coming)
+        for pattern in _COLUMN_PATTERNS:
+            if shape[: len(pattern)] == pattern:
+                self.place += len(pattern)
+                token = next(token for token in coming if token.kind != "symbol")
+                return _unquoted(token.text) if token.kind == "text" else token.text.strip("`")
+        return None
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...], int]:
         args, keywords = [], []

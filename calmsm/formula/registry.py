@@ -1,7 +1,7 @@
 """The table of built-in functions, and what they share."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar
@@ -17,10 +17,18 @@ from calmsm.panel.values import Column, Factor, as_numbers, constant, sorted_lev
 F = TypeVar("F", bound=Callable[..., Any])
 # What a call learned from the data, so that it means the same on new data.
 State = dict[str, Any]
+_UNPAIRED = (
+    "Several constants cannot be paired with a column. For membership, use %in%; if they are a "
+    "value for each row, add them to the data as a column."
+)
 
 
 class Misuse(Exception):
     """A fault in a call; the evaluator adds the place."""
+
+
+class Declared(Factor):
+    """What factor() gives. Even of a logical column, it has codes and is no logical."""
 
 
 @dataclass(frozen=True)
@@ -31,31 +39,43 @@ class Builtin:
     positional: tuple[str, ...]
     named: tuple[str, ...]
     variadic: bool
+    # Whether the caller's own function of this name is used instead.
+    yields: bool
 
-    def bind(self, args: list[Any], keywords: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        """Match arguments as R does: by name or its unique start, then by position."""
-        bound = {}
-        for keyword, value in keywords.items():
-            name = keyword.replace(".", "_").lower()
-            matches = (
-                [name] if name in self.named else [n for n in self.named if n.startswith(name)]
-            )
+    def match(self, keywords: Sequence[str | None]) -> list[str | None]:
+        """Each argument's parameter, as in R: by name, by a name's unique start, then by place."""
+        given = [k and k.replace(".", "_").lower() for k in keywords]
+        if self.positional and "x" not in self.named:
+            # x is taken for the first argument, whatever R calls that.
+            given = [self.positional[0] if name == "x" else name for name in given]
+        spelling = {name.rstrip("_"): name for name in self.named}
+        names = [spelling.get(name.rstrip("_")) if name else None for name in given]
+        unclaimed = [name for name in self.named if name not in names]
+        for place, start in enumerate(given):
+            if start is None or names[place] is not None:
+                continue
+            # After R's dots, a name must be written in full.
+            matches = [name for name in unclaimed if name.startswith(start) and not self.variadic]
             if len(matches) != 1:
-                known = listing((n.replace("_", ".") for n in self.named), 12) or "none by name"
-                raise Misuse(f"There is no argument {keyword!r} here. The arguments are {known}.")
-            bound[matches[0]] = value
+                known = listing((n.replace("_", ".") for n in spelling), 12) or "none by name"
+                raise Misuse(
+                    f"There is no argument {keywords[place]!r} here. The arguments are {known}."
+                )
+            names[place] = matches[0]
+        if twice := [name for name in self.named if names.count(name) > 1]:
+            raise Misuse(f"The argument {twice[0].rstrip('_').replace('_', '.')!r} is given twice.")
         if self.variadic:
-            return args, bound
-        free = [name for name in self.positional if name not in bound]
-        if len(args) > len(free):
+            return names
+        free = [name for name in self.positional if name not in names]
+        if names.count(None) > len(free):
             raise Misuse(f"Too many arguments: this takes {listing(self.positional, 12)}.")
-        return [], {**bound, **dict(zip(free, args))}
+        return [name or free.pop(0) for name in names]
 
 
 BUILTINS: dict[str, Builtin] = {}
 
 
-def builtin(*names: str) -> Callable[[F], F]:
+def builtin(*names: str, yields: bool = False) -> Callable[[F], F]:
     def register(function: F) -> F:
         parameters = list(inspect.signature(function).parameters.values())
         context = next((p.name for p in parameters[:1] if p.name in ("state", "table")), None)
@@ -66,6 +86,7 @@ def builtin(*names: str) -> Callable[[F], F]:
             positional=tuple(p.name for p in own if p.kind == p.POSITIONAL_OR_KEYWORD),
             named=tuple(p.name for p in own if p.kind != p.VAR_POSITIONAL),
             variadic=any(p.kind == p.VAR_POSITIONAL for p in own),
+            yields=yields,
         )
         BUILTINS.update(dict.fromkeys(names, entry))
         return function
@@ -91,17 +112,17 @@ def as_column(value: Any, length: int | None = None) -> Column:
     if is_column(value):
         return value
     cells = as_tuple(value)
-    if not all(isinstance(cell, bool | float | str) for cell in cells):
+    if not cells or not all(isinstance(cell, bool | float | str) for cell in cells):
         raise Misuse("Expected a column, a number or text here.")
     if len(cells) == 1:
         return constant(cells[0], length or 1)
     if length is not None and len(cells) != length:
-        raise Misuse("Several constants cannot be paired with a column. For membership, use %in%.")
+        raise Misuse(_UNPAIRED)
     if all(isinstance(cell, float) for cell in cells):
         return np.array(cells, dtype=float)
     levels = sorted_levels(cell for cell in cells if cell == cell)
-    codes = [levels.index(cell) if cell == cell else -1 for cell in cells]
-    return Factor(np.array(codes), levels, is_text=True)
+    position = {level: code for code, level in enumerate(levels)}
+    return Factor(np.array([position.get(cell, -1) for cell in cells]), levels, is_text=True)
 
 
 def vector(value: Any) -> Column:
@@ -123,7 +144,41 @@ def numbers(value: Any) -> Floats:
     return values
 
 
+def observed(x: Any) -> Floats:
+    """The values from which knots, breaks and scales are learned."""
+    values = numbers(vector(x))
+    values = values[np.isfinite(values)]
+    if not len(values):
+        raise Misuse("This has no finite values to learn from.")
+    return values
+
+
+def learn(state: State, compute: Callable[[], Any]) -> Any:
+    if "learned" not in state:
+        state["learned"] = compute()
+    return state["learned"]
+
+
+def _only(value: Any) -> Any:
+    """In R, c(3) is 3."""
+    return value[0] if isinstance(value, tuple) and len(value) == 1 else value
+
+
+def number(value: Any, name: str) -> float:
+    value = _only(value)
+    if isinstance(value, bool) or not isinstance(value, float | int) or not np.isfinite(value):
+        raise Misuse(f"{name} must be one finite number.")
+    return float(value)
+
+
+def text(value: Any, name: str) -> str:
+    if not isinstance(_only(value), str):
+        raise Misuse(f"{name} must be text in quotes.")
+    return str(_only(value))
+
+
 def whole(value: Any, name: str, least: int, most: int = DESIGN_COLUMNS) -> int:
+    value = _only(value)
     if not (isinstance(value, float | int) and least <= value <= most and value == int(value)):
         raise Misuse(f"{name} must be a whole number from {least} to the limit of {most:,}.")
     return int(value)
@@ -147,6 +202,8 @@ def elementwise(function: Callable[..., Column]) -> Callable[..., Any]:
     def apply(*args: Any, **keywords: Any) -> Any:
         values = [*args, *keywords.values()]
         lengths = [len(value) for value in values if is_column(value)]
+        if lengths and any(isinstance(value, tuple) and len(value) > 1 for value in values):
+            raise Misuse(_UNPAIRED)
         length = max(lengths or [len(as_tuple(value)) for value in values] or [1])
         result = function(
             *(as_column(value, length) for value in args),

@@ -13,11 +13,10 @@ _TOKEN = re.compile(
     |(?P<name>(?:[^\W\d]|\.)[\w.]*)
     |(?P<quoted>`[^`]+`)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>%(?:in|/|)%|:::?|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:<>=!&|~%,(){}\[\]])""",
+    |(?P<symbol>%(?:in|/|)%|:::?|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:<>=!&|~%,$(){}\[\]])""",
     re.VERBOSE,
 )
 _HINTS = {
-    "$": "Write the column's name alone, without the data frame and '$'.",
     **dict.fromkeys("`'\"", "This quote is never closed."),
     **dict.fromkeys("\u2018\u2019\u201c\u201d", "Use straight quotes, not typographic ones."),
 }
@@ -41,6 +40,8 @@ class Node:
     end: int
     args: tuple["Node", ...] = ()
     keywords: tuple[str | None, ...] = ()
+    # The data frame, for a name that is written as frame$name.
+    owner: str | None = None
     # Equal for expressions that differ only in spacing or spelling.
     key: str = field(init=False)
     depth: int = field(init=False)
@@ -64,10 +65,13 @@ class Node:
         return self.kind == "operator" and self.value in symbols
 
     def argument(self, position: int, keyword: str) -> "Node | None":
-        """A call's argument, given by keyword or at this place among the unnamed ones."""
-        if keyword in self.keywords:
-            return self.args[self.keywords.index(keyword)]
+        """The argument that is at this place in the function, given by name or not."""
+        named = [(name.lower(), arg) for name, arg in zip(self.keywords, self.args) if name]
+        for name, arg in named:
+            if keyword.startswith(name):
+                return arg
         unnamed = [arg for arg, name in zip(self.args, self.keywords) if name is None]
+        position -= position > 0 and any(name == "x" for name, _ in named)
         return unnamed[position] if position < len(unnamed) else None
 
     def walk(self) -> Iterator["Node"]:

@@ -1,6 +1,6 @@
 """R's algebra of terms: from a syntax tree to a response and ordered lists of terms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,14 +67,32 @@ def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Form
     sides = [right]
     while sides[0].is_operator("|"):
         sides[:1] = sides[0].args
-    parts = tuple(_Expansion().predictor(side) for side in sides)
+    budget = _Budget()
+    parts = tuple(_Expansion(budget).predictor(side) for side in sides)
     for node in (node for part in parts for node in part.specials if node.value not in specials):
         raise node.error(f"{node.value}() cannot be used in {argument}.")
     return Formula(text, response, parts, capture(tree))
 
 
-class _Expansion:
+class _Budget:
+    """The products of terms that one formula may still form."""
+
     def __init__(self) -> None:
+        self.left = limits.TERM_PRODUCTS
+
+    def cross(self, left: _Terms, right: _Terms) -> _Terms:
+        self.left -= len(left) * len(right)
+        if self.left < 0:
+            raise limits.LimitError(
+                f"The formula multiplies out to more than the limit of {limits.TERM_PRODUCTS:,} "
+                "products of terms. Use fewer interactions."
+            )
+        return _cross(left, right)
+
+
+class _Expansion:
+    def __init__(self, budget: _Budget) -> None:
+        self.cross = budget.cross
         self.intercept = True
         self.seen: dict[str, Node] = {}
 
@@ -128,7 +146,7 @@ class _Expansion:
 
     def combine(self, step: Node, left: _Terms, adding: bool) -> _Terms:
         if step.value == "^":
-            return _power(step, left)
+            return _power(step, left, self.cross)
         right = self.expand(step.args[1], adding != (step.value == "-"))
         if step.value == "+":
             return _union(left, right)
@@ -137,12 +155,12 @@ class _Expansion:
         if not (left and right):
             raise step.error(f"'{step.value}' joins terms here. Put arithmetic inside I().")
         if step.value == ":":
-            return _cross(left, right)
+            return self.cross(left, right)
         if step.value == "*":
-            return _union(left, right, _cross(left, right))
+            return _union(left, right, self.cross(left, right))
         if step.value == "/":
-            return _union(left, _cross(_merged(left), right))
-        return _cross(left, _merged(right))
+            return _union(left, self.cross(_merged(left), right))
+        return self.cross(left, _merged(right))
 
 
 def _union(*groups: _Terms) -> _Terms:
@@ -167,7 +185,7 @@ def _cross(left: _Terms, right: _Terms) -> _Terms:
     return crossed
 
 
-def _power(step: Node, base: _Terms) -> _Terms:
+def _power(step: Node, base: _Terms, cross: Callable[[_Terms, _Terms], _Terms]) -> _Terms:
     power = step.args[1].value
     if not (isinstance(power, float) and power >= 1 and power.is_integer()):
         raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")
@@ -179,7 +197,7 @@ def _power(step: Node, base: _Terms) -> _Terms:
         )
     terms = base
     for _ in range(int(min(power, len(base))) - 1):
-        terms = _cross(base, terms)
+        terms = cross(base, terms)
     return terms
 
 

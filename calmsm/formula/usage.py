@@ -57,7 +57,9 @@ def refuse_own_response(
 
 def _reads_unlagged(node: Node, names: list[str]) -> bool:
     if node.is_call("lag"):
-        return False
+        steps = node.argument(1, "k") or node.argument(1, "n")
+        if steps is None or steps.value != 0:
+            return False
     is_it = node.kind == "name" and node.value in names
     return is_it or any(_reads_unlagged(arg, names) for arg in node.args)
 

@@ -1,0 +1,86 @@
+"""Functions that cross several columns into one factor."""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm import limits
+from calmsm.arrays import Ints
+from calmsm.formula.registry import Misuse, as_column, builtin, is_column, switch, text, vector
+from calmsm.formula.text import labelled, r_text
+from calmsm.panel.values import Factor, Level, as_factor, level_text
+
+
+def _factors(columns: tuple[Any, ...]) -> list[Factor]:
+    lengths = [len(column) for column in columns if is_column(column)]
+    return [as_factor(vector(as_column(column, *lengths[:1]))) for column in columns]
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > limits.LABELS:
+        raise limits.LimitError(
+            f"{name}() would have {count:,} combinations; the limit is {limits.LABELS:,}. "
+            "Cross fewer or coarser factors."
+        )
+
+
+def _combinations(name: str, factors: list[Factor]) -> tuple[Ints, list[tuple[Level, ...]]]:
+    """Those that occur, the first factor varying slowest, and each row's place among them."""
+    known = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
+    codes = np.zeros(known.sum(), dtype=np.int64)
+    for factor in factors:
+        codes, found = pd.factorize(codes * len(factor.levels) + factor.codes[known], sort=True)
+        _check_count(name, len(found))
+    example, places = np.empty(len(found), dtype=int), np.full(len(known), -1)
+    example[codes], places[known] = np.flatnonzero(known), codes
+    return places, list(zip(*([f.levels[code] for code in f.codes[example]] for f in factors)))
+
+
+def _named(codes: Ints, cells: list[tuple[Level, ...]], sep: str) -> Factor:
+    names = tuple(sep.join(map(level_text, cell)) for cell in cells)
+    if len(set(names)) < len(names):
+        raise Misuse("Two combinations would share a label. Pass another sep, such as sep = ':'.")
+    return Factor(codes, names)
+
+
+@builtin("interaction")
+def _interaction(
+    *columns: Any, sep: Any = ".", drop: Any = False, lex_order: Any = False
+) -> Factor:
+    direction = 1 if switch(lex_order, "lex.order") else -1
+    factors = _factors(columns)[::direction]
+    if switch(drop, "drop"):
+        codes, cells = _combinations("interaction", factors)
+    else:
+        sizes = [len(factor.levels) for factor in factors]
+        _check_count("interaction", math.prod(sizes))
+        each = np.array([factor.codes for factor in factors])
+        joined = np.ravel_multi_index(tuple(np.maximum(each, 0)), sizes)
+        codes = np.where((each < 0).any(axis=0), -1, joined)
+        cells = list(product(*(factor.levels for factor in factors)))
+    return _named(codes, [cell[::direction] for cell in cells], text(sep, "sep"))
+
+
+@builtin("strata")
+def _strata(*columns: Any) -> Factor:
+    """The factor that strata() is in an interaction."""
+    return _named(*_combinations("strata", _factors(columns)), ", ")
+
+
+@builtin("paste", yields=True)
+def _paste(*columns: Any, sep: Any = " ") -> Any:
+    if not any(map(is_column, columns)):
+        lengths = [len(column) for column in columns if isinstance(column, tuple)]
+        pasted = _paste(*(as_column(v, max(lengths, default=1)) for v in columns or [""]), sep=sep)
+        names = tuple(pasted.levels[code] if code >= 0 else np.nan for code in pasted.codes)
+        return names if len(names) > 1 else names[0]
+    codes, cells = _combinations("paste", _factors(columns))
+    return labelled(codes, [text(sep, "sep").join(map(r_text, cell)) for cell in cells])
+
+
+@builtin("paste0", yields=True)
+def _paste0(*columns: Any) -> Any:
+    return _paste(*columns, sep="")

@@ -1,0 +1,167 @@
+"""Functions that learn a few numbers from a column, and keep them for new data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from calmsm.arrays import Floats
+from calmsm.formula.registry import (
+    Misuse,
+    State,
+    as_tuple,
+    builtin,
+    is_column,
+    learn,
+    number,
+    numbers,
+    observed,
+    switch,
+    vector,
+    whole,
+)
+
+# Hyndman and Fan's (1996) constants for the quantiles of types 4 to 9.
+_PLOTTING = {4: (0, 1), 5: (0.5, 0.5), 6: (0, 0), 8: (1 / 3, 1 / 3), 9: (3 / 8, 3 / 8)}
+_FUZZ = 4 * np.finfo(float).eps
+
+
+def quantiles(values: Floats, probs: Any, kind: int = 7) -> Floats:
+    """R's to the last bit, which decides the side of a break on which a value falls."""
+    ordered, size, probs = np.sort(values), len(values), np.asarray(probs)
+    if kind <= 3:
+        place = size * probs - 0.5 * (kind == 3)
+        low = np.floor(place)
+        when_exact = {1: 0, 2: 0.5, 3: low % 2}[kind]
+        share = np.where(place > low, 1.0, when_exact)
+    elif kind == 7:
+        low, share = np.divmod(1 + (size - 1) * probs, 1)
+    else:
+        alpha, beta = _PLOTTING[kind]
+        place = alpha + probs * (size + 1 - alpha - beta)
+        low = np.floor(place + _FUZZ)
+        share = np.where(np.abs(place - low) < _FUZZ, 0, place - low)
+    below, above = (ordered.take(low.astype(int) + step, mode="clip") for step in (-1, 0))
+    is_below = (share == 0) | (below == above)
+    return np.select([is_below, share == 1], [below, above], (1 - share) * below + share * above)
+
+
+def _known(x: Any, na_rm: Any) -> Floats:
+    values = numbers(vector(x))
+    missing = np.isnan(values)
+    if not switch(na_rm, "na.rm") and missing.any():
+        raise Misuse("This has missing values, so na.rm = FALSE leaves it undefined.")
+    if missing.all():
+        raise Misuse("This has no values to learn from.")
+    return values[~missing]
+
+
+def _mean(values: Floats) -> float:
+    """Summed in extended precision, as in R, so that the mean of equal values is that value."""
+    first = values.mean(dtype=np.longdouble)
+    return float(first + (values - first).mean() if np.isfinite(first) else first)
+
+
+@builtin("mean")
+def _trimmed_mean(state: State, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
+    def compute() -> float:
+        values, share = _known(x, na_rm), number(trim, "trim")
+        if share >= 0.5:
+            return float(np.median(values))
+        cut = int(len(values) * max(share, 0))
+        return _mean(np.sort(values)[cut:-cut] if cut else values)
+
+    return learn(state, compute)
+
+
+@builtin("weighted.mean", yields=True)
+def _weighted_mean(state: State, x: Any, w: Any, *, na_rm: Any = True) -> Any:
+    def compute() -> float:
+        weights = numbers(vector(w))[~np.isnan(numbers(x))]
+        return float(np.average(_known(x, na_rm), weights=weights))
+
+    return learn(state, compute)
+
+
+@builtin("median")
+def _median(state: State, x: Any, na_rm: Any = True) -> Any:
+    return learn(state, lambda: float(np.median(_known(x, na_rm))))
+
+
+@builtin("var")
+def _variance(state: State, x: Any, *, na_rm: Any = True) -> Any:
+    def compute() -> float:
+        values = _known(x, na_rm)
+        return float(np.sum((values - _mean(values)) ** 2) / (len(values) - 1))
+
+    return learn(state, compute)
+
+
+@builtin("sd")
+def _sd(state: State, x: Any, na_rm: Any = True) -> Any:
+    return float(np.sqrt(_variance(state, x, na_rm=na_rm)))
+
+
+@builtin("quantile")
+def _quantile(
+    state: State,
+    x: Any,
+    probs: Any = (0.0, 0.25, 0.5, 0.75, 1.0),
+    na_rm: Any = True,
+    names: Any = True,
+    type: Any = 7,
+) -> Any:
+    # Constants have no names here, so either answer gives R's numbers.
+    switch(names, "names")
+    shares, kind = numbers(probs), whole(type, "type", 1, 9)
+    if is_column(probs) or not (np.abs(shares - 0.5) <= 0.5 + 25 * _FUZZ).all():
+        raise Misuse("probs must be constants from 0 to 1.")
+    found = learn(state, lambda: as_tuple(quantiles(_known(x, na_rm), shares.clip(0, 1), kind)))
+    return found if len(found) > 1 else found[0]
+
+
+@builtin("IQR")
+def _iqr(state: State, x: Any, na_rm: Any = True, type: Any = 7) -> Any:
+    low, high = _quantile(state, x, (0.25, 0.75), na_rm, type=type)
+    return high - low
+
+
+def _register_pooled(name: str, function: Callable[[Floats], Any], by_row: str = "") -> None:
+    @builtin(name)
+    def pooled(state: State, *values: Any, na_rm: Any = True) -> Any:
+        if by_row and len(values) > 1 and any(map(is_column, values)):
+            raise Misuse(f"{name}() gives one number for all rows. For each row's, use {by_row}.")
+        return learn(state, lambda: function(np.hstack([_known(v, na_rm) for v in values])))
+
+
+_register_pooled("min", lambda values: float(values.min()), "pmin()")
+_register_pooled("max", lambda values: float(values.max()), "pmax()")
+_register_pooled("sum", lambda values: float(values.sum(dtype=np.longdouble)), "'+'")
+_register_pooled("range", lambda values: (float(values.min()), float(values.max())))
+
+
+@builtin("scale")
+def _scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Any:
+    def measure() -> tuple[float, float]:
+        values = observed(x)
+        middle = _mean(values) if center is True else number(center or 0.0, "center")
+        if scale is not True:
+            return middle, 1.0 if scale is False else number(scale, "scale")
+        return middle, np.sqrt(np.sum((values - middle) ** 2) / max(len(values) - 1, 1))
+
+    middle, spread = learn(state, measure)
+    if spread == 0:
+        raise Misuse("This is constant, or its scale is 0, so it cannot be scaled.")
+    scaled = (numbers(x) - middle) / spread
+    return scaled if is_column(x) else as_tuple(scaled)
+
+
+@builtin("center")
+def _center(state: State, x: Any) -> Any:
+    return _scale(state, x, scale=False)
+
+
+@builtin("standardize")
+def _standardize(state: State, x: Any) -> Any:
+    """patsy's spelling, which divides by n and not n - 1."""
+    return _scale(state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std()))
