@@ -11,6 +11,7 @@ from calmsm.messages import listing
 from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Family
 from calmsm.panel.cut_rows import warn_if_cut
+from calmsm.panel.stored_numbers import EXACT_INTEGERS
 from calmsm.panel.table import Table
 from calmsm.panel.values import (
     Column,
@@ -18,7 +19,6 @@ from calmsm.panel.values import (
     Numerals,
     as_factor,
     as_numbers,
-    comparable,
     level_text,
 )
 
@@ -62,9 +62,8 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
 
 def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: Family) -> Response:
     """The treatment on the modelled rows, where it has no missing values."""
-    if isinstance(column, Numerals) and family.most_levels == 2:
-        # Among two values, "1" and "1.0" are the same one.
-        column = comparable(column)
+    if isinstance(column, Numerals) and not family.continuous:
+        column = _codes_or_numbers(column)
     factor = as_factor(column[rows])
     levels = factor.used_levels()
     if len(levels) < 2:
@@ -108,6 +107,12 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
     if len(levels) == 2 and levels != (0, 1):
         note = f"In {name!r}, {texts[1]!r} is 1 and {texts[0]!r} is 0."
     return Response(name, factor.with_levels(levels).codes.astype(float), texts, note)
+
+
+def _codes_or_numbers(column: Numerals) -> Column:
+    """Long labels, or "007" and "7", are different treatments; "1" and "1.0" are not."""
+    labels, values = as_factor(column), np.asarray(column)
+    return labels if labels.doubt or (np.abs(values) >= EXACT_INTEGERS).any() else values
 
 
 def after_first_change(response: Response, table: Table, rows: Ints) -> tuple[Bools, Bools]:

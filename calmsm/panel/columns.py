@@ -11,7 +11,7 @@ import pandas as pd
 
 from calmsm.arrays import Ints
 from calmsm.errors import DataError
-from calmsm.panel.labels import Describe, check_labels, doubt_about
+from calmsm.panel.labels import Describe, check_labels, doubt_about, doubt_about_codes
 from calmsm.panel.moments import days, is_moment
 from calmsm.panel.stored_numbers import EXACT_INTEGERS, is_single, read_number, read_numbers
 from calmsm.panel.values import (
@@ -74,7 +74,8 @@ def read_column(series: pd.Series, describe: Describe) -> Column:
     values = factor.spread([float(level or 0) for level in read])
     if not any(isinstance(level, str) for level in factor.levels):
         return values
-    return Numerals.of(values, factor.with_levels(sorted(factor.levels, key=_by_value)))
+    labels = factor.with_levels(sorted(factor.levels, key=_by_value))
+    return Numerals.of(values, replace(labels, doubt=doubt_about_codes(series.name, labels)))
 
 
 def _by_value(numeral: Level) -> tuple[Decimal, str]:
@@ -124,7 +125,7 @@ def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
     categories = series.cat.categories
     cells = read_numbers(categories).tolist() if is_single(categories) else categories.tolist()
     factor = _factor(series.cat.codes.to_numpy(np.intp), [_decoded(cell) for cell in cells])
-    factor = replace(factor, ordered=bool(series.cat.ordered))
+    factor = replace(factor, ordered=bool(series.cat.ordered)).without_lookalikes()
     check_labels(series.name, factor, describe, declared=True)
     has_numbers = any(isinstance(cell, numbers.Real) for cell in cells)
     return replace(factor, doubt=doubt_about(series.name, factor, has_numbers))

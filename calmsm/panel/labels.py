@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ _LIMIT = re.compile(
     r"[<>≤≥]=?\s*([\d.,]+|l+o[dq]|uloq).*|[\d.]+\+|n\.?d\.?|tnd|b[dl]?l|bl[dq]|bql"
     r"|undetect.*|.*not? ?detect.*|(below|above|less than|more than) .*",
     re.IGNORECASE,
+)
+_DRESSED = re.compile(
+    r"-?[$£€¥] ?-?[\d.,]+|-?[\d.,]+( ?[%$£€°]| [^\W\d]\S*|-)|\([\d.,]+\)"
+    r"|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{4}"
 )
 # More distinct numbers than this are a measurement, whatever the text beside them.
 _FEW_NUMBERS = 10
@@ -91,6 +96,14 @@ def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None
     """
     words = _words(factor)
     numbers = [level for level in factor.used_levels() if isinstance(level, float)]
+    dressed = [word for word in words if _DRESSED.fullmatch(word.strip())]
+    if factor.is_text and len(dressed) > _FEW_NUMBERS:
+        return (
+            f"Column {name!r} is text, such as {listing(dressed[:3])}, so it is read as a factor "
+            f"with {len(words) + len(numbers):,} levels. If it is a quantity, remove the units and "
+            "use pd.to_numeric or pd.to_datetime; if the values are categories, use "
+            ".astype('category')."
+        )
     if not words or len(numbers) < 2:
         return None
     at_limit = any(_LIMIT.fullmatch(word.strip()) for word in words)
@@ -115,4 +128,21 @@ def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None
         f"Column {name!r} has the text {listing(words)} among the numbers "
         f"{listing(map(level_text, numbers), quote=False)}, so it is read as a factor, with a "
         f"level for each number. {remedy}"
+    )
+
+
+def doubt_about_codes(name: Any, numerals: Factor) -> str | None:
+    """Why text that is all numbers should perhaps not be used as numbers, if there is a reason."""
+    spellings: dict[Decimal, set[str]] = {}
+    for level in numerals.levels:
+        if isinstance(level, str):
+            # "1" and "1.0" are how a file with and without missing values prints one number.
+            plain = level.replace("\u2212", "-").removesuffix(".0")
+            spellings.setdefault(Decimal(plain), set()).add(plain)
+    twins = next((sorted(group) for group in spellings.values() if len(group) > 1), None)
+    if twins is None:
+        return None
+    return (
+        f"Column {name!r} is used as a number, which makes {listing(twins)} the same. If they are "
+        "codes, use factor() or .astype('category'); if numbers, convert it with pd.to_numeric."
     )

@@ -56,11 +56,17 @@ class Table:
     def is_last(self) -> Bools:
         return np.roll(self.is_first, -1)
 
-    @cached_property
+    @property
     def first_row(self) -> Ints:
         """For each row, its patient's first row."""
-        starts = np.flatnonzero(self.is_first)
-        return np.repeat(starts, np.diff(starts, append=len(self)))
+        return self._to_rows(np.flatnonzero(self.is_first))
+
+    @cached_property
+    def _sizes(self) -> Ints:
+        return np.diff(np.flatnonzero(self.is_first), append=len(self))
+
+    def _to_rows(self, per_patient: Ints) -> Ints:
+        return np.repeat(per_patient, self._sizes)
 
     @cached_property
     def is_whole(self) -> bool:
@@ -71,7 +77,8 @@ class Table:
         """For each row, how many of its patient's earlier rows are marked."""
         before: Ints = np.cumsum(marked, dtype=np.int32)
         before -= marked
-        return before - before[self.first_row]
+        before -= self._to_rows(before[self.is_first])
+        return before
 
     def reach_back(self, steps: int) -> tuple[Bools, Bools]:
         """The rows with fewer than `steps` before them, and those that have that visit."""
@@ -110,7 +117,11 @@ class Table:
     def column(self, name: Any, argument: str = "the formula") -> Column:
         if pd.api.types.is_hashable(name) and name in self.columns:
             return self.columns[name]
-        column = self.columns[name] = self.read(self.frame.values(name, argument))
+        series = self.frame.values(name, argument)
+        column = self.read(series)
+        # Small integers are quick to widen again, and as floats take eight times the memory.
+        if not (self.id is not None and self.is_whole and series.dtype == np.int8):
+            self.columns[name] = column
         if isinstance(column, Factor) and column.doubt and name not in self.frame.doubted:
             self.frame.doubted.add(name)
             warn(CodingWarning, column.doubt)

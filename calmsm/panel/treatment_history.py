@@ -15,8 +15,8 @@ from calmsm.arrays import Bools, Floats, Ints
 
 _LONGEST_WINDOW = 6
 _LEAST_PATIENTS = 5
-# Most guesses fail on the first few patients.
-_FIRST_PATIENTS = 100
+# Most guesses fail on the first few patients, and a right one seldom needs all to show it.
+_FEW_PATIENTS, _MANY_PATIENTS = 100, 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +44,12 @@ Guess = Callable[[Rows], tuple[Floats, list[Floats]]]
 
 def is_made_from_treatment(rows: Rows) -> bool:
     starts = np.append(np.flatnonzero(rows.position == 0), len(rows.position))
-    head = rows.head(starts[min(_FIRST_PATIENTS, len(starts) - 1)])
+    few, many = (rows.head(starts[: n + 1][-1]) for n in (_FEW_PATIENTS, _MANY_PATIENTS))
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
     return any(
-        _holds(head, guess, convincingly=False) and _holds(rows, guess, convincingly=True)
+        all(_holds(part, guess, convincingly=False) for part in (few, many))
+        and any(_holds(part, guess, convincingly=True) for part in (many, rows))
         for guess in _guesses(depth, rows.is_dose)
     )
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import CodingWarning
+from calmsm.messages import warn
 from calmsm.panel.collation import collation_key
 
 Level = bool | float | str
@@ -29,7 +31,7 @@ class Factor:
     is_text: bool = False
     ordered: bool = False
     contrasts: Any = None
-    # Why the column that it was read from may be no factor at all.
+    # Why the column that it was read from may not mean what it was read as.
     doubt: str | None = None
 
     def __len__(self) -> int:
@@ -68,6 +70,10 @@ class Factor:
         position = {_key(level): code for code, level in enumerate(levels)}
         recode = np.array([*(position.get(_key(level), -1) for level in self.levels), -1])
         return replace(self, codes=recode[self.codes], levels=tuple(levels))
+
+    def without_lookalikes(self) -> "Factor":
+        """With one level for all the numbers that print alike."""
+        return self.with_levels(list({_key(level): level for level in self.levels}.values()))
 
     def used_levels(self) -> tuple[Level, ...]:
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
@@ -166,6 +172,8 @@ def _merge_alike(ascending: Floats) -> Floats:
 def as_numbers(column: Column) -> Floats | None:
     """The numbers that a column stands for, or None if its labels are not numbers or yes/no."""
     if not isinstance(column, Factor):
+        if (labels := _labels(column)) is not None and labels.doubt:
+            warn(CodingWarning, labels.doubt)
         return np.asarray(column)
     values = column.level_numbers
     return None if values is None else column.spread(values.tolist())
@@ -216,8 +224,11 @@ def select(condition: Bools, yes: Column, no: Column) -> Column:
     if not (isinstance(yes, Factor) and isinstance(no, Factor)):
         plain = [c for c in (yes, no) if not isinstance(c, Factor) or c.is_logical]
         if len(plain) == 2:
-            first, second = (np.asarray(as_numbers(c)).T for c in plain)
-            return np.where(condition, first, second).T
+            first, second = (comparable(c) if _labels(c) else as_numbers(c) for c in plain)
+            values = np.where(condition, np.asarray(first).T, np.asarray(second).T).T
+            if values.ndim > 1 or not any(map(_labels, plain)):
+                return values
+            return Numerals.of(values, as_factor(select(condition, as_factor(yes), as_factor(no))))
     yes, no = as_factor(yes), as_factor(no)
     model = no if yes.is_text and not no.is_text else yes
     levels = tuple(dict.fromkeys(model.levels + yes.levels + no.levels))

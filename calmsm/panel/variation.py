@@ -8,7 +8,7 @@ import pandas as pd
 from calmsm.arrays import Floats, Ints
 from calmsm.panel.table import Table
 from calmsm.panel.treatment_history import Rows, is_made_from_treatment
-from calmsm.panel.values import Column, Factor, as_factor, comparable
+from calmsm.panel.values import Column, Factor, comparable
 
 _LAGS_TRIED = 3
 _FIRST_ROWS = 2_000
@@ -67,17 +67,18 @@ def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
 
 def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:
     """Whether the column is a function of treatment history, such as a ready-made lag."""
-    values, levels = comparable(column), as_factor(treatment).codes + 1
-    position, dose = np.arange(len(table)) - table.first_row, comparable(treatment)
-    is_dose = bool(levels.max() ** 2 > len(table))
+    values, dose = comparable(column), comparable(treatment)
+    position, some = np.arange(len(table)) - table.first_row, dose[:: len(dose) // 100_000 + 1]
+    is_dose = len(pd.unique(some[~np.isnan(some)])) ** 2 > len(some)
     if is_made_from_treatment(Rows(values, dose, table.patient, position, is_dose)):
         return True
     if is_dose:
         return _is_dose_summary(table, values, dose)
-    head = slice(_FIRST_ROWS)
     return all(
-        is_constant_within(values[rows], _histories(levels[rows], position[rows]))
-        for rows in (head, slice(None))
+        is_constant_within(
+            values[rows], _histories(pd.factorize(dose[rows])[0] + 1, position[rows])
+        )
+        for rows in (slice(_FIRST_ROWS), slice(None))
     )
 
 

@@ -101,7 +101,7 @@ def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, A
         found = visits.latest(patient[rows], moments.values[rows], moments.noise[rows])
         is_tied = (np.diff(patient[rows]) == 0) & (np.diff(moments.values[rows]) == 0)
         _refuse_ties(replace(table, patient=table.patient[rows]), cells, is_tied, found)
-        columns[name] = pd.api.extensions.take(cells.array, found, allow_fill=True)
+        columns[name] = cells.reindex(found).reset_index(drop=True)
     return columns
 
 

@@ -13,6 +13,7 @@ from calmsm.panel.table import Table
 
 GAPS = ("raise", "censor", "renumber")
 _USUAL_VISITS = 100
+_FIRST_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +76,13 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
 
 
 def visit_labels(table: Table, visit: Ints) -> pd.Index:
-    example = np.full(visit.max() + 1, np.argmax(visit == 1))
-    example[visit[visit >= 0]] = np.flatnonzero(visit >= 0)
+    example = np.full(visit.max() + 1, -1)
+    # The first rows nearly always show every visit.
+    for part in (visit[:_FIRST_ROWS], visit):
+        example[part[part >= 0]] = np.flatnonzero(part >= 0)
+        if (example[int(visit.min() > 0) :] >= 0).all():
+            break
+    example[example < 0] = example[1]
     return table.time_labels(example)
 
 
