@@ -1,0 +1,122 @@
+"""bootstrap: intervals for any function of a data frame, by resampling patients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from calmsm.analysis.any_function import Patients, resample_function
+from calmsm.analysis.resampling import Plan, Resampled
+from calmsm.api.estimates import Estimates, shown_estimates
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
+from calmsm.messages import counted
+
+
+class BootstrapResults(Estimates):
+    """A function's values, with bootstrap errors and percentile limits. Made by `bootstrap`.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data = {"id": [1, 2, 3, 4], "y": [2.0, 3.0, 5.0, 10.0]}
+    >>> calmsm.bootstrap(lambda frame: frame["y"].mean(), data, replicates=20, progress=False)
+    <BootstrapResults: 1 estimate, 20 replicates>
+    """
+
+    __slots__ = ("_resampled", "_unit")
+
+    def __init__(self, estimate: pd.Series, resampled: Resampled, unit: str) -> None:
+        super().__init__(estimate, resampled.inference(resampled.values[0]).covariance)
+        self._resampled, self._unit = resampled, unit
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self._params), "estimate"), len(self._resampled.numbers)
+        return "<BootstrapResults: {}, {:,} replicates>".format(*sizes)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The function's values on each resample that succeeded."""
+        numbers = pd.Index(self._resampled.numbers, name="replicate")
+        return pd.DataFrame(self._resampled.values[0].copy(), numbers, self._params.index)
+
+    @property
+    def failures(self) -> int:
+        """On how many resamples the function failed; `summary` says why."""
+        return self._resampled.failures
+
+    @property
+    def _errors(self) -> str:
+        return self._resampled.describe(self._unit, "the function is run on each")
+
+    def _columns(self, alpha: float) -> dict[str, Any]:
+        lower, upper = self._resampled.limits(
+            self._params.to_numpy(), self._resampled.values[0], alpha
+        )
+        return {"lower": lower, "upper": upper}
+
+    def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
+        """The estimates and their limits, with the causes of any failures."""
+        notes = [self._resampled.describe_failures()] * bool(self.failures)
+        tables = {"Estimates": shown_estimates(self, exponentiate, alpha)}
+        return Summary("Bootstrap", {"Standard errors": self._errors}, tables, notes)
+
+
+def bootstrap(
+    function: Callable[[Any], Any],
+    data: Any,
+    *,
+    id: Any = None,
+    replicates: int = 2500,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> BootstrapResults:
+    """Resample patients, and run a whole analysis on each resample.
+
+    It is for weights made outside `fit_weights`, and for statistics of your own.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a frame like `data`, and returns a number, a list or array of numbers, a Series, a
+        dict, or a fit with ``params``. Its warnings are shown for `data` only. A resample fails
+        if it raises, or gives other terms or a value that is not finite.
+    data : pandas.DataFrame or polars.DataFrame
+    id : str, optional
+        The patient column. In a resample it holds fresh numbers from 1, so that a patient who is
+        drawn twice counts as two. Without it, each row is a patient.
+    replicates : int, default 2500
+    seed : int or numpy.random.Generator, optional
+        A seed draws the same patients whatever the number of workers or the order of the rows.
+    n_jobs : int, optional
+        Workers, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
+    progress : bool, default True
+
+    Returns
+    -------
+    BootstrapResults
+        More than 5% of failures give a warning.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> def means(frame):
+    ...     return frame.groupby("arm")["y"].mean()
+    >>> data = {"id": range(40), "arm": ["a", "b"] * 20, "y": range(40)}
+    >>> calmsm.bootstrap(means, data, id="id", replicates=20, seed=1, progress=False).params
+    arm
+    a    19.0
+    b    20.0
+    dtype: float64
+    """
+    if not callable(function):
+        raise CalmsmError(
+            f"function must be a function of the data frame; got a {type(function).__name__}. "
+            "A fitted MSM or curves have a bootstrap() method of their own."
+        )
+    plan = Plan.bootstrap(replicates, seed, n_jobs, progress)
+    estimate, resampled = resample_function(function, Patients.of(data, id), plan)
+    return BootstrapResults(
+        estimate, resampled, "row, as no id was given" if id is None else str(id)
+    )
