@@ -13,7 +13,8 @@ from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.resampling import Plan
 from calmsm.analysis.sample import Sample
 from calmsm.diagnostics.curve_lines import counts_at_risk, curve_lines
-from calmsm.diagnostics.curve_summary import check_curves, summarise_curves
+from calmsm.diagnostics.curve_summary import summarise_curves
+from calmsm.diagnostics.curve_warnings import check_groups
 from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
@@ -74,7 +75,7 @@ class Curves:
             By default 0, and each time at which one of the group's intervals ends. A time past
             a group's follow-up gives NaN and a warning.
         at_risk : {"unweighted", "weighted"}
-            Count the patients at risk, or add up their weights as R's ``n.risk`` does.
+            Count the patients at risk, or add up their weights.
         alpha : float, default 0.05
 
         Returns
@@ -280,7 +281,7 @@ class Curves:
 
 def curves_of_model(model: CurveModel, conf_type: str = "logit") -> Curves:
     fitted = EstimatedCurves.of(model, conf_type)
-    check_curves(fitted)
+    check_groups(fitted)
     return Curves(Tables(fitted))
 
 

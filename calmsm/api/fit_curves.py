@@ -7,6 +7,7 @@ from calmsm.analysis.curves.limits import CONF_TYPES
 from calmsm.api.curves import Curves, curves_of_model
 from calmsm.api.fit_msm import _sample
 from calmsm.api.weighted_rows import WeightedRows
+from calmsm.diagnostics.curve_warnings import check_weights
 from calmsm.messages import choose
 
 
@@ -62,4 +63,6 @@ def fit_curves(
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     sample = _sample(parsed, weights, data, id, time, drop)
     id_is_cluster = id is None and time is None and not isinstance(weights, WeightedRows)
-    return curves_of_model(compile_curves(parsed, sample, drop, id_is_cluster), scale)
+    model = compile_curves(parsed, sample, drop, id_is_cluster)
+    check_weights(model)
+    return curves_of_model(model, scale)

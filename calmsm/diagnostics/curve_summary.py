@@ -1,4 +1,4 @@
-"""The summary of fitted curves, and the warnings that they call for."""
+"""The summary of fitted curves."""
 
 from typing import Any
 
@@ -7,32 +7,11 @@ import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.curves.contrasts import Contrast, risk_contrasts
-from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.curves.tables import Tables
 from calmsm.diagnostics.findings import Findings
-from calmsm.errors import ClusteringWarning, QuantityWarning
-from calmsm.messages import counted, listing, warn
+from calmsm.messages import counted, listing
 
 _SHOWN_TIMES = 4
-
-
-def check_curves(fitted: EstimatedCurves) -> None:
-    model = fitted.model
-    if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
-        warn(
-            ClusteringWarning,
-            f"Group {listing(lone)} has one patient or cluster only, so its standard errors and "
-            "limits are NaN. Merge groups, or cluster by a smaller unit.",
-        )
-    for label, curve, ends in zip(model.labels, fitted.curves, model.ends):
-        emptied = curve.group.times[curve.survivors == 0]
-        if len(emptied) and emptied[0] < ends[-1]:
-            warn(
-                QuantityWarning,
-                f"In group {label!r}, everyone at risk at {model.time_name} {emptied[0]:.10g} has "
-                "an event, so survival stays 0 and those who enter later count for nothing. Start "
-                "the curve when more are at risk: keep the rows that end after that time.",
-            )
 
 
 def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -> Findings:
@@ -89,6 +68,8 @@ def _notes(tables: Tables) -> list[str]:
     notes = ["Risk is the chance of the event by that time. Numbers at risk are not weighted."]
     if len(model.events.labels) > 1:
         notes.append("Each risk is a cumulative incidence, with the other events competing.")
+    else:
+        notes.append("Whatever else ends follow-up, a competing event too, counts as censoring.")
     memberships = sum(len(np.unique(sample.patient[group.rows])) for group in model.groups)
     if memberships > len(np.unique(sample.patient)):
         notes.append(

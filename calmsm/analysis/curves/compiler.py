@@ -34,12 +34,17 @@ class CurveModel:
 
     formula: Formula
     sample: Sample
-    time_name: str
+    evaluator: Evaluator
+    left_side: list[Node]
     intervals: Intervals
     events: Events
     labels: list[str]
     groups: list[Group]
     cluster: Ints
+
+    @property
+    def time_name(self) -> str:
+        return self.left_side[-2].text
 
     @property
     def unit(self) -> str:
@@ -101,7 +106,8 @@ def compile_curves(
         for own in np.split(order, np.cumsum(np.bincount(codes))[:-1])
     ]
     cluster = sample.clusters(predictor, evaluator)
-    return CurveModel(formula, sample, times[-1].text, intervals, events, labels, groups, cluster)
+    evaluator.forget_columns()
+    return CurveModel(formula, sample, evaluator, nodes, intervals, events, labels, groups, cluster)
 
 
 def grouping_terms(predictor: Predictor) -> list[Node]:

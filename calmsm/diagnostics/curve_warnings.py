@@ -1,0 +1,110 @@
+"""Checks of curves: of their groups, and against the weights that they are fitted with."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
+from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.weights.column_roles import role_of, varying_covariates
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.diagnostics.msm_warnings import _is_recoded, _refuse_outcomes_on_padding
+from calmsm.diagnostics.weight_warnings import NUMERATORS, warn_of_dominance
+from calmsm.errors import (
+    AdjustmentWarning,
+    CalmsmError,
+    ClusteringWarning,
+    CompetingEventWarning,
+    DataError,
+    QuantityWarning,
+)
+from calmsm.formula.evaluate import columns_in
+from calmsm.messages import listing, warn
+from calmsm.panel.values import is_missing
+
+
+def check_groups(fitted: EstimatedCurves) -> None:
+    model = fitted.model
+    if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
+        warn(
+            ClusteringWarning,
+            f"Group {listing(lone)} has one patient or cluster only, so its standard errors and "
+            "limits are NaN. Merge groups, or cluster by a smaller unit.",
+        )
+    for label, curve, ends in zip(model.labels, fitted.curves, model.ends):
+        emptied = curve.group.times[curve.survivors == 0]
+        if len(emptied) and emptied[0] < ends[-1]:
+            warn(
+                QuantityWarning,
+                f"In group {label!r}, everyone at risk at {model.time_name} {emptied[0]:.10g} has "
+                "an event, so survival stays 0 and those who enter later count for nothing. Start "
+                "the curve when more are at risk: keep the rows that end after that time.",
+            )
+
+
+def check_weights(model: CurveModel) -> None:
+    sample, analysis = model.sample, model.sample.analysis
+    if analysis is not None:
+        _refuse_outcomes_on_padding(cast(Any, model), analysis)
+        _check_follow_up(model, analysis)
+        _check_terms(model, analysis)
+    elif sample.is_weighted:
+        warn_of_dominance(sample.table, sample.rows, sample.weights)
+
+
+def _check_follow_up(model: CurveModel, analysis: Analysis) -> None:
+    follow, table, rows = analysis.follow, model.sample.table, model.sample.rows
+    lost, has_event = follow.last_row[follow.dropped], model.events.status > 0
+    name = model.left_side[-1].text
+    if follow.closing:
+        timed = lost[~is_missing(model.evaluator.vector(model.left_side[-2]))[lost]]
+        if len(timed):
+            raise DataError(
+                f"censoring= takes {table.describe(timed)} out of the curves, though they have a "
+                f"time in {model.time_name!r}. A curve allows for censoring itself; to weight for "
+                "it, split follow-up into visits. If those times are unknown, make them missing."
+            )
+    if follow.final and follow.schedule.last > 1 and len(model.left_side) == 3:
+        raise CalmsmError("A curve uses every visit: fit the weights with outcome_at='every'.")
+    if follow.schedule.last > 1 and len(both := np.intersect1d(rows[has_event], lost)):
+        warn(
+            CompetingEventWarning,
+            f"The censoring model counts the event {name!r} as dropout on {table.describe(both)}. "
+            "Name every event that ends follow-up in fit_weights, as event=.",
+        )
+    died = np.setdiff1d(np.flatnonzero(analysis.cohort.died), rows[has_event])
+    if len(died := died[np.isin(table.patient[died], table.patient[rows]) | follow.final]):
+        warn(
+            CompetingEventWarning,
+            f"The event= of the weights ends follow-up without {name!r} on {table.describe(died)}. "
+            "The curves take that as censoring, and so give the risk had it been prevented. For "
+            "the risk in its presence, make it a level of the event: Surv(..., factor(status)).",
+        )
+
+
+def _check_terms(model: CurveModel, analysis: Analysis) -> None:
+    table, formulas = model.sample.table, analysis.spec.formulas
+    nodes = grouping_terms(model.formula.parts[0])
+    grouped = columns_in(nodes, table)
+    for role in (role for role in NUMERATORS if role in formulas):
+        absent = [
+            name
+            for name in columns_in(formulas[role].variables, table)
+            if name not in grouped
+            and role_of(analysis, name) in ("baseline", "varying")
+            and not any(_is_recoded(table, name, other) for other in grouped)
+        ]
+        if absent:
+            warn(
+                AdjustmentWarning,
+                f"The {role} has {listing(absent)}, but the curves are not grouped by it. The "
+                "weights leave the confounding by a numerator's covariates in place: take it out "
+                f"of the {role}, or use fit_msm with it, and predict_regimes().",
+            )
+    if analysis.treatment and (names := varying_covariates(analysis, nodes, model.evaluator)):
+        warn(
+            AdjustmentWarning,
+            f"The curves are grouped by the time-varying covariate {listing(names)}. That blocks "
+            "the part of the effect that runs through it. Remove it, or use its baseline value, "
+            f"first({names[0]}).",
+        )
