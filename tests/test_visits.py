@@ -64,6 +64,15 @@ def test_times_equal_but_for_rounding_are_one_visit(death, death_weights, kind):
     assert "factor(visit)[T.0.3]" in columns
 
 
+def test_intervals_still_meet_when_their_times_are_merged(death):
+    exact = death.assign(start=death["visit"] - 1, stop=death["visit"])
+    ends = {
+        name: noisy("single ages", death.assign(visit=exact[name])) for name in ("start", "stop")
+    }
+    call = {"formula": "Surv(start, stop, event) ~ a", "id": "id", "time": "stop"}
+    close(*(fit_msm(data=data, **call).params for data in (exact.assign(**ends), exact)))
+
+
 def test_near_times_that_are_meant_stay_apart():
     times = [1e9, 1e9 + 0.5, 1e9, 1e9 + 0.5, 1e9, 1e9 + 0.501]
     data = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "t": times})

@@ -48,6 +48,18 @@ def _roundest(low: Floats, high: Floats) -> Floats:
     return chosen
 
 
+def other_ends(values: Floats, times: Floats, merged: Floats, is_first: Bools) -> Floats | None:
+    """If `values` are the times of the rows before or after, they are merged alike; else None."""
+    later = np.flatnonzero(~is_first)
+    pairs = ((later, later - 1), (later - 1, later))
+    if not (len(later) and any((values[a] == times[b]).mean() > 0.9 for a, b in pairs)):
+        return None
+    visits = np.unique(merged[np.isfinite(merged)])
+    nearest = visits[np.searchsorted((visits[1:] + visits[:-1]) / 2, values)]
+    noise = np.abs(merged - times)[np.isfinite(times)].max()
+    return np.where(np.abs(values - nearest) <= 2 * noise, nearest, values)
+
+
 def nearest_time(times: Floats, wanted: float) -> float:
     """The time that `wanted` is but for rounding, or else `wanted` itself."""
     distinct = pd.unique(times)

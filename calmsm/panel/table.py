@@ -16,8 +16,9 @@ from calmsm.panel.columns import distinct_cells, read_column, read_level
 from calmsm.panel.frame import Frame, as_frame, column_names
 from calmsm.panel.moments import days, is_duration, is_moment
 from calmsm.panel.patients import read_patients
-from calmsm.panel.rounding import merge_near_times, nearest_time
+from calmsm.panel.rounding import merge_near_times, nearest_time, other_ends
 from calmsm.panel.storage import take_rows
+from calmsm.panel.stored_numbers import read_numbers
 from calmsm.panel.values import Column, Factor, as_numbers, comparable
 
 _ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
@@ -221,10 +222,15 @@ def _in_order(table: Table) -> Table:
 
 
 def _with_times(table: Table, times: Floats) -> Table:
-    in_frame = np.empty(len(table))
-    in_frame[table.source] = times
+    """With merged times, also in a column that holds the other end of each row's interval."""
+    frame, place = table.frame, np.argsort(table.source)
+    for name, stored in zip(frame.columns, frame.stored):
+        if name != table.time and stored.load is None and stored.series.dtype.kind == "f":
+            values = read_numbers(stored.series)[table.source]
+            if (ends := other_ends(values, table.times, times, table.is_first)) is not None:
+                frame = frame.with_tidied(name, ends[place])
     return replace(
-        table, frame=table.frame.with_tidied(table.time, in_frame), times=times, columns={}
+        table, frame=frame.with_tidied(table.time, times[place]), times=times, columns={}
     )
 
 
