@@ -104,6 +104,11 @@ class RegimeCurve:
         return [j.take(cells, axis=1) * r.take(source, axis=2) for j, r in zip(jumps, relative)]
 
     def _per_patient(self, state: State, jumps: list[Floats], terms: list[Floats]) -> Floats:
+        if len(jumps) == 1 and terms[0].shape[2] == 1:
+            # With constant terms the baseline can be summed first, which is several times quicker.
+            by_stratum = jumps[0].reshape(len(jumps[0]), -1, len(self.periods.source) + 1)
+            baseline = by_stratum[..., :-1].cumsum(axis=2)[:, terms[0][-1, :, 0].astype(np.intp)]
+            return -np.expm1(baseline * -self._relative_risks(state, terms)[0])
         if jumps:
             rates = self._rates(self._relative_risks(state, terms), jumps, self._cells(terms[0]))
             return risk_of_rates(rates, self._is_survival)

@@ -59,12 +59,15 @@ def regime_blocks(
     for at, full in follow_up_blocks(outcome.sample, visits, step):
         for name, plan in plans.items():
             terms = [_terms(cause, full, full.under(plan), periods) for cause in outcome.causes]
-            size = terms[0].shape[1]
-            pooling = Pooling(
-                [t.transpose(0, 2, 1).reshape(-1, size) for t in terms], np.arange(size)
-            )
+            pooling = Pooling([np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1]))
             blocks[name].append(Block(at, pooling, [t[:, pooling.examples] for t in terms]))
     return blocks
+
+
+def _mix(terms: Floats) -> Floats:
+    """One number for each patient, which almost surely differs wherever their terms do."""
+    random = np.random.default_rng(0).uniform(1, 2, (len(terms), terms.shape[2]))
+    return np.asarray(np.einsum("civ,cv->i", terms, random))
 
 
 def _is_static(outcome: Outcome, regimes: Mapping[Any, Any]) -> bool:

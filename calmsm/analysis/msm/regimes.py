@@ -29,7 +29,7 @@ from calmsm.messages import choose, listing, warn
 
 # Distinct patients x event times x regimes, for a Cox model's curves; and the like for its errors.
 COX_CURVE_CELLS = 500_000_000
-_FEWER_TIMES = "Pass times= with the few times that you need, or round the times in Surv()."
+_FEWER_TIMES = "Ask for a few times=, or round the times in Surv(); competing= needs the latter."
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size
     if fitted.outcome.family == "cox":
         evaluations = sum(2 * len(cause.params) + 2 for cause in fitted.causes)
         # A step of the sparse products costs about a fifth of a cell of a curve.
-        work = statistic.cells * evaluations * len(fitted.causes)
+        work = statistic.cells * evaluations * len(fitted.causes) ** 2
         work += size * len(fitted.sample.rows) * len(fitted.causes) // 5
         if work > COX_CURVE_CELLS:
             warn(
