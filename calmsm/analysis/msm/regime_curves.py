@@ -66,10 +66,10 @@ class RegimeCurve:
 
     def _pieces(self, case: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
         """Kinds of patient, a few at a time: their shares of the cohort, and each cause's terms."""
-        case = case / case.sum(axis=1, keepdims=True)
+        total = case.sum(axis=1, keepdims=True)
         step = max(_CELLS_AT_ONCE // (len(self.periods.source) * len(case)), 1)
         for block in self.blocks:
-            shares = block.pooling.pool(case[:, block.patients])
+            shares = block.pooling.pool(case[:, block.patients] / total)
             for at in (slice(start, start + step) for start in range(0, shares.shape[1], step)):
                 yield shares[:, at], [terms[:, at] for terms in block.terms]
 

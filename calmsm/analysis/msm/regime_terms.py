@@ -59,7 +59,9 @@ def regime_blocks(
     for at, full in follow_up_blocks(outcome.sample, visits, step):
         for name, plan in plans.items():
             terms = [_terms(cause, full, full.under(plan), periods) for cause in outcome.causes]
-            pooling = Pooling([np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1]))
+            pooling = Pooling(
+                [np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1])
+            )
             blocks[name].append(Block(at, pooling, [t[:, pooling.examples] for t in terms]))
     return blocks
 
