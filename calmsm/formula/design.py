@@ -113,6 +113,7 @@ def _allocate(columns: int, rows: int) -> Floats:
 
 def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
     """R's columns for the levels that occur on `rows`."""
+    limits.check_size("The design", len(predictor.variables), len(rows))
     factors = {
         node.key: _levels(node, column[rows])
         for node in predictor.variables
@@ -190,6 +191,7 @@ def build_design(
     predictor: Predictor, evaluator: Evaluator, rows: Ints, role: str, layout: Layout | None = None
 ) -> tuple[Layout, Floats]:
     """The design on modelled rows, where every term must have a value."""
+    limits.check_size("The design", len(predictor.variables), len(rows))
     for node in predictor.variables:
         require_values(evaluator, node, rows, role)
     layout = layout or lay_out(predictor, evaluator, rows)

@@ -112,7 +112,7 @@ def _as_numeric(state: State, x: Any) -> Any:
 @elementwise
 def _read_numbers(x: Column) -> Column:
     if not isinstance(x, Factor):
-        return x
+        return np.asarray(x)
     read = [read_level(level) for level in x.levels]
     return numbers(Factor(x.codes, tuple(np.nan if value is None else value for value in read)))
 
