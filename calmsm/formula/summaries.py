@@ -164,4 +164,6 @@ def _center(state: State, x: Any) -> Any:
 @builtin("standardize")
 def _standardize(state: State, x: Any) -> Any:
     """patsy's spelling, which divides by n and not n - 1."""
-    return _scale(state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std() or 1.0))
+    return _scale(
+        state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std() or 1.0)
+    )
