@@ -190,6 +190,12 @@ def test_what_has_no_curve_is_refused(formula, message):
         calmsm.fit_curves(formula, data=switching(1), id="id")
 
 
+def test_dates_are_not_taken_for_durations_in_silence():
+    data = {"day": pd.to_datetime(["1970-01-03", "1970-01-05"]), "death": [1, 0]}
+    with pytest.warns(calmsm.CodingWarning, match="days since 1970"):
+        assert calmsm.fit_curves("Surv(day, death) ~ 1", data=data).table()["time"][1] == 2
+
+
 def test_thin_groups_are_announced():
     data = {"id": [1, 2, 3], "start": [0, 2, 2], "stop": [1, 3, 4], "death": [1, 1, 0]}
     with pytest.warns(calmsm.QuantityWarning, match="survival stays 0"):

@@ -60,6 +60,19 @@ def test_replicates_kept_at_few_times_give_the_same_answers(times, monkeypatch):
     close(table["se_x"], table["se_y"], 1e-12)
 
 
+def test_a_plot_has_every_step_whatever_times_were_kept():
+    data = read("survival/people.csv")
+    curves, either = (
+        calmsm.fit_curves(f"Surv(time, {event}) ~ 1", "w", data=data)
+        for event in ("factor(status)", "status > 0")
+    )
+    ax = curves.bootstrap(10, **QUIET, times=7).plot(quantity="survival", at_risk=None)
+    expected = either.bootstrap(10, **QUIET).table()
+    close(ax.lines[0].get_xydata(), expected[["time", "survival"]])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert all(np.isclose(band, 1 - limit).any() for limit in expected["lower"])
+
+
 def test_a_resample_without_a_group_fails():
     data = {"time": np.arange(12) + 1, "death": [1, 0] * 6, "arm": [0] * 10 + [1] * 2}
     curves = calmsm.fit_curves("Surv(time, death) ~ arm", data=data)

@@ -4,7 +4,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from calmsm.analysis.curves.compiler import CurveModel, compile_curves, read_curve_formula
+from calmsm.analysis.curves.compiler import (
+    CurveModel,
+    compile_curves,
+    grouping_terms,
+    read_curve_formula,
+)
 from calmsm.analysis.curves.contrasts import Contrast, restricted_means, risk_contrasts
 from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.curves.replicates import resample_curves
@@ -209,7 +214,9 @@ class Curves:
         model, shown = self._tables.model, choose("quantity", quantity, ("risk", "survival"))
         weighted = at_risk is not None and choose("at_risk", at_risk, _COUNTS) == "weighted"
         lines, what = curve_lines(self._tables, shown, event, alpha)
-        ax = curve_plots.step_curves(lines, model.time_name, what, check_flag("bands", bands), ax)
+        terms = grouping_terms(model.formula.parts[0])
+        titles = curve_plots.Titles(model.time_name, what, terms[0].text if len(terms) == 1 else "")
+        ax = curve_plots.step_curves(lines, titles, check_flag("bands", bands), ax)
         if at_risk is not None:
             heading = "Weight at risk" if weighted else "Number at risk"
             curve_plots.numbers_at_risk(ax, heading, lambda at: counts_at_risk(model, at, weighted))

@@ -26,6 +26,7 @@ def curve_lines(
         if (place := place_of(event, labels)) is None:
             raise CalmsmError(f"event={event!r} is not valid. Choose from {listing(labels, 20)}.")
         labels = [labels[place]]
+    tables = Tables(tables.fitted, tables.replicates and tables.replicates.in_detail())
     if quantity == "survival":
         table = _of_any_event(tables).risks(None, False, alpha)
         table = table.assign(

@@ -8,6 +8,7 @@ import pandas as pd
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.curves.contrasts import Contrast, risk_contrasts
 from calmsm.analysis.curves.tables import Tables
+from calmsm.arrays import Floats, Ints
 from calmsm.diagnostics.findings import Findings
 from calmsm.messages import counted, listing
 
@@ -19,7 +20,7 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     asked = tables.at(_round_times(tables) if times is None else times)
     risks, competes = tables.risks(asked, False, alpha), len(model.events.labels) > 1
     events = counted(int(np.count_nonzero(model.events.status)), "event")
-    patients = counted(len(np.unique(sample.patient)), "patient")
+    patients = counted(_distinct(sample.patient), "patient")
     facts = {
         "Formula": model.formula.text,
         "Estimator": "Aalen-Johansen" if competes else "Kaplan-Meier",
@@ -38,7 +39,7 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     return Findings("Survival curves", facts, shown, notes)
 
 
-def _round_times(tables: Tables) -> Any:
+def _round_times(tables: Tables) -> Floats:
     """A few round times at which every group is followed."""
     times = tables.at_own_times(*range(len(tables.model.groups))).times
     last, is_thinned = times[-1], tables.replicates and tables.replicates.times is not None
@@ -70,8 +71,8 @@ def _notes(tables: Tables) -> list[str]:
         notes.append("Each risk is a cumulative incidence, with the other events competing.")
     else:
         notes.append("Whatever else ends follow-up, a competing event too, counts as censoring.")
-    memberships = sum(len(np.unique(sample.patient[group.rows])) for group in model.groups)
-    if memberships > len(np.unique(sample.patient)):
+    patient = sample.patient
+    if sum(_distinct(patient[group.rows]) for group in model.groups) > _distinct(patient):
         notes.append(
             "Some patients are in more than one group. A curve uses the rows that are in its "
             "group, and a contrast allows for the patients that two groups share."
@@ -87,7 +88,11 @@ def _notes(tables: Tables) -> list[str]:
     return notes
 
 
-def _unwatched(start: Any, stop: Any) -> list[str]:
+def _distinct(codes: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def _unwatched(start: Floats, stop: Floats) -> list[str]:
     """The spans after time 0 that no interval covers."""
     order = np.argsort(start)
     reached = np.maximum.accumulate(np.append(0, stop[order]))[:-1]

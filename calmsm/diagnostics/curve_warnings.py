@@ -14,6 +14,7 @@ from calmsm.errors import (
     AdjustmentWarning,
     CalmsmError,
     ClusteringWarning,
+    CodingWarning,
     CompetingEventWarning,
     DataError,
     QuantityWarning,
@@ -24,7 +25,13 @@ from calmsm.panel.values import is_missing
 
 
 def check_groups(fitted: EstimatedCurves) -> None:
-    model = fitted.model
+    model, stop = fitted.model, fitted.model.left_side[-2]
+    if stop.kind == "name" and model.sample.table.holds_dates(stop.value):
+        warn(
+            CodingWarning,
+            f"{stop.text!r} holds dates, so the curves' times are days since 1970. For the time "
+            f"since entry, subtract its date, as in Surv({stop.text} - entry, ...).",
+        )
     if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
         warn(
             ClusteringWarning,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,14 @@ _MOST_STEPS = 4_000
 _ROW_POINTS = 13
 
 
+class Titles(NamedTuple):
+    x: str
+    y: str
+    legend: str
+
+
 def step_curves(
-    curves: Mapping[str, pd.DataFrame], name: str, what: str, bands: bool, ax: "Axes | None"
+    curves: Mapping[str, pd.DataFrame], titles: Titles, bands: bool, ax: "Axes | None"
 ) -> "Axes":
     """Each curve has the columns time, estimate, lower and upper."""
     ax, handles = axes(ax, 7.0, 4.6), []
@@ -32,16 +38,20 @@ def step_curves(
         if bands:
             edges = curve["lower"], curve["upper"]
             ax.fill_between(time, *edges, step="post", color=colour, alpha=0.14, linewidth=0)
+            # The last step has no width, and so no band.
+            last = curve.iloc[-1:]
+            ax.vlines(last["time"], last["lower"], last["upper"], colour, alpha=0.3, linewidth=3)
     times = pd.concat([curve["time"] for curve in curves.values()])
     if times.min() < times.max():
         ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
     ax.locator_params(axis="x", integer=bool((times % 1 == 0).all()), nbins=7)
-    ax.set(xlabel=plain(name), ylabel=plain(what), ylim=(0, min(ax.get_ylim()[1], 1.02)))
+    ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     if len(curves) > 1:
         place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
         columns = min(len(curves), max(75 // (max(map(len, curves)) + 8), 1))
         labels = [plain(label) for label in curves]
-        ax.legend(handles, labels, ncols=columns, frameon=False, handlelength=3, **place)
+        style = {"frameon": False, "handlelength": 3, "title": plain(titles.legend), **place}
+        ax.legend(handles, labels, ncols=columns, **style)
     return ax
 
 

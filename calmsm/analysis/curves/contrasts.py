@@ -20,7 +20,10 @@ from calmsm.panel.values import level_text
 def place_of(value: Any, labels: list[str]) -> int | None:
     """Where a label is, whether it is given as text or as the value in the data."""
     level = read_level(value) if np.isscalar(value) else None
-    for text in (value, None if level is None else level_text(level)):
+    texts = [value] if level is None else [value, level_text(level)]
+    if level in (0, 1):
+        texts += [str(bool(level)), str(int(bool(level)))]
+    for text in texts:
         if isinstance(text, str) and text in labels:
             return labels.index(text)
     return None

@@ -72,15 +72,15 @@ def _read_causes(name: str, factor: Factor) -> Events:
     if _is_doubtful(factor.levels, factor.ordered):
         warn(
             CodingWarning,
-            f"{note} The events are {listing(causes)}. To confirm or change that, give the order "
-            "with factor(..., levels = c(...)), with no event first, even if no row has it.",
+            f"{note} The events are {listing(causes)}. Give the order with factor(..., levels = "
+            "c(...)), with no event first, even if no row has it; or write a flag with ==.",
         )
     return Events(factor.codes, causes, note)
 
 
 def _is_doubtful(levels: tuple[Level, ...], is_ordered: bool) -> bool:
-    """Whether the first level may be first only because of how the labels sort."""
+    """Whether another level reads as no event, or the first may be first only by sorting."""
     says_none = [bool(_NO_EVENT.fullmatch(level_text(level))) for level in levels]
-    if says_none[0] or is_ordered:
-        return False
-    return any(says_none) or levels in (sorted_levels(levels), tuple(sorted(levels, key=str)))
+    if any(says_none):
+        return not says_none[0]
+    return not is_ordered and levels in (sorted_levels(levels), tuple(sorted(levels, key=str)))

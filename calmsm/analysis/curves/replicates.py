@@ -28,6 +28,14 @@ class ResampledCurves:
             return self
         return resample_curves(self.model, self.resampled.plan, times)
 
+    def in_detail(self) -> "ResampledCurves":
+        """These replicates at as many times as there is room for, as a plot needs them."""
+        plan = self.resampled.plan
+        most = _affordable_times(self.model, plan.scheme.replicates)
+        if self.times is None or (most is not None and len(most) <= len(self.times)):
+            return self
+        return resample_curves(self.model, plan, most)
+
     def _values(self, group: int, times: Floats) -> Floats:
         column = self.places[group].searchsorted(self.model.groups[group].places(times))
         return self.resampled.values[group][..., column]

@@ -14,10 +14,11 @@ from calmsm.messages import is_number, listing, warn
 
 def read_times(times: Any) -> Floats:
     """Sorted, and without repeats."""
+    times = times.tolist() if isinstance(times, np.ndarray) else times
     cells = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
     if not (cells and all(is_number(cell) and np.isfinite(float(cell)) for cell in cells)):
         raise CalmsmError(
-            f"times must hold finite numbers, on the scale of Surv(); got {listing(cells)}."
+            f"times must hold finite numbers, on the scale of Surv(); got {times!r:.80}."
         )
     return np.unique(np.array(cells, dtype=float))
 
