@@ -84,6 +84,18 @@ def test_errors_are_the_derivatives_in_each_units_weight(unit, growth):
         close(table[["estimate", "se"]].T, with_errors(statistic, data, unit), 1e-6, 1e-9)
 
 
+def test_a_vast_weight_leaves_no_rounding_behind():
+    data = switching(1)
+    data.loc[data.query("start == 0 and stop == 2 and status == 0").index[0], "w"] = 1e14
+    with pytest.warns(calmsm.ExtremeWeightsWarning):
+        table = calmsm.fit_curves(COMPETING, "w", data=data, id="id").table(9)
+
+    def risks(weights):
+        return np.array([by_definition(data, weights, arm, 9)[1:, 9] for arm in "ab"])
+
+    close(table[["risk", "se"]].T, with_errors(risks, data, "id"))
+
+
 def test_kaplan_meier_contrasts_allow_for_shared_patients():
     data = switching(2)
     curves = calmsm.fit_curves("Surv(start, stop, status > 0) ~ arm", "w", data=data, id="id")
