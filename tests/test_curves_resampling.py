@@ -53,10 +53,11 @@ def test_replicates_kept_at_few_times_give_the_same_answers(times, monkeypatch):
     expected = statistics(curves.bootstrap(10, **QUIET), [7, 11], 15)
     monkeypatch.setattr(replicates, "KEPT_VALUES", 240)
     thinned = curves.bootstrap(10, **QUIET, times=times)
-    assert sum(values.size for values in thinned._tables.replicates.resampled.values) <= 360
+    assert sum(values.size for values in thinned._tables.replicates.resampled.values) <= 540
     close(statistics(thinned, [7, 11], 15), expected, 1e-12)
+    assert thinned.summary().tables["Risk"].index[0] == f"0; 1; {7 if times else 10}"
     table = thinned.table().merge(curves.bootstrap(10, **QUIET).table(), on=KEYS)
-    assert 8 <= len(table) <= 24
+    assert 8 <= len(table) <= 36
     close(table["se_x"], table["se_y"], 1e-12)
 
 

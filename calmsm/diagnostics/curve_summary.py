@@ -8,16 +8,17 @@ import pandas as pd
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.curves.contrasts import Contrast, risk_contrasts
 from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.times import round_times
 from calmsm.arrays import Floats, Ints
 from calmsm.diagnostics.findings import Findings
 from calmsm.messages import counted, listing
 
-_SHOWN_TIMES = 4
+_MOST_KEPT_TIMES = 10
 
 
 def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -> Findings:
     model, sample = tables.model, tables.model.sample
-    asked = tables.at(_round_times(tables) if times is None else times)
+    asked = tables.at(_shown_times(tables) if times is None else times)
     risks, competes = tables.risks(asked, False, alpha), len(model.events.labels) > 1
     events = counted(int(np.count_nonzero(model.events.status)), "event")
     patients = counted(_distinct(sample.patient), "patient")
@@ -39,19 +40,12 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     return Findings("Survival curves", facts, shown, notes)
 
 
-def _round_times(tables: Tables) -> Floats:
-    """A few round times at which every group is followed."""
-    times = tables.at_own_times(*range(len(tables.model.groups))).times
-    last, is_thinned = times[-1], tables.replicates and tables.replicates.times is not None
-    times = times[times > 0] if last > 0 else times
-    if len(times) <= _SHOWN_TIMES:
+def _shown_times(tables: Tables) -> Floats:
+    """Round times; or, if the replicates were kept at others, a few of those."""
+    times, replicates = round_times(tables.model), tables.replicates
+    if replicates is None or replicates.times is None or replicates.holds(times):
         return times
-    if is_thinned or last <= 0:
-        return times[np.linspace(0, len(times) - 1, _SHOWN_TIMES + 1).astype(int)[1:]]
-    rough = (last - times[0]) / _SHOWN_TIMES
-    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
-    step = steps[steps >= rough / 1.5][0]
-    return np.minimum(np.arange(np.ceil(times[0] / step), last // step + 1) * step, last)
+    return replicates.times[:: -(-len(replicates.times) // _MOST_KEPT_TIMES)]
 
 
 def _labelled(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:

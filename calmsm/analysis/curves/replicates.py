@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel
+from calmsm.analysis.curves.times import round_times
 from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import CurveReplicates
@@ -21,10 +22,13 @@ class ResampledCurves:
     places: list[Ints]
     times: Floats | None
 
+    def holds(self, times: Floats) -> bool:
+        pairs = zip(self.model.groups, self.places)
+        return all(np.isin(group.places(times), kept).all() for group, kept in pairs)
+
     def holding(self, times: Floats) -> "ResampledCurves":
         """These replicates; run again from their seed if they were not kept at these times."""
-        pairs = zip(self.model.groups, self.places)
-        if all(np.isin(group.places(times), kept).all() for group, kept in pairs):
+        if self.holds(times):
             return self
         return resample_curves(self.model, self.resampled.plan, times)
 
@@ -64,10 +68,10 @@ def resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> Resa
 
 
 def _affordable_times(model: CurveModel, replicates: int) -> Floats | None:
-    """Evenly spaced among the event times; None if there is room for all."""
+    """Those of a summary, and others spread among the event times; None if there is room for all."""
     room = KEPT_VALUES // (replicates * (len(model.events.labels) + 1))
     if sum(len(group.times) for group in model.groups) <= room:
         return None
     times = np.unique(np.concatenate([group.times for group in model.groups]))
     count = max(room // len(model.groups), 2)
-    return np.unique(times[np.linspace(0, len(times) - 1, count).astype(int)])
+    return np.union1d(times[np.linspace(0, len(times) - 1, count).astype(int)], round_times(model))

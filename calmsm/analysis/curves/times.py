@@ -11,6 +11,8 @@ from calmsm.engine.curves_sums import covering
 from calmsm.errors import CalmsmError, ExtrapolationWarning
 from calmsm.messages import is_number, listing, warn
 
+_SHOWN_TIMES = 4
+
 
 def read_times(times: Any) -> Floats:
     """Sorted, and without repeats."""
@@ -34,6 +36,19 @@ def as_recorded(model: CurveModel, times: Floats) -> Floats:
     is_rounded = (tied[place] == asked) & ~np.isin(times[is_near], known)
     recorded[is_near] = np.where(is_rounded, known[place], times[is_near])
     return recorded
+
+
+def round_times(model: CurveModel) -> Floats:
+    """A few times for a summary, at which every group is followed."""
+    last = min(ends[-1] for ends in model.ends)
+    times = np.unique(np.concatenate([ends[ends <= last] for ends in model.ends]))
+    if len(times) <= _SHOWN_TIMES:
+        return times
+    rough = (last - times[0]) / _SHOWN_TIMES
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
+    step = steps[steps >= rough / 1.5][0]
+    multiples = np.arange(np.ceil(times[0] / step), np.floor(last / step + 1e-9) + 1)
+    return as_recorded(model, np.minimum(multiples * step, last))
 
 
 def warn_past_follow_up(model: CurveModel, times: Floats) -> None:
