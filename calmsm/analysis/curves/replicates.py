@@ -68,7 +68,7 @@ def resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> Resa
 
 
 def _affordable_times(model: CurveModel, replicates: int) -> Floats | None:
-    """Those of a summary, and others spread among the event times; None if there is room for all."""
+    """Those of a summary, and others spread among the event times; None if all fit."""
     room = KEPT_VALUES // (replicates * (len(model.events.labels) + 1))
     if sum(len(group.times) for group in model.groups) <= room:
         return None
