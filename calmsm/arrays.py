@@ -25,10 +25,10 @@ def keep_freed_memory() -> None:
 
 def sum_by(values: Floats, group: Ints, groups: int) -> Floats:
     """Sums of a matrix's columns within groups, leaving out group -1."""
-    if len(values) > 1 and len(group) and group[0] >= 0 and (group[1:] >= group[:-1]).all():
+    if len(group) and group[0] >= 0 and (group[1:] >= group[:-1]).all():
         starts = np.append(0, np.flatnonzero(group[1:] != group[:-1]) + 1)
         sums = np.zeros((len(values), groups))
-        sums[:, group[starts]] = np.add.reduceat(values, starts, axis=1)
+        sums[:, group[starts]] = np.add.reduceat(values, starts, axis=1, dtype=float)
         return sums
     bins = group + 1
     rows = [np.bincount(bins, row, groups + 1)[1:] for row in values]

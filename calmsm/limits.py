@@ -20,6 +20,7 @@ LABELS = 100_000
 SEQUENCE = 10_000
 CONSTANTS = 1_000_000
 TREATMENT_LEVELS = 50
+RESTRICTIONS = 4_000
 UNSTRUCTURED_TIMES = 200
 IRREGULAR_PAIRS_A_ROW = 30
 BOXES = 1_000
@@ -54,4 +55,12 @@ def _check_cells(what: str, columns: int, rows: int, most: int) -> None:
         raise LimitError(
             f"{what} would have {rows:,} rows and {columns:,} columns; the limit is "
             f"{most:,} cells. Use fewer terms or coarser visits."
+        )
+
+
+def check_restrictions(count: int) -> None:
+    if count > RESTRICTIONS:
+        raise LimitError(
+            f"The calibration would have {count:,} restrictions; the limit is {RESTRICTIONS:,}. "
+            "Without a censoring model each visit has one. Use coarser visits, or fewer terms."
         )

@@ -26,6 +26,14 @@ DEATH = {
     "denominator": "a ~ lag(a) + lag(x)",
     "censoring": "dropout ~ factor(visit) + a + x",
 }
+BOTH = {
+    **LONG,
+    "event": "died",
+    "numerator": ["a ~ lag(a)", "b ~ a + lag(b)"],
+    "denominator": ["a ~ lag(a) + lag(x)", "b ~ a + lag(b) + lag(z)"],
+    "censoring": ["lost ~ x", "switched ~ a + z"],
+    "censoring_numerator": "~ a",
+}
 DOSE = {
     **LONG,
     "family": "gaussian",

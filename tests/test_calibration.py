@@ -89,15 +89,6 @@ def test_penalty_rescues_a_small_cohort():
         fit_weights(data, **JOINT, penalty=0.1)
 
 
-def test_penalty_solves_its_objective(paper):
-    weights = fit_weights(paper, **JOINT, penalty=50)
-    matrix, goal = weights.restrictions
-    initial, final = weights.initial.dropna(), weights.weights.dropna()
-    multipliers = np.linalg.lstsq(matrix, np.log(final / initial), rcond=None)[0]
-    ridge = 50 * (matrix.T**2 @ initial) / initial.sum() * (goal.index != "censoring: Intercept")
-    close(matrix.T @ final - goal, -ridge * multipliers, 1e-6, 1e-5)
-
-
 def test_without_calibration_the_weights_are_the_initial_ones(paper, joint):
     weights = fit_weights(paper, **JOINT, calibrate=False)
     close(weights.weights, joint.initial)

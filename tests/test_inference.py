@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from cohorts import DEATH, DOSE, JOINT, PAPER_MSM, TREATMENT, close, read
+from cohorts import BOTH, DEATH, DOSE, JOINT, PAPER_MSM, TREATMENT, close, read
 
 import calmsm
 from calmsm import CalmsmError, fit_msm, fit_weights
@@ -16,6 +16,19 @@ STACKED = {
     "ordinal": ("paper_short", {**SHORT, "family": "ordinal", "link": "cloglog"}, PAPER),
     "final": ("paper_short", {**SHORT, "outcome_at": "final"}, PAPER),
     "penalty": ("paper_short", {**SHORT, "penalty": 50, "censoring_numerator": "~ a0"}, PAPER),
+    "auto": (
+        "death",
+        {**DEATH, "penalty": "auto", "sample_weights": "survey"},
+        {"formula": "x ~ a"},
+    ),
+    "ordinal penalty": ("paper_short", {**SHORT, "family": "ordinal", "penalty": 90}, PAPER),
+    "sizes": ("paper_short", {**SHORT, "censoring": None, "penalty": "auto"}, PAPER),
+    "two of each": ("../extensions/two", BOTH, {"formula": "y ~ a + b"}),
+    "supplied, stabilised": (
+        "death",
+        {**DEATH, "initial": "survey", "censoring_numerator": "~ a"},
+        {"formula": "event ~ a"},
+    ),
     "ml": ("paper_short", {**SHORT, "calibrate": False}, PAPER),
     "gamma": ("paper_short", SHORT, {**PAPER, "family": "gamma", "link": "log"}),
     "gaussian": (

@@ -1,14 +1,21 @@
 """A model's terms as orthonormal columns, and the way back to the user's coefficients."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.formula.design import INTERCEPT, Layout, build_design
+from calmsm.formula.design import INTERCEPT, Layout, build_design, lay_out
 from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
 from calmsm.formula.terms import Predictor
 from calmsm.models.basis import Basis, orthonormal_basis
+from calmsm.models.grouped import grouped_basis
+from calmsm.panel.values import as_factor
+
+# Indicators with fewer cells than this are quicker to use written out.
+FEWEST_GROUPED_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +50,9 @@ class Regressors:
     def effects(self, direction: Floats) -> Floats:
         """How far each of the user's columns moves the predictor, along a direction."""
         loadings = self.basis.loadings[:, self.basis.kept]
-        centred = self.labels[:1] == [INTERCEPT]
-        sizes = np.linalg.norm(loadings[int(centred) :], axis=0)
-        sizes[: int(centred)] = 1
+        if self.layout.predictor.intercept and self.basis.shift is None:
+            loadings[:, 1:] -= np.outer(loadings[:, 0], loadings[:, 0] @ loadings[:, 1:])
+        sizes = np.linalg.norm(loadings, axis=0)
         return (self.basis.transform @ direction) * sizes
 
     def leading_terms(self, direction: Floats) -> list[str]:
@@ -65,9 +72,55 @@ def build_regressors(
     fitted: Ints | None = None,
     intercept: bool = True,
     layout: Layout | None = None,
+    visit: Ints | None = None,
 ) -> Regressors:
-    """`fitted` picks the rows in the fit. Without `intercept`, the model has its own constant."""
+    """`fitted` picks the rows in the fit. Without `intercept`, the model has its own constant.
+
+    Given each row's `visit`, a large design holds a factor of the visit as `Grouped` values.
+    """
+    if visit is not None and (found := _by_visit(predictor, evaluator, rows, role, fitted, visit)):
+        return found
     predictor = predictor if intercept else replace(predictor, intercept=True)
     layout, design = build_design(predictor, evaluator, rows, role, layout)
     basis = orthonormal_basis(design, fitted)
     return Regressors(layout, basis if intercept else basis.without_intercept())
+
+
+def _by_visit(
+    predictor: Predictor,
+    evaluator: Evaluator,
+    rows: Ints,
+    role: str,
+    fitted: Ints | None,
+    visit: Ints,
+) -> Regressors | None:
+    if (
+        not predictor.intercept
+        or len(rows) * (int(visit.max(initial=0)) + 1) < FEWEST_GROUPED_CELLS
+    ):
+        return None
+    for node in predictor.variables:
+        require_values(evaluator, node, rows, role)
+    layout, visits = lay_out(predictor, evaluator, rows), len(np.flatnonzero(np.bincount(visit)))
+    for place, (piece, *more) in enumerate(layout.pieces):
+        if more or piece.levels is None or not np.array_equal(piece.coding, np.eye(visits)[1:]):
+            continue
+        group = as_factor(evaluator.column(piece.node))[rows].with_levels(piece.levels).codes
+        of_visit = np.zeros(visit.max() + 1, dtype=group.dtype)
+        of_visit[visit] = group
+        in_fit = np.bincount(group if fitted is None else group[fitted], minlength=visits)
+        if (of_visit[visit] != group).any() or not in_fit.all():
+            continue
+        first = sum(math.prod(len(p.suffixes) for p in term) for term in layout.pieces[:place])
+        others = replace(
+            layout,
+            predictor=replace(predictor, intercept=False),
+            pieces=layout.pieces[:place] + layout.pieces[place + 1 :],
+            labels=layout.labels[1 : first + 1] + layout.labels[first + visits :],
+        )
+        design = build_design(others.predictor, evaluator, rows, role, others)[1]
+        basis = grouped_basis(design, group.astype(np.int32), first, fitted)
+        # R would keep an earlier column that the visits span, and drop one of theirs.
+        if np.array_equal(basis.kept[: first + 1], np.arange(first + 1)):
+            return Regressors(layout, basis)
+    return None

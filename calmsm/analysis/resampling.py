@@ -124,8 +124,11 @@ class Resampled:
 
 def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
     scheme, units = plan.scheme, int(pipeline.cluster.max()) + 1
-    if scheme.kind == "jackknife" and units < scheme.replicates:
-        plan = replace(plan, scheme=replace(scheme, replicates=units))
+    if scheme.kind == "jackknife":
+        cluster = np.append(pipeline.cluster, units + np.arange(pipeline.idle))
+        groups = min(scheme.replicates, units + pipeline.idle, limits.REPLICATES)
+        pipeline = replace(pipeline, cluster=cluster)
+        plan = replace(plan, scheme=replace(scheme, replicates=groups))
     parts: list[Replicates] = []
     bar = plan.workers.progress_bar(plan.scheme.replicates, label or scheme.kind.capitalize())
     with closing(_batches(pipeline, plan)) as results, bar:

@@ -66,11 +66,13 @@ class Sample:
             return Pipeline(HeldWeights(self.weights, self.patient), estimator, cluster)
         weighting = RefittedWeights(
             self.analysis.problem,
-            self.estimate.warm_start(self.analysis.problem),
+            self.estimate.warm_start(),
             grid_places(self.analysis, self.rows),
             np.searchsorted(self.member, self.analysis.follow.member),
         )
-        return Pipeline(weighting, estimator, cluster)
+        is_by_patient = cluster.max() + 1 == len(self.member)
+        idle = (len(self.table.ids) - len(self.member)) * int(is_by_patient)
+        return Pipeline(weighting, estimator, cluster, idle)
 
     def unit(self, predictor: Predictor) -> str:
         """What standard errors take as independent."""

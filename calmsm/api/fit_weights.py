@@ -1,15 +1,18 @@
 """fit_weights: from a data frame and formulas to calibrated weights."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from calmsm.analysis.weights.cohort import read_cohort
 from calmsm.analysis.weights.compiler import compile_weights
+from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.refusals import refuse_failure
-from calmsm.analysis.weights.specification import Specification, checked, read_formulas
+from calmsm.analysis.weights.specification import Specification, checked, read_events
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.weight_warnings import warn_of_weights
 from calmsm.engine.weights import point_estimate
+from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, TreatmentLink
 from calmsm.panel.frame import as_frame
 
 
@@ -19,24 +22,24 @@ def fit_weights(
     id: Any = None,
     time: Any = None,
     baseline: Any = None,
-    denominator: str | None = None,
-    numerator: str | None = None,
-    family: str | None = None,
-    link: str | None = None,
-    assignment: str = "every",
-    censoring: str | None = None,
+    denominator: str | Sequence[str] | None = None,
+    numerator: str | Sequence[str | None] | None = None,
+    family: TreatmentFamily | Sequence[TreatmentFamily | None] | None = None,
+    link: TreatmentLink | Sequence[TreatmentLink | None] | None = None,
+    assignment: Assignment | Sequence[Assignment] = "every",
+    censoring: str | Sequence[str] | None = None,
     censoring_numerator: str | None = None,
     event: Any = None,
-    outcome_at: str = "every",
-    treatment_balance: str | None = None,
+    outcome_at: OutcomeAt = "every",
+    treatment_balance: str | Sequence[str | None] | None = None,
     censoring_balance: str | None = None,
     calibrate: bool = True,
-    exits: str = "carry",
-    penalty: float | None = None,
+    exits: Exits = "carry",
+    penalty: float | Literal["auto"] | None = None,
     truncate: float | tuple[float, float] | None = None,
     initial: Any = None,
     sample_weights: Any = None,
-    gaps: str = "raise",
+    gaps: Gaps = "raise",
 ) -> Weights:
     """Estimate inverse probability of treatment and censoring weights, and calibrate them.
 
@@ -54,9 +57,11 @@ def fit_weights(
     baseline : optional
         The `time` of the baseline visit, which supplies history and has no weight. Without
         it, treatment is modelled from the first row.
-    denominator : str, optional
+    denominator : str or list of str, optional
         The treatment model, such as ``"art ~ lag(art) + lag(cd4)"``. ``|`` separates linear
-        predictors: the mean and the log variance, or the steps of ``"sequential"``.
+        predictors: the mean and the log variance, or the steps of ``"sequential"``. Several
+        treatments go in a list, in the order in which they are decided. `numerator`, `family`,
+        `link`, `assignment` and `treatment_balance` then take a matching list, or one for all.
     numerator : str, default "~ 1"
         The model that stabilises the weights. It may hold time, treatment history, and
         baseline covariates that are also in the MSM.
@@ -67,14 +72,15 @@ def fit_weights(
     assignment : {"every", "initiation", "once"}
         Treatment is decided at every visit, until it first leaves its lowest level, or at the
         first follow-up row only.
-    censoring : str, optional
+    censoring : str or list of str, optional
         ``"dropout ~ terms"``, where 1 flags the last row of a patient who is lost, or
         ``"~ terms"``, where every early last row without an `event` is a dropout. Terms are
-        read on the row before the missed visit.
+        read on the row before the missed visit. Several causes of dropout go in a list, each with
+        its flag; a row with two flags belongs to the first.
     censoring_numerator : str, optional
-        Stabilises the censoring weights, under the same rule as `numerator`.
-    event : str, optional
-        A column that flags death or another terminal event.
+        Stabilises the censoring weights, of all causes together, under the rule of `numerator`.
+    event : str or list of str, optional
+        The columns that flag death or other terminal events.
     outcome_at : {"every", "final"}
         The visits whose outcome the MSM will use.
     treatment_balance, censoring_balance : str, optional
@@ -84,8 +90,9 @@ def fit_weights(
     exits : {"carry", "drop"}
         Whether a patient who dies or stops early stays in the restrictions, through virtual
         rows, or leaves them, as in the paper.
-    penalty : float, optional
-        Accept some imbalance where no exact solution exists; 10 to 100 is a usable range.
+    penalty : "auto" or float, optional
+        Accept a little imbalance, so that there is always a solution. ``"auto"`` sets a ridge
+        penalty on ``lam`` from the number of terms; its pull fades as the cohort grows.
     truncate : float or (float, float), optional
         Clip the initial weights at these tail quantiles. Calibration comes after, so the
         calibrated weights may lie beyond them.
@@ -124,23 +131,21 @@ def fit_weights(
     >>> bool(weights.balance()["calibrated"].abs().max() < 1e-8)
     True
     """
-    formulas = read_formulas(
-        denominator=denominator,
+    treatments = read_treatments(
+        denominator,
         numerator=numerator,
         treatment_balance=treatment_balance,
-        censoring=censoring,
-        censoring_numerator=censoring_numerator,
-        censoring_balance=censoring_balance,
-    )
-    spec = Specification(
-        formulas=formulas,
-        id=id,
-        time=time,
-        baseline=baseline,
         family=family,
         link=link,
         assignment=assignment,
-        event=event,
+    )
+    spec = Specification(
+        treatments,
+        read_dropout(censoring, censoring_numerator, censoring_balance),
+        id=id,
+        time=time,
+        events=read_events(event),
+        baseline=baseline,
         outcome_at=outcome_at,
         calibrate=calibrate,
         exits=exits,

@@ -118,5 +118,6 @@ class FittedModel:
         notes = [f"Aliased, and dropped: {listing(self._aliased, 50)}."] * bool(self._aliased)
         if not np.isfinite(table["estimate"]).all():
             notes.append("A coefficient is not finite where its rows all have the same response.")
-        title = f"{self._role.replace('_', ' ').capitalize()} model"
+        argument, colon, column = self._role.partition(": ")
+        title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
         return Summary(title, self._facts, {"Coefficients": table}, notes)

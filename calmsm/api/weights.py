@@ -113,7 +113,8 @@ class Weights(WeightedRows):
         pandas.DataFrame
             The models' cumulative ``treatment`` and ``censoring`` weights; ``initial``, which
             is their product unless it was truncated or supplied; the ``calibration`` factor;
-            and ``weight``, which is ``initial`` times ``calibration``.
+            and ``weight``, which is ``initial`` times ``calibration``. With lists there is a
+            column for each, such as ``censoring: switched``, and one for ``censoring_numerator``.
 
         Examples
         --------
@@ -148,8 +149,9 @@ class Weights(WeightedRows):
         terms : str, optional
             A formula of other terms to check. A term is shown for each process on whose rows
             it is defined: ``lag(x)`` has no value on a baseline row, which censoring reads.
-        process : {"treatment", "censoring"}, optional
-            Show only this one.
+        process : str, optional
+            Show only ``"treatment"`` or ``"censoring"``, or one from a list, such as
+            ``"censoring: switched"``.
 
         Returns
         -------
@@ -158,7 +160,9 @@ class Weights(WeightedRows):
             ``level`` where the treatment model has several linear predictors. Values are
             standardised mean differences, or correlations for a gaussian or ordinal treatment.
             A visit at which everyone has the same treatment gives NaN, as does ``calibrated``
-            with ``calibrate=False``.
+            with ``calibrate=False``. If a numerator holds covariates, a last column
+            ``in_numerator`` marks them: they are balanced only given themselves, their plain
+            difference between the groups remains, and the MSM must adjust for them.
 
         Examples
         --------
@@ -206,7 +210,9 @@ class Weights(WeightedRows):
         table = self.balance(by_visit, terms=terms, process=process)
         return plots.balance_over_time(table, self._time, ax) if by_visit else plots.love(table, ax)
 
-    def plot_overlap(self, ax: "Axes | None" = None, *, level: Any = None) -> "Axes":
+    def plot_overlap(
+        self, ax: "Axes | None" = None, *, level: Any = None, treatment: str | None = None
+    ) -> "Axes":
         """The denominator's fitted chance of treatment, among the treated and the others.
 
         Parameters
@@ -215,6 +221,8 @@ class Weights(WeightedRows):
         level : optional
             Which level's chance, by default the second. For ``"sequential"`` it is the chance of
             that step among those who reach it. A dose shows its fitted mean, by thirds of dose.
+        treatment : str, optional
+            With several treatments, the column of the one to show; by default the first.
 
         Examples
         --------
@@ -223,7 +231,7 @@ class Weights(WeightedRows):
         >>> weights.plot_overlap().get_xlabel()
         'Fitted chance of a0 = 1'
         """
-        return plots.overlap(*fitted_chances(self._analysis, self._estimate, level), ax)
+        return plots.overlap(*fitted_chances(self._analysis, self._estimate, level, treatment), ax)
 
     def _sample(self) -> Sample:
         return sample_of_weights(self._analysis, self._estimate)

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.weights.censoring import rows_at_risk
+from calmsm.analysis.weights.column_roles import role_of
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.arrays import Floats, Ints, sum_by
+from calmsm.analysis.weights.treatment import CompiledTreatment
+from calmsm.arrays import Bools, Floats, Ints, sum_by
 from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmError
-from calmsm.formula.design import INTERCEPT, build_design
-from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.design import INTERCEPT, build_design, term_text
+from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.terms import Predictor, Term, read_formula
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Formula, Predictor, Term, read_formula
 from calmsm.messages import check_flag, choose
 from calmsm.models.families import FAMILIES
 
@@ -34,6 +37,7 @@ class _Comparison:
     # The rows over which a term's standard deviation is taken.
     modelled: np.ndarray | slice
     measure: Callable[[Floats, Floats, Total], Floats]
+    numerator: Formula | None
 
 
 def balance_table(
@@ -49,22 +53,49 @@ def balance_table(
         formula = read_formula(terms, "terms")
         evaluator, own = Evaluator(evaluator.table, formula.scope), formula.single("terms")
     comparisons = [
-        *_treatment(analysis, estimate, by_visit, own),
+        *(c for each in analysis.treatments for c in _treatment(each, estimate, by_visit, own)),
         *_censoring(analysis, estimate, evaluator, own),
     ]
     if process is not None:
-        choose("process", process, dict.fromkeys(each.process for each in comparisons))
-        comparisons = [each for each in comparisons if each.process == process]
+        names = [(each.process.partition(":")[0], each.process) for each in comparisons]
+        choose("process", process, dict.fromkeys(name for pair in names for name in pair))
+        comparisons = [each for each, pair in zip(comparisons, names) if process in pair]
     if own is not None:
         comparisons = _where_defined(own, comparisons, evaluator)
     weights = [np.ones(estimate.initial.shape), estimate.initial, estimate.weights]
-    weights = [each * estimate.row_case for each in weights[: 2 + analysis.spec.calibrate]]
-    parts = [_tabulate(each, evaluator, weights, by_visit) for each in comparisons]
+    row_case = estimate.row_case
+    weights = [each * row_case for each in weights[: 2 + analysis.spec.calibrate]]
+    parts = [
+        _tabulate(each, evaluator, weights, by_visit, _held(analysis, each)) for each in comparisons
+    ]
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     table["time"] = analysis.follow.schedule.labels[table["time"].to_numpy(int)]
-    has_levels = table.loc[table["process"] == "treatment", "level"].nunique() > 1
-    shown = ["process", *["level"] * has_levels, "term", *["time"] * by_visit, *WEIGHTINGS]
-    return table.reindex(columns=shown)
+    has_levels = table.groupby("process")["level"].nunique().max() > 1
+    shown = ["process", *["level"] * bool(has_levels), "term", *["time"] * by_visit, *WEIGHTINGS]
+    has_covariates = any(
+        numerator_covariates(analysis, f) for f in analysis.spec.numerators.values()
+    )
+    return table.reindex(columns=shown + ["in_numerator"] * has_covariates)
+
+
+def numerator_covariates(analysis: Analysis, numerator: Formula) -> list[str]:
+    names = columns_in(numerator.variables, analysis.follow.table)
+    return [name for name in names if role_of(analysis, name) in ("baseline", "varying")]
+
+
+def _held(analysis: Analysis, comparison: _Comparison) -> set[str]:
+    """The terms that the numerator holds, or that follow from its baseline covariates."""
+    if comparison.numerator is None:
+        return set()
+    keys = {node.key for node in comparison.numerator.variables}
+    covariates = numerator_covariates(analysis, comparison.numerator)
+    fixed = {name for name in covariates if role_of(analysis, name) == "baseline"}
+
+    def is_held(node: Node) -> bool:
+        names = set(columns_in([node], analysis.follow.table))
+        return node.key in keys or bool(names and names <= fixed)
+
+    return {term_text(term) for term in comparison.predictor.terms if all(map(is_held, term))}
 
 
 def _where_defined(
@@ -87,7 +118,11 @@ def _where_defined(
 
 @np.errstate(all="ignore")
 def _tabulate(
-    comparison: _Comparison, evaluator: Evaluator, weights: list[Floats], by_visit: bool
+    comparison: _Comparison,
+    evaluator: Evaluator,
+    weights: list[Floats],
+    by_visit: bool,
+    held: set[str],
 ) -> pd.DataFrame:
     layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
     visits, group = np.unique(comparison.visit * by_visit, return_inverse=True)
@@ -108,20 +143,20 @@ def _tabulate(
             "term": np.repeat(np.array(layout.labels, dtype=object)[varies], len(visits)),
             "time": np.tile(visits, len(x)),
             **values,
+            "in_numerator": np.repeat(np.isin(layout.terms, list(held))[varies], len(visits)),
         }
     )
 
 
 def _treatment(
-    analysis: Analysis, estimate: WeightEstimate, by_visit: bool, own: Predictor | None
+    treatment: CompiledTreatment, estimate: WeightEstimate, by_visit: bool, own: Predictor | None
 ) -> Iterator[_Comparison]:
-    if (treatment := analysis.treatment) is None:
-        return
+    history = estimate.restrictions.history
     correlates = FAMILIES[treatment.family].correlates
 
-    def measure_of(places: Ints, score: Floats, residual: Floats) -> Callable[..., Floats]:
+    def measure_of(places: Bools, score: Floats, residual: Floats) -> Callable[..., Floats]:
         def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-            w = (weights if by_visit else estimate.restrictions.reach(weights))[0, places]
+            w = (weights if by_visit else history.reach(weights))[0, places]
             if not correlates:
                 has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
                 return total(w * score * x) / np.where(
@@ -144,36 +179,36 @@ def _treatment(
             if correlates and slot > 0 and not predictor.terms:
                 continue
             yield _Comparison(
-                "treatment",
+                treatment.process.name,
                 regressors.name,
                 own or predictor,
                 step.numerator.rows,
-                analysis.follow.grid.visit[step.places],
+                history.grid.visit[step.is_modelled],
                 slice(None),
-                measure_of(step.places, at.score[slot][0, kind], residuals[slot][0, kind]),
+                measure_of(step.is_modelled, at.score[slot][0, kind], residuals[slot][0, kind]),
+                treatment.arguments.formulas["numerator"],
             )
 
 
 def _censoring(
     analysis: Analysis, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
 ) -> Iterator[_Comparison]:
-    if analysis.censoring is None:
+    if (dropout := analysis.dropout) is None:
         return
-    follow, restrictions, at_risk = analysis.follow, estimate.restrictions, analysis.follow.at_risk
-    grid, ahead = follow.grid, follow.targets_ahead[at_risk]
-    before = grid.previous(grid.patients + np.arange(len(grid)), np.arange(grid.patients))
-    kappa = np.ones(len(at_risk))
-    if restrictions.kappa is not None and restrictions.baseline_kappa is not None:
-        kappa = np.concatenate([restrictions.baseline_kappa[0], restrictions.kappa[0]])
+    follow, at_risk = analysis.follow, analysis.follow.at_risk
+    ahead, kappa = follow.targets_ahead[at_risk], dropout.process.kappa(estimate.fits)
 
     def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-        staying = np.bincount(before, weights[0], len(at_risk))[at_risk] * ahead
-        everyone = (np.concatenate([estimate.case[0], weights[0]]) * kappa)[at_risk] * ahead
+        staying = follow.grid.following(weights)[0, at_risk] * ahead
+        everyone = np.hstack([estimate.case, weights]) * (1 if kappa is None else kappa)
+        everyone = everyone[0, at_risk] * ahead
         return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
 
-    predictor = own or analysis.censoring.balance.layout.predictor
-    rows = rows_at_risk(follow, evaluator, predictor)
-    modelled = ~follow.is_carried[at_risk]
-    yield _Comparison(
-        "censoring", "", predictor, rows, follow.state_visit[at_risk], modelled, measure
-    )
+    # The weights of all causes act together, so each cause's terms are compared in the same way.
+    predictors = {each.role: each.regressors[0].layout.predictor for each in dropout.causes}
+    if own is not None or dropout.arguments.balance is not None:
+        predictors = {dropout.process.name: own or dropout.balance[0].layout.predictor}
+    visit, modelled = follow.state_visit[at_risk], ~follow.is_carried[at_risk]
+    for name, predictor in predictors.items():
+        rows, numerator = rows_at_risk(follow, evaluator, predictor), dropout.arguments.numerator
+        yield _Comparison(name, "", predictor, rows, visit, modelled, measure, numerator)

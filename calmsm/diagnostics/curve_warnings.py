@@ -9,7 +9,7 @@ from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.diagnostics.msm_warnings import _is_recoded, _refuse_outcomes_on_padding
-from calmsm.diagnostics.weight_warnings import NUMERATORS, warn_of_dominance
+from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import (
     AdjustmentWarning,
     CalmsmError,
@@ -90,13 +90,13 @@ def _check_follow_up(model: CurveModel, analysis: Analysis) -> None:
 
 
 def _check_terms(model: CurveModel, analysis: Analysis) -> None:
-    table, formulas = model.sample.table, analysis.spec.formulas
+    table = model.sample.table
     nodes = grouping_terms(model.formula.parts[0])
     grouped = columns_in(nodes, table)
-    for role in (role for role in NUMERATORS if role in formulas):
+    for role, numerator in analysis.spec.numerators.items():
         absent = [
             name
-            for name in columns_in(formulas[role].variables, table)
+            for name in columns_in(numerator.variables, table)
             if name not in grouped
             and role_of(analysis, name) in ("baseline", "varying")
             and not any(_is_recoded(table, name, other) for other in grouped)
@@ -108,7 +108,7 @@ def _check_terms(model: CurveModel, analysis: Analysis) -> None:
                 "weights leave the confounding by a numerator's covariates in place: take it out "
                 f"of the {role}, or use fit_msm with it, and predict_regimes().",
             )
-    if analysis.treatment and (names := varying_covariates(analysis, nodes, model.evaluator)):
+    if analysis.treatments and (names := varying_covariates(analysis, nodes, model.evaluator)):
         warn(
             AdjustmentWarning,
             f"The curves are grouped by the time-varying covariate {listing(names)}. That blocks "

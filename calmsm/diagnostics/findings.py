@@ -10,3 +10,5 @@ class Findings(NamedTuple):
     facts: dict[str, str]
     tables: dict[str, pd.DataFrame]
     notes: list[str]
+    # What some of the tables' columns are called in print.
+    headings: dict[str, str] | None = None

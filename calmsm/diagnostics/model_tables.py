@@ -51,6 +51,8 @@ def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.Dat
     regression = model.regression
     params, covariance = fit.params[0] * regression.units, regression.covariance(fit, case)
     table = coefficient_table(model.regressors, params, covariance)
+    if not fit.converged[0]:
+        return table * np.nan
     pulls = []
     for direction in regression.directions_to_infinity(fit):
         pull = np.concatenate(

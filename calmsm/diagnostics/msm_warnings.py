@@ -6,7 +6,7 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import columns_on
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.diagnostics.weight_warnings import NUMERATORS, warn_of_dominance
+from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import (
     AdjustmentWarning,
     AssignmentWarning,
@@ -36,9 +36,10 @@ def check_outcome(outcome: Outcome) -> None:
     _check_events(outcome, analysis)
     _check_numerators(outcome, analysis)
     nodes = outcome.adjusters
-    if analysis.treatment is not None and analysis.spec.assignment == "once":
-        _check_later_treatment(outcome, analysis.treatment.node, nodes)
-    if analysis.treatment and (names := varying_covariates(analysis, nodes, outcome.evaluator)):
+    for treatment in analysis.spec.treatments:
+        if treatment.assignment == "once":
+            _check_later_treatment(outcome, treatment.node, nodes)
+    if analysis.treatments and (names := varying_covariates(analysis, nodes, outcome.evaluator)):
         warn(
             AdjustmentWarning,
             f"The MSM has the time-varying covariate {listing(names)}. Adjusting for it blocks the "
@@ -111,7 +112,7 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
         if len(died):
             warn(
                 CompetingEventWarning,
-                f"{analysis.spec.event!r} ended follow-up before the final outcome on "
+                f"{listing(analysis.spec.events)} ended follow-up before the final outcome on "
                 f"{table.describe(died)}. The MSM describes the survivors, whom treatment may have "
                 "selected. Consider a survival or composite outcome.",
             )
@@ -127,10 +128,10 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
 
 
 def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
-    table, formulas = outcome.sample.table, analysis.spec.formulas
+    table = outcome.sample.table
     adjusted = columns_in(outcome.adjusters, table)
-    for role in NUMERATORS:
-        names = columns_in(formulas[role].variables, table) if role in formulas else []
+    for role, formula in analysis.spec.numerators.items():
+        names = columns_in(formula.variables, table)
         absent = [
             name
             for name in names
@@ -161,7 +162,7 @@ def _is_recoded(table: Table, name: str, other: str) -> bool:
 def unadjusted_baseline_sums(outcome: Outcome) -> list[str]:
     """Sums of treatment whose part from before follow-up is not in the span of the MSM."""
     sample, evaluator, analysis = outcome.sample, outcome.evaluator, outcome.sample.analysis
-    if analysis is None or analysis.treatment is None or not sample.schedule.has_baseline:
+    if analysis is None or not analysis.treatments or not sample.schedule.has_baseline:
         return []
     table, found = sample.table, []
     sums = {

@@ -6,6 +6,7 @@ import numpy as np
 
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.submodel import Submodel
+from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats
 from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmError
@@ -18,18 +19,24 @@ from calmsm.panel.values import level_text
 def chances(model: Submodel, fit: RegressionFit) -> list[Floats]:
     """For each response that a categorical model can have, its chance on every row."""
     regression, codes = model.regression, range(1, max(int(model.regression.response.max()), 1) + 1)
-    others = [
-        np.exp(regression.fitted(fit, np.full(1, code * 1.0)).log_density[0]) for code in codes
-    ]
+    others = [np.exp(regression.log_density(fit, np.full(1, code * 1.0))[0]) for code in codes]
     return [regression.pooling.per_row(chance) for chance in (1 - np.sum(others, axis=0), *others)]
 
 
+def _chosen(analysis: Analysis, name: str | None) -> CompiledTreatment:
+    if not analysis.treatments:
+        raise CalmsmError("These weights have no treatment model, so there is no overlap to show.")
+    treatments = {each.node.text: each for each in analysis.treatments}
+    return treatments[
+        choose("treatment", next(iter(treatments)) if name is None else name, treatments)
+    ]
+
+
 def fitted_chances(
-    analysis: Analysis, estimate: WeightEstimate, level: Any
+    analysis: Analysis, estimate: WeightEstimate, level: Any, column: str | None = None
 ) -> tuple[dict[str, Floats], str]:
     """The values to compare, by group, and what they are."""
-    if (treatment := analysis.treatment) is None:
-        raise CalmsmError("These weights have no treatment model, so there is no overlap to show.")
+    treatment = _chosen(analysis, column)
     name, levels = treatment.node.text, treatment.response.levels
     if not levels:
         if level is not None:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm import limits
 from calmsm.analysis.model_predictions import Predictions, submodel_predictions
 from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats
 from calmsm.diagnostics.model_tables import ModelDescription, describe_model
-from calmsm.engine.initial import STAYS, log_factor
 from calmsm.engine.weights import WeightEstimate
 from calmsm.panel.followup import FollowUp
 from calmsm.panel.frame import get_series
@@ -24,7 +25,8 @@ def label_restrictions(
     analysis: Analysis, estimate: WeightEstimate
 ) -> tuple[pd.DataFrame, pd.Series, pd.Series, pd.Series]:
     """K, l, W, and which rows are reported."""
-    follow, loadings = analysis.follow, analysis.problem.restrictions.loadings
+    follow, loadings = analysis.follow, analysis.to_labelled()[0]
+    limits.check_size("The matrix of restrictions", len(loadings), len(follow.grid))
     reported = np.zeros(len(follow.grid), dtype=bool)
     reported[follow.reported] = True
     source = follow.table.source[follow.row]
@@ -33,7 +35,7 @@ def label_restrictions(
     survey = analysis.problem.survey
     case = np.ones(follow.grid.patients) if survey is None else survey
     return (
-        pd.DataFrame(estimate.restrictions.matrix().dense()[:, order].T @ loadings, index, names),
+        pd.DataFrame(estimate.restrictions.written()[:, order].T @ loadings, index, names),
         pd.Series(estimate.restrictions.goal(case[None])[0] @ loadings, names, name="l"),
         pd.Series((estimate.weights[0] * case[follow.grid.patient])[order], index, name="W"),
         pd.Series(reported[order], index, name="reported"),
@@ -42,17 +44,12 @@ def label_restrictions(
 
 def weight_factors(analysis: Analysis, estimate: WeightEstimate) -> pd.DataFrame:
     follow, problem, spec, fits = analysis.follow, analysis.problem, analysis.spec, estimate.fits
-    logs: dict[str, Any] = {}
-    if problem.treatment:
-        logs["treatment"] = sum(
-            log_factor(top, fits[top.name]) - log_factor(bottom, fits[bottom.name])
-            for top, bottom in problem.treatment
-        )
-    if (model := problem.censoring) is not None:
-        logs["censoring"] = -log_factor(model, fits[model.name], STAYS)
-        if (model := problem.censoring_numerator) is not None:
-            logs["censoring"] += log_factor(model, fits[model.name], STAYS)
-    columns = {name: np.exp(follow.grid.cumulate(np.ravel(log))) for name, log in logs.items()}
+    columns = {}
+    for process in problem.processes:
+        # With supplied weights a denominator need not have a fit.
+        is_fitted = all(fits[m.name].converged[0] for m in process.models if m.held is None)
+        for name, log in process.log_factors(fits).items():
+            columns[name] = np.exp(follow.grid.cumulate(log[0].copy())) * (is_fitted or np.nan)
     columns["initial"] = estimate.initial[0]
     columns["calibration"] = estimate.weights[0] / estimate.initial[0]
     columns["weight"] = estimate.weights[0]
@@ -67,18 +64,18 @@ def weight_factors(analysis: Analysis, estimate: WeightEstimate) -> pd.DataFrame
 def fitted_models(
     analysis: Analysis, estimate: WeightEstimate
 ) -> dict[str, tuple[ModelDescription, Predictions]]:
-    models, treatment = {}, analysis.treatment
-    for role in dict.fromkeys(model.role for model in analysis.submodels):
-        facts = {"Formula": analysis.spec.formulas[role].text}
+    models = {}
+    for owner in analysis.compiled:
+        family = "binomial (logit), for staying in the study"
         kind: tuple[Any, ...] = ()
-        if treatment is None or role.startswith("censoring"):
-            facts["Family"] = "binomial (logit), for staying in the study"
-        else:
-            facts["Family"] = f"{treatment.family} ({treatment.link})"
-            kind = treatment.family, treatment.link, treatment.response.levels
-        own = [model for model in analysis.submodels if model.role == role]
-        models[role] = (
-            describe_model(own, estimate.fits, estimate.case, facts),
-            submodel_predictions(own, estimate.fits, analysis.cohort.evaluator, *kind),
-        )
+        if isinstance(owner, CompiledTreatment):
+            family = f"{owner.family} ({owner.link})"
+            kind = owner.family, owner.link, owner.response.levels
+        for role in dict.fromkeys(model.role for model in owner.submodels):
+            facts = {"Formula": analysis.spec.formulas[role].text, "Family": family}
+            own = [model for model in owner.submodels if model.role == role]
+            models[role] = (
+                describe_model(own, estimate.fits, estimate.case, facts),
+                submodel_predictions(own, estimate.fits, analysis.cohort.evaluator, *kind),
+            )
     return models

@@ -39,9 +39,15 @@ class Summary:
     """
 
     def __init__(
-        self, title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
+        self,
+        title: str,
+        facts: dict[str, str],
+        tables: dict[str, pd.DataFrame],
+        notes: list[str],
+        headings: dict[str, str] | None = None,
     ) -> None:
         self._title, self._facts, self._tables, self._notes = title, facts, tables, notes
+        self._printed = {name: t.rename(columns=headings or {}) for name, t in tables.items()}
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -61,7 +67,7 @@ class Summary:
         width = max(map(len, self._facts), default=0) + 2
         for name, value in self._facts.items():
             lines += _wrap(value, f"{name}:".ljust(width))
-        for heading, table in self._tables.items():
+        for heading, table in self._printed.items():
             cells = _cells(table, _rounded)
             widths = [max(map(len, column)) for column in zip(*cells)]
             lines += ["", heading]
@@ -80,7 +86,7 @@ class Summary:
         parts.append(f"<p><strong>{html.escape(self._title)}</strong></p><table>")
         for name, value in self._facts.items():
             parts.append(f"<tr>{cell('th', name, 'left')}{cell('td', value, 'left')}</tr>")
-        for heading, table in self._tables.items():
+        for heading, table in self._printed.items():
             parts.append(f"</table><p><em>{html.escape(heading)}</em></p><table>")
             for number, (label, *values) in enumerate(_cells(table, _rounded)):
                 row = "".join(cell("td" if number else "th", value, "right") for value in values)
@@ -112,7 +118,7 @@ class Summary:
         """
         facts = [f"{_latex(name)}: {_latex(value)}" for name, value in self._facts.items()]
         blocks = [rf"\textbf{{{_latex(self._title)}}}", " \\\\\n".join(facts)]
-        for heading, table in self._tables.items():
+        for heading, table in self._printed.items():
             head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in _cells(table, _rounded))
             opening = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
             rows = [opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]

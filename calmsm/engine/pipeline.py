@@ -49,6 +49,8 @@ class Pipeline:
     weighting: Weighting
     estimator: Estimator
     cluster: Ints
+    # Patients of the data who have no part in the analysis. A jackknife deals them too.
+    idle: int = 0
 
     def estimate(self, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
         weights, failures = self.weighting.weigh(counts)

@@ -1,25 +1,13 @@
 """A weighting analysis as arrays: all that is left once formulas and pandas are done."""
 
 from dataclasses import dataclass
+from typing import Literal
 
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.restrictions import RestrictionColumns
-from calmsm.models.regression import Regression
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.process import Process, Terms, WeightModel
 from calmsm.panel.grid import Grid
 
-
-@dataclass(frozen=True, eq=False)
-class WeightModel:
-    """A regression, and the kind of its rows that gives each grid row a factor (-1: none).
-
-    A censoring model's factor comes from the row before. Its numerator is also needed on
-    each row itself and at baseline: `state_place` covers the patients, then the grid.
-    """
-
-    name: str
-    regression: Regression
-    place: Ints
-    state_place: Ints | None = None
+Penalty = float | Literal["auto"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,30 +16,39 @@ class Supplied:
 
     log_weights: Floats
     anchor: Ints
+    # Whether every row that treatment or dropout bears on has one, so no denominator is needed.
+    is_complete: bool
 
 
 @dataclass(frozen=True, eq=False)
 class WeightProblem:
+    """The weight is the product of the processes' factors. Target rows start at `first_target`."""
+
     grid: Grid
-    # (numerator, denominator) for each component of the treatment's density.
-    treatment: list[tuple[WeightModel, WeightModel]]
-    # For each level of a categorical treatment, the patients who have it on a modelled row.
-    levels: Bools
-    censoring: WeightModel | None
-    censoring_numerator: WeightModel | None
-    restrictions: RestrictionColumns
+    first_target: int
+    processes: list[Process]
     reported: Ints
     survey: Floats | None
     supplied: Supplied | None
     truncate: tuple[float, float] | None
     calibrate: bool
-    penalty: float | None
+    penalty: Penalty | None
 
     @property
     def models(self) -> list[WeightModel]:
-        every = [
-            *(m for pair in self.treatment for m in pair),
-            self.censoring,
-            self.censoring_numerator,
-        ]
-        return [model for model in every if model is not None]
+        return [model for process in self.processes for model in process.models]
+
+    @property
+    def needs_denominators(self) -> bool:
+        return self.supplied is None or not self.supplied.is_complete
+
+    @property
+    def needed_models(self) -> list[WeightModel]:
+        """Those whose fit the weights depend on."""
+        if self.needs_denominators:
+            return [model for model in self.models if model.held is None]
+        return [model for process in self.processes for model in process.numerators]
+
+    @property
+    def terms(self) -> list[Terms]:
+        return [each for process in self.processes for each in process.terms]

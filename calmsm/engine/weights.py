@@ -4,17 +4,18 @@ The point estimate is the batch of one in which every count is 1; a bootstrap pa
 counts for each replicate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.calibration import Guide, Solution, factor, penalty_matrix, solve, solve_batch
+from calmsm.arrays import Bools, Floats, Ints, consecutive
+from calmsm.engine.calibration import Calibration, Guide, Solution, exact_coordinates
 from calmsm.engine.failure import Failure, Failures
-from calmsm.engine.initial import initial_weights, model_failures
+from calmsm.engine.initial import initial_weights, restrictions_at
+from calmsm.engine.penalty import Shrinkage, shrinkage
 from calmsm.engine.problem import WeightProblem
+from calmsm.engine.process import Fits, model_failures
 from calmsm.engine.restrictions import Restrictions
-from calmsm.models.regression import RegressionFit
 
 NO_SOLUTION = Failure("the calibration has no solution")
 
@@ -30,20 +31,21 @@ class WeightEstimate:
     """Each array has a row per replicate. Weights are on the grid, without the case weights."""
 
     case: Floats
-    row_case: Floats
-    fits: dict[str, RegressionFit]
+    fits: Fits
     initial: Floats
     clipped: Bools | None
     restrictions: Restrictions
     weights: Floats
-    # The replicates that were solved on their own K, as the point estimate always is.
-    solutions: dict[int, Solution]
-    failures: dict[int, Failure]
+    failures: Failures
+    solution: Solution | None = None
+    shrinkage: Shrinkage | None = None
 
-    def warm_start(self, problem: WeightProblem) -> WarmStart:
-        guide = None
-        if problem.calibrate and problem.penalty is None:
-            guide = Guide.of(self.solutions[0], self.restrictions.matrix())
+    @property
+    def row_case(self) -> Floats:
+        return self.case.take(self.restrictions.history.grid.patient, axis=1)
+
+    def warm_start(self) -> WarmStart:
+        guide = None if self.solution is None else Guide.of(self.solution, self.restrictions)
         return WarmStart({name: fit.params[0] for name, fit in self.fits.items()}, guide)
 
 
@@ -58,49 +60,67 @@ def case_weights(counts: Floats, survey: Floats | None) -> Floats:
 def estimate_weights(
     problem: WeightProblem, counts: Floats, warm: WarmStart | None = None
 ) -> WeightEstimate:
-    case = case_weights(counts, problem.survey)
-    fits = {
-        model.name: model.regression.fit(case, None if warm is None else warm.params[model.name])
-        for model in problem.models
-    }
-    failures = model_failures(problem, fits)
-    for member in np.flatnonzero((counts @ problem.levels.T == 0).any(axis=1)).tolist():
-        failures[member] = Failure("a level of the treatment is absent")
-    initial, clipped, restrictions = initial_weights(problem, fits, counts)
+    case, needed = case_weights(counts, problem.survey), problem.needed_models
+    if warm is None:
+        fits = {m.name: m.regression.fit(case) for m in problem.models if m.held is None}
+    else:
+        fits = {m.name: m.regression.fit(case, warm.params[m.name]) for m in needed}
+    failures: Failures = {}
+    for process in problem.processes:
+        failures = {**model_failures(process, needed, fits), **failures, **process.failures(counts)}
+    restrictions = restrictions_at(problem, fits)
+    initial, clipped = initial_weights(problem, fits, counts, restrictions.history)
     for member in np.flatnonzero(~np.isfinite(initial.sum(axis=1))).tolist():
         failures.setdefault(member, Failure("a weight overflows"))
-    row_case = case.take(problem.grid.patient, axis=1)
-    weights, solutions = initial, {}
-    if problem.calibrate:
-        goal = restrictions.goal(case)
-        weights, solved = np.ones(initial.shape), np.zeros(len(goal), dtype=bool)
-        if warm is not None and warm.guide is not None:
-            weights, solved = solve_batch(restrictions, initial, row_case, goal, warm.guide)
-        for member in set(np.flatnonzero(~solved).tolist()) - set(failures):
-            own = restrictions.members(slice(member, member + 1))
-            solutions[member] = _solve(
-                problem, own, initial[member], row_case[member], goal[member]
-            )
-            weights[member] = factor(own.tilt(solutions[member].multipliers[None]))
-            if not solutions[member].solved:
-                failures[member] = NO_SOLUTION
-        weights *= initial
-    return WeightEstimate(
-        case, row_case, fits, initial, clipped, restrictions, weights, solutions, failures
-    )
+    estimate = WeightEstimate(case, fits, initial, clipped, restrictions, initial, failures)
+    if not problem.calibrate or len(failures) == len(counts):
+        return estimate
+    return _calibrated(problem, estimate, None if warm is None else warm.guide)
 
 
 def point_estimate(problem: WeightProblem) -> WeightEstimate:
     return estimate_weights(problem, np.ones((1, problem.grid.patients)))
 
 
-def _solve(
-    problem: WeightProblem, restrictions: Restrictions, initial: Floats, case: Floats, goal: Floats
-) -> Solution:
-    columns, matrix, penalty = problem.restrictions, restrictions.matrix(), None
-    if problem.penalty is not None:
-        penalty = penalty_matrix(columns, matrix, initial * case, problem.penalty)
-    return solve(matrix, initial, case, goal, columns.slices, penalty)
+def _calibrated(
+    problem: WeightProblem, estimate: WeightEstimate, guide: Guide | None
+) -> WeightEstimate:
+    restrictions, case, failures = estimate.restrictions, estimate.case, dict(estimate.failures)
+    rows = case @ problem.grid.length
+    base = (case / rows[:, None]).take(problem.grid.patient, axis=1)
+    base *= estimate.initial
+    goal = restrictions.goal(case) / rows[:, None]
+    if guide is not None:
+        blocks = [guide.fixed.get(place, own) for place, own in enumerate(restrictions.blocks)]
+        restrictions = replace(restrictions, blocks=blocks)
+    shrunk = None if problem.penalty is None else shrinkage(problem, restrictions, case, base, rows)
+
+    def solve_alone(member: int) -> Solution:
+        own = slice(member, member + 1)
+        mine = restrictions.members(own)
+        if shrunk is not None:
+            coordinates = shrunk.coordinates.members(own)
+        else:
+            runs = consecutive(terms.size for terms in problem.terms)
+            coordinates = exact_coordinates(
+                mine, case[own].take(problem.grid.patient, axis=1), runs
+            )
+        return Calibration(mine, base[own], goal[own], coordinates).solve()
+
+    if guide is None:
+        solution = solve_alone(0)
+    else:
+        coordinates = guide.coordinates if shrunk is None else shrunk.coordinates
+        solution = Calibration(restrictions, base, goal, coordinates).solve_near(guide)
+        for member in set(np.flatnonzero(~solution.solved).tolist()) - set(failures):
+            alone = solve_alone(member)
+            solution.factors[member], solution.solved[member] = alone.factors[0], alone.solved[0]
+    for member in np.flatnonzero(~solution.solved).tolist():
+        failures.setdefault(member, NO_SOLUTION)
+    weights = np.multiply(solution.factors, estimate.initial, out=solution.factors)
+    return replace(
+        estimate, weights=weights, failures=failures, solution=solution, shrinkage=shrunk
+    )
 
 
 def row_weights(estimate: WeightEstimate, place: Ints) -> Floats:

@@ -64,6 +64,13 @@ def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
     return Basis(values, kept, loadings * size, transform)
 
 
+def spanned_by_groups(residual: Floats, means: Floats, sizes: Ints) -> bool:
+    """Whether a column is aliased with some groups, given its means in them and what is left."""
+    left, centre = residual @ residual, sizes @ means / sizes.sum()
+    spread, size = sizes @ (means - centre) ** 2, sizes @ means**2
+    return bool(left <= max(_ALIASED**2 * spread, _ROUNDING**2 * size))
+
+
 @np.errstate(all="ignore")
 def _triangle(design: Floats) -> Floats:
     """R of the QR factors; by Cholesky, which is far quicker, where that loses few digits."""
@@ -99,8 +106,8 @@ def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:
 
 def block_diagonal(blocks: list[Floats]) -> Floats:
     """As scipy.linalg.block_diag, whose import alone takes longer than a small analysis."""
-    places = consecutive(map(len, blocks))
-    matrix = np.zeros((places[-1].stop, places[-1].stop))
-    for block, at in zip(blocks, places):
-        matrix[at, at] = block
+    rows, columns = (consecutive(block.shape[axis] for block in blocks) for axis in (0, 1))
+    matrix = np.zeros((rows[-1].stop, columns[-1].stop))
+    for block, *at in zip(blocks, rows, columns):
+        matrix[tuple(at)] = block
     return matrix

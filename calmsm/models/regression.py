@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
 from calmsm.models.gram import Gram, row_blocks
+from calmsm.models.grouped import Grouped
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 from calmsm.models.pooling import Pooling
@@ -38,14 +40,17 @@ class Regression:
         self,
         likelihood: Likelihood,
         response: Floats,
-        columns: Sequence[Floats],
+        columns: Sequence[Any],
         case: Ints,
         offset: Floats | None = None,
         visit: Ints | None = None,
     ) -> None:
         self.likelihood = likelihood
         distinct = list({id(block): block for block in columns}.values())
-        self.pooling = Pooling([response, *distinct, *([] if offset is None else [offset])], case)
+        arrays = [
+            a for b in distinct for a in ([b.dense, b.group] if isinstance(b, Grouped) else [b])
+        ]
+        self.pooling = Pooling([response, *arrays, *([] if offset is None else [offset])], case)
         examples = self.pooling.examples
         self.response = response[examples]
         self.offset = None if offset is None else offset[examples]
@@ -65,7 +70,10 @@ class Regression:
         if visit is not None and likelihood.certainty is not None:
             self._find_own_visits(columns[0], visit, fitted)
 
-    def _find_own_visits(self, columns: Floats, visit: Ints, fitted: Bools) -> None:
+    def _find_own_visits(self, columns: Any, visit: Ints, fitted: Bools) -> None:
+        if isinstance(columns, Grouped):
+            self.own_visits, self.visit = np.arange(len(columns.heights)), self.columns[0].group
+            return
         group, visits = np.where(fitted, visit, -1), int(visit.max(initial=0)) + 1
         sizes = np.bincount(visit[fitted], minlength=visits)
         # The columns are orthonormal, so this is the length of each indicator's projection.
@@ -84,28 +92,42 @@ class Regression:
         return etas
 
     @np.errstate(all="ignore")
-    def fitted(self, fit: RegressionFit, response: Floats | None = None) -> Derivatives:
+    def fitted(
+        self, fit: RegressionFit, response: Floats | None = None, rows: slice = slice(None)
+    ) -> Derivatives:
         """The likelihood at the fit on each kind of row, of its own response or of another."""
-        etas = self.predictors(fit.params)
-        if fit.unanimous is not None and self.likelihood.certainty is not None:
-            for member, visit in zip(*np.nonzero(fit.unanimous)):
-                limit = self.likelihood.certainty[int(fit.unanimous[member, visit] > 0)]
-                etas[0][member, self.visit == visit] = limit
-        return self.likelihood.evaluate(self.response if response is None else response, etas)
+        etas, unanimous = self.predictors(fit.params, rows), fit.unanimous
+        if unanimous is not None and unanimous.any():
+            assert self.likelihood.certainty is not None and self.visit is not None
+            sign = np.pad(unanimous, ((0, 0), (0, 1))).take(self.visit[rows], axis=1)
+            etas[0][sign < 0], etas[0][sign > 0] = self.likelihood.certainty
+        own = self.response if response is None else np.broadcast_to(response, self.response.shape)
+        return self.likelihood.evaluate(own[rows], etas)
 
-    def information(self, curvature: dict[tuple[int, int], Floats], rows: slice) -> Floats:
-        """The sum over rows of weighted curvatures times products of columns."""
-        size = len(self.units)
-        total = np.empty(0)
+    def log_density(self, fit: RegressionFit, response: Floats | None = None) -> Floats:
+        """That of `fitted`, without its temporaries at full length."""
+        logs = np.empty((len(fit.params), len(self.response)))
+        for rows in row_blocks(len(self.response), len(logs)):
+            logs[:, rows] = self.fitted(fit, response, rows).log_density
+        return logs
+
+    def information(
+        self, curvature: dict[tuple[int, int], Floats], rows: slice, total: Floats | None = None
+    ) -> Floats:
+        """The sum over rows of weighted curvatures times products of columns, added to `total`."""
         for (m, k), weights in curvature.items():
+            if total is None:
+                total = np.zeros((len(weights), len(self.units), len(self.units)))
+            if isinstance(self.columns[m], Grouped):
+                self.columns[m][:, rows].add_gram(weights, total)
+                continue
             if (m, k) not in self._grams:
                 self._grams[m, k] = Gram(self.columns[m], self.columns[k])
             block = self._grams[m, k](weights, rows)
-            if len(self.columns) == 1:
-                return block
-            total = total if total.size else np.zeros((len(weights), size, size))
-            total[:, self.slices[m], self.slices[k]] = block
-            total[:, self.slices[k], self.slices[m]] = block.transpose(0, 2, 1)
+            total[:, self.slices[m], self.slices[k]] += block
+            if m != k:
+                total[:, self.slices[k], self.slices[m]] += block.transpose(0, 2, 1)
+        assert total is not None
         return total
 
     def _objective(
@@ -116,7 +138,8 @@ class Regression:
         chosen = slice(None) if fresh.all() else fresh
         # Replicates all start from the same point, which then needs evaluating only once.
         points = params[:1] if fresh.all() and (params == params[0]).all() else params
-        blocks = row_blocks(len(self.response), max(len(params), len(self.units) // 2))
+        width = sum(len(getattr(block, "dense", block)) for block in self.columns)
+        blocks = row_blocks(len(self.response), max(len(params), min(width // 2, 8)))
         for rows in blocks if stride == 1 else [slice(None, None, stride)]:
             weight = weights[:, rows]
             at = self.likelihood.evaluate(self.response[rows], self.predictors(points, rows))
@@ -126,11 +149,13 @@ class Regression:
                 part = np.einsum("br,br->b", weight, at.log_density)
             value -= part
             for place, block, score in zip(self.slices, self.columns, at.score):
-                gradient[:, place] -= (weight * score) @ block[:, rows].T
+                gradient[:, place] -= (block[:, rows] @ (weight * score).T).T
             if len(hessian):
                 weighted = {pair: weight[chosen] * c[chosen] for pair, c in at.curvature.items()}
-                hessian += self.information(weighted, rows)
-        return value, gradient * self.units, hessian * np.outer(self.units, self.units)
+                self.information(weighted, rows, hessian)
+        if (self.units != 1).any():
+            hessian *= np.outer(self.units, self.units)
+        return value, gradient * self.units, hessian
 
     def _drop_unanimous(self, weights: Floats) -> Floats | None:
         if self.visit is None:
@@ -138,8 +163,8 @@ class Regression:
         cell = 2 * self.visit + (self.response == 1)
         sums = sum_by(weights, cell, 2 * len(self.own_visits) + 2)[:, :-2]
         unanimous = (sums[:, 0::2] == 0) * 1.0 - (sums[:, 1::2] == 0)
-        for visit in np.flatnonzero(unanimous.any(axis=0)):
-            weights[np.ix_(unanimous[:, visit] != 0, self.visit == visit)] = 0
+        if unanimous.any():
+            weights *= (np.pad(unanimous, ((0, 0), (0, 1))) == 0).take(self.visit, axis=1)
         return unanimous
 
     def fit(self, case_weights: Floats, start: Floats | None = None) -> RegressionFit:
@@ -196,7 +221,7 @@ class Regression:
         self, fit: RegressionFit, case_weights: Floats, slopes: Sequence[Floats]
     ) -> Floats:
         """From derivatives in each kind of row's predictors to derivatives in the case weights."""
-        gradient = np.hstack([slope @ block.T for slope, block in zip(slopes, self.columns)])
+        gradient = np.hstack([(block @ slope.T).T for slope, block in zip(slopes, self.columns)])
         direction = gradient @ self.covariance(fit, case_weights)
         scores = self.fitted(fit).score
         moves = [direction[:, at] @ block for at, block in zip(self.slices, self.columns)]

@@ -12,6 +12,9 @@ from calmsm.panel.grid import Grid
 from calmsm.panel.table import Table
 from calmsm.panel.visits import Schedule
 
+# How follow-up ended. A dropout has the number of its cause, from 1.
+COMPLETED, STOPPED = 0, -1
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
@@ -27,8 +30,7 @@ class FollowUp:
     # Per patient: the code in the table, the last real row, and how follow-up ended.
     member: Ints
     last_row: Ints
-    dropped: Bools
-    stopped: Bools
+    ending: Ints
     carry: bool
     closing: bool
     final: bool
@@ -36,6 +38,14 @@ class FollowUp:
     @property
     def table(self) -> Table:
         return self.schedule.table
+
+    @property
+    def dropped(self) -> Bools:
+        return self.ending > COMPLETED
+
+    @property
+    def stopped(self) -> Bools:
+        return self.ending == STOPPED
 
     @cached_property
     def last_visit(self) -> Ints:
@@ -63,19 +73,20 @@ class FollowUp:
         return np.flatnonzero(shown)
 
     @property
-    def is_target(self) -> Bools:
-        return self.grid.visit >= (self.grid.visits if self.final else 1)
+    def first_target(self) -> int:
+        """The grid's rows are at target visits from this one on."""
+        return int(self.grid.starts[-2]) if self.final else 0
 
     @property
     def used(self) -> Ints:
         """The reported rows whose outcome the MSM takes."""
-        return self.reported[self.is_target[self.reported]]
+        return self.reported[np.searchsorted(self.reported, self.first_target) :]
 
-    @cached_property
+    @property
     def state_patient(self) -> Ints:
         return np.concatenate([np.arange(self.grid.patients), self.grid.patient], dtype=np.int32)
 
-    @cached_property
+    @property
     def state_visit(self) -> Ints:
         return np.concatenate([np.zeros(self.grid.patients, np.int32), self.grid.visit])
 
@@ -102,21 +113,21 @@ class FollowUp:
     @property
     def targets_ahead(self) -> Ints:
         """For each state, the number of target visits after it; 0 if it is not at risk."""
-        return self.at_risk * (1 if self.final else self.grid.visits - self.state_visit)
+        return self.at_risk * (np.int32(1) if self.final else self.grid.visits - self.state_visit)
 
 
 def follow_up(
-    schedule: Schedule, lost: Bools | None, died: Bools, *, carry: bool, final: bool
+    schedule: Schedule, cause: Ints | None, died: Bools, *, carry: bool, final: bool
 ) -> FollowUp:
-    """`lost` marks the rows after which a patient drops out; None without a censoring model."""
+    """`cause` is positive on the rows after which a patient drops out, if that is modelled."""
     table, last = schedule.table, schedule.last
     last_row = np.flatnonzero(table.is_last & (schedule.visit >= 0))
     visit = schedule.visit[last_row]
-    flagged = np.zeros(len(last_row), dtype=bool) if lost is None else lost[last_row]
-    flagged &= ~died[last_row]
+    own = np.zeros(len(last_row), dtype=np.int16) if cause is None else cause[last_row]
+    flagged = (own > 0) & ~died[last_row]
     single = schedule.is_single
     final = final or single
-    closing = final and lost is not None and (single or bool(flagged[visit == last].any()))
+    closing = final and cause is not None and (single or bool(flagged[visit == last].any()))
     dropped = flagged & (visit < last + closing)
     stopped = ~dropped & ((visit < last) | (closing & died[last_row]))
     inside = (visit > 0) | dropped
@@ -137,8 +148,7 @@ def follow_up(
         Grid(length),
         table.patient[last_row],
         last_row,
-        dropped[inside],
-        stopped[inside],
+        np.where(dropped, own, stopped * np.int16(STOPPED))[inside],
         carry,
         closing,
         final,

@@ -1,11 +1,44 @@
 """The order of the rows that carry a weight, chosen so that histories are slices."""
 
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
+
+_ROWS_IN_A_TILE = 8_192
+_NARROWEST_TILE = 512
+
+
+class Tile(NamedTuple):
+    """Consecutive rows of a grid, with a segment for each visit in it.
+
+    Each segment's patients lead the segment before, which for the first is in the tile before.
+    A tile that begins its patients' histories names them in `patients`.
+    """
+
+    rows: slice
+    segments: list[slice]
+    patients: Ints | None
+
+    def last(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.segments[-1]]
+
+    def cumulate(self, values: Floats, before: Floats | None) -> Floats:
+        """In place, going on from the tile before, for which it returned `before`."""
+        before = before if self.patients is None else None
+        for at in self.segments:
+            if before is not None:
+                values[..., at] += before[..., : at.stop - at.start]
+            before = values[..., at]
+        return self.last(values)
+
+    def previous(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
+        earlier = [before, *(values[..., at] for at in self.segments[:-1])]
+        parts = [each[..., : at.stop - at.start] for each, at in zip(earlier, self.segments)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 class Grid:
@@ -16,12 +49,14 @@ class Grid:
     """
 
     def __init__(self, length: Ints) -> None:
+        self.length = length
         self.patients = len(length)
         self.visits = int(length.max())
         self.order = np.argsort(-length, kind="stable")
         self.sizes = np.cumsum(np.bincount(length)[::-1])[::-1][1:]
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
-        self.patient = np.concatenate([self.order[:size] for size in self.sizes])
+        self.patient = np.concatenate([self.order[:size] for size in self.sizes], dtype=np.int32)
+        self._tiles: dict[int, list[Tile]] = {}
         self._links = [
             (slice(before, before + size), slice(start, start + size))
             for before, start, size in zip(self.starts, self.starts[1:], self.sizes[1:])
@@ -58,3 +93,33 @@ class Grid:
         for earlier, later in self._links:
             shifted[..., later] = values[..., earlier]
         return shifted
+
+    def following(self, values: Floats) -> Floats:
+        """The transpose of `previous`: the next row's value, at baseline and then on each row."""
+        shifted = np.zeros((len(values), self.patients + len(self)))
+        shifted[:, self.order[: self.sizes[0]]] = values[:, : self.sizes[0]]
+        for earlier, later in self._links:
+            shifted[:, self.patients :][:, earlier] = values[:, later]
+        return shifted
+
+    def tiles(self, rows: int = _ROWS_IN_A_TILE) -> list[Tile]:
+        """All the rows, about so many at a time, with each patient's in the order of time."""
+        rows = max(rows, _NARROWEST_TILE)
+        if rows not in self._tiles:
+            edges = np.linspace(0, self.sizes[0], -(-self.sizes[0] // rows) + 1).astype(int)
+            self._tiles[rows] = [t for ends in pairwise(edges) for t in self._strip(*ends, rows)]
+        return self._tiles[rows]
+
+    def _strip(self, first: int, last: int, rows: int) -> list[Tile]:
+        tiles: list[Tile] = []
+        for start, size in zip(self.starts + first, np.minimum(self.sizes, last) - first):
+            if size <= 0:
+                break
+            start, stop, old = int(start), int(start + size), tiles[-1] if tiles else None
+            if old and old.rows.stop == start and stop - old.rows.start <= rows:
+                old.segments.append(slice(start - old.rows.start, stop - old.rows.start))
+                tiles[-1] = old._replace(rows=slice(old.rows.start, stop))
+            else:
+                patients = None if old else self.order[first:last]
+                tiles.append(Tile(slice(start, stop), [slice(0, stop - start)], patients))
+        return tiles

@@ -24,8 +24,8 @@ def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Samp
         if sample.is_weighted:
             yield ("as given", "supplied"), sample
         return
-    analyses = {"treatment" if own.censoring is None else "dropout": own}
-    if own.treatment is not None and own.censoring is not None:
+    analyses = {"treatment" if own.dropout is None else "dropout": own}
+    if own.treatments and own.dropout is not None:
         alone = compile_weights(own.spec.without_censoring(), own.cohort)
         analyses = {"treatment": alone, "treatment and dropout": own}
     for adjustment, analysis in analyses.items():

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calmsm.analysis.regressors import Regressors, build_regressors
-from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.process_arguments import DropoutArguments
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_kinds
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.problem import WeightModel
-from calmsm.engine.restrictions import Block
+from calmsm.arrays import Bools, Ints
+from calmsm.engine.placed import Placed
+from calmsm.engine.process import Terms, WeightModel
+from calmsm.engine.processes.dropout import STAYS, Dropout
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable
 from calmsm.formula.terms import Predictor
@@ -17,13 +18,35 @@ from calmsm.models.binomial import Binomial
 from calmsm.models.likelihood import Component, Slot
 from calmsm.panel.followup import FollowUp
 
+_NAME = "censoring"
+
 
 @dataclass(frozen=True, eq=False)
-class Censoring:
-    submodels: list[Submodel]
-    model: WeightModel
-    numerator: WeightModel | None
-    balance: Regressors
+class CompiledDropout:
+    arguments: DropoutArguments
+    causes: list[Submodel]
+    numerator: Submodel | None
+    balance: list[Regressors]
+    process: Dropout
+
+    @property
+    def submodels(self) -> list[Submodel]:
+        return [*self.causes, *filter(None, [self.numerator])]
+
+
+def union(predictors: list[Predictor]) -> Predictor:
+    """Every term of any of them, once."""
+    if len(predictors) == 1:
+        return predictors[0]
+    terms = {frozenset(n.key for n in term): term for each in predictors for term in each.terms}
+    variables = {node.key: node for each in predictors for node in each.variables}
+    return replace(
+        predictors[0],
+        text=" + ".join(each.text for each in predictors),
+        intercept=any(each.intercept for each in predictors),
+        terms=tuple(sorted(terms.values(), key=len)),
+        variables=tuple(variables.values()),
+    )
 
 
 def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -> Ints:
@@ -40,60 +63,59 @@ def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -
     return rows
 
 
-def compile_censoring(
-    spec: Specification, follow: FollowUp, evaluator: Evaluator
-) -> tuple[Censoring, Block]:
-    fitted, states = follow.at_risk & ~follow.is_carried, np.flatnonzero(follow.at_risk)
-    predictors = {r: f.single(r) for r, f in spec.formulas.items() if r.startswith("censoring")}
-    rows = follow.state_row[fitted]
-    regressors = build_regressors(predictors["censoring"], evaluator, rows, "censoring")
-    submodel, model = _model("censoring", follow, regressors, rows, fitted, fitted)
-    submodels, numerator = [submodel], None
+def compile_dropout(
+    spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator
+) -> CompiledDropout:
+    at_risk, patient, state_row = follow.at_risk, follow.state_patient, follow.state_row
+    fitted = at_risk & ~follow.is_carried
+    cause = np.where(follow.has_ended & fitted, follow.ending[patient], 0)
 
-    if (predictor := predictors.get(role := "censoring_numerator")) is not None:
-        rows, own = rows_at_risk(follow, evaluator, predictor), np.flatnonzero(fitted[states])
-        short = build_regressors(predictor, evaluator, rows, role, fitted=own)
-        submodel, numerator = _model(role, follow, short, rows, follow.at_risk, fitted)
+    def regressors_on(role: str, predictor: Predictor, rows: Ints, own: Ints | None) -> Regressors:
+        visit = np.maximum(follow.schedule.visit[rows], 0)
+        return build_regressors(predictor, evaluator, rows, role, fitted=own, visit=visit)
+
+    def model_of(
+        role: str, regressors: Regressors, rows: Ints, covered: Bools, leaves: Bools
+    ) -> tuple[Submodel, WeightModel, Ints]:
+        """A model that predicts on the states `covered`, and its kind of row for each state."""
+        component = Component(Binomial(), covered, ~leaves[covered] * 1.0, (Slot(),))
+        case = np.where(fitted[covered], patient[covered], -1)
+        visit = np.maximum(follow.schedule.visit[rows], 0)
+        submodel = build_submodel(role, component, [regressors], rows, case, visit)
+        kinds = spread_kinds(submodel, covered, len(covered))
+        at_baseline, on_grid = np.split(kinds, [follow.grid.patients])
+        return submodel, submodel.on_grid(follow.grid.previous(on_grid, at_baseline), STAYS), kinds
+
+    predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
+    submodels, models = [], {}
+    for number, role in enumerate(spec.causes, 1):
+        own = fitted & ((cause == 0) | (cause >= number))
+        regressors = regressors_on(role, predictors[role], rows := state_row[own], None)
+        submodel, models[role], _ = model_of(role, regressors, rows, own, cause == number)
         submodels.append(submodel)
 
-    role = "censoring_balance" if "censoring_balance" in predictors else "censoring"
-    if role != "censoring" or len(states) > fitted.sum():
-        rows = rows_at_risk(follow, evaluator, predictors[role])
-        regressors = build_regressors(predictors[role], evaluator, rows, role)
-    block = _block(follow, regressors.basis.values, numerator is not None)
-    return Censoring(submodels, model, numerator, regressors.released()), block
+    stabiliser = numerator = kinds = None
+    if (predictor := predictors.get(role := "censoring_numerator")) is not None:
+        rows = rows_at_risk(follow, evaluator, predictor)
+        short = regressors_on(role, predictor, rows, np.flatnonzero(fitted[at_risk]))
+        stabiliser, numerator, kinds = model_of(role, short, rows, at_risk, cause > 0)
 
-
-def _block(follow: FollowUp, columns: Floats, is_stabilised: bool) -> Block:
-    """From G: the balance columns of each state at risk, times the target visits ahead of it."""
-    grid, states = follow.grid, follow.at_risk
-    fixed, shares = np.empty((len(columns), len(grid))), np.empty((len(columns), grid.patients))
-    leaving = np.empty(fixed.shape) if is_stabilised else None
-    ahead, values = follow.targets_ahead, np.zeros(len(follow.at_risk))
-    for number, column in enumerate(columns):
-        values[states] = column
-        values *= ahead
-        shares[number], own = np.split(values, [grid.patients])
-        grid.previous(own, shares[number], out=fixed[number])
-        if leaving is None:
-            fixed[number] -= own
-        else:
-            leaving[number] = own
-    return Block(fixed, shares, leaving)
-
-
-def _model(
-    role: str, follow: FollowUp, regressors: Regressors, rows: Ints, covered: Bools, fitted: Bools
-) -> tuple[Submodel, WeightModel]:
-    """A model fitted to some states, that predicts on those `covered`."""
-    stays = ~(follow.dropped[follow.state_patient] & follow.has_ended)
-    component = Component(Binomial(), covered, stays[covered] * 1.0, (Slot(),))
-    case = np.where(fitted[covered], follow.state_patient[covered], -1)
-    visit = np.maximum(follow.schedule.visit[rows], 0)
-    submodel = build_submodel(role, component, [regressors], rows, case, visit)
-    kinds = spread_kinds(submodel, np.flatnonzero(covered), len(covered))
-    at_baseline, on_grid = np.split(kinds, [follow.grid.patients])
-    model = WeightModel(
-        submodel.name, submodel.regression, follow.grid.previous(on_grid, at_baseline)
+    if spec.balance is not None or len(submodels) > 1 or follow.is_carried[at_risk].any():
+        role = _NAME if spec.balance is None else "censoring_balance"
+        predictor = union([predictors[name] for name in ([role] if spec.balance else spec.causes)])
+        regressors = regressors_on(
+            role, predictor, rows_at_risk(follow, evaluator, predictor), None
+        )
+    basis, has_intercept = regressors.basis, regressors.layout.predictor.intercept
+    columns = Placed.on(basis.values, at_risk)
+    terms = Terms(
+        len(basis),
+        basis.loadings,
+        columns.columns,
+        columns.own(np.where(fitted, patient, -1)),
+        basis.loadings[:, 0] if has_intercept else None,
+        has_intercept,
+        spares_intercept=has_intercept,
     )
-    return submodel, model if role == "censoring" else replace(model, state_place=kinds)
+    process = Dropout(_NAME, models, numerator, kinds, columns, follow.targets_ahead, [terms])
+    return CompiledDropout(spec, submodels, stabiliser, [regressors.released()], process)

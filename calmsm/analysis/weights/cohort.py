@@ -1,5 +1,6 @@
 """From the user's frame to the rows of an analysis, with its deaths and dropouts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,39 +19,81 @@ from calmsm.panel.visits import Schedule, number_visits
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """`lost` and `died` mark rows of the schedule's table; `padding` holds the rows set aside."""
+    """`padding` holds the rows that were set aside.
+
+    On each row of the schedule's table, `cause` numbers from 1 the cause of dropout that follows
+    it, and `event` the terminal event on it. They are 0 on the other rows.
+    """
 
     schedule: Schedule
     evaluator: Evaluator
-    lost: Bools
-    died: Bools
+    cause: Ints
+    event: Ints
     padding: Table
     notes: list[str]
+
+    @property
+    def died(self) -> Bools:
+        return self.event > 0
 
 
 def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     everything = _sorted_table(frame, spec)
-    event, dropout = _read_flags(everything, spec)
-    notes = [flag.note for flag in (event, dropout) if flag is not None and flag.note]
-    blank = np.zeros(len(everything))
-    died, lost = ((blank if flag is None else flag.values).copy() for flag in (event, dropout))
+    events, dropouts = _read_flags(everything, spec)
+    notes = [flag.note for flag in (*events, *dropouts) if flag.note]
+    died, lost = (_stacked(flags, len(everything)) for flags in (events, dropouts))
 
-    padded = _padded_rows(everything, spec, died == 1)
+    padded = _padded_rows(everything, spec, (died == 1).any(axis=0))
+    table = everything
     if padded.any():
         notes.append(f"Empty rows after follow-up were set aside: {everything.describe(padded)}.")
         # A flag on the first missed visit says the same as one on the last visit attended.
         first_empty = np.flatnonzero(padded & (everything.earlier(padded) == 0))
-        lost[first_empty[lost[first_empty] == 1] - 1] = 1
-    table, died, lost = everything.subset(~padded), died[~padded], lost[~padded]
+        for values in lost:
+            values[first_empty[values[first_empty] == 1] - 1] = 1
+        table, died, lost = everything.subset(~padded), died[:, ~padded], lost[:, ~padded]
     require_times(table)
-    for flag, values, what in ((event, died, "event"), (dropout, lost, "dropout")):
-        if flag is not None:
+    for flags, rows, what in ((events, died, "event"), (dropouts, lost, "dropout")):
+        for flag, values in zip(flags, rows):
             _refuse_later_rows(table, values == 1, flag, what)
 
     schedule, keep = number_visits(table, spec.baseline, spec.gaps)
-    is_cut = np.isin(table.patient, table.patient[~keep])[keep]
+    notes += _schedule_notes(spec, table, schedule, keep)
+    is_cut = np.zeros(len(schedule.table), dtype=bool)
+    if not keep.all():
+        is_cut = np.isin(table.patient, table.patient[~keep])[keep]
+        died, lost = died[:, keep], lost[:, keep]
+    table, event, cause = schedule.table, _first_flag(died), _first_flag(lost)
+    _require_flags(spec, schedule, zip(events, died), zip(dropouts, lost), (event > 0, cause > 0))
+    at_end = schedule.visit == schedule.last
+    if np.isnan(died[:, at_end & (cause > 0)]).any():
+        # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
+        event[at_end] = 0
+    leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (not dropouts))
+    cause[leaves & (cause == 0)] = 1
+    evaluator = Evaluator(table, spec.scope)
+    return Cohort(schedule, evaluator, cause, event, everything.subset(padded), notes)
+
+
+def _stacked(flags: list[Response], rows: int) -> Floats:
+    return np.array([flag.values for flag in flags], dtype=np.float32).reshape(len(flags), rows)
+
+
+def _first_flag(flags: Floats) -> Ints:
+    first = np.zeros(flags.shape[1], dtype=np.int16)
+    for number in range(len(flags), 0, -1):
+        first[flags[number - 1] == 1] = number
+    return first
+
+
+def _schedule_notes(
+    spec: Specification, table: Table, schedule: Schedule, keep: Bools
+) -> list[str]:
+    notes = []
     if not keep.all():
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
+        if spec.dropout is not None and len(flags := spec.dropout.flags) > 1:
+            notes.append(f"Those patients count under the first cause of dropout, {flags[0].text}.")
     if keep.mean() < 2 / 3:
         warn(
             VisitWarning,
@@ -59,28 +102,29 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
         )
     if schedule.renumbered:
         notes.append("Each patient's rows were numbered as consecutive visits.")
-    table, died, lost = schedule.table, died[keep], lost[keep]
-    if event is not None:
-        known = (lost == 1) | (schedule.visit < 0) | ((schedule.visit == 0) & ~table.is_last)
-        _require_flag(table, event.name, died, ~known)
-    if dropout is not None:
-        is_read = (schedule.visit < schedule.last) | (spec.outcome_at == "final")
-        is_read |= schedule.is_single
-        _require_flag(table, dropout.name, lost, is_read & (schedule.visit >= 0) & (died != 1))
-    elif "censoring" in spec.formulas and schedule.is_single:
+    return notes
+
+
+def _require_flags(
+    spec: Specification,
+    schedule: Schedule,
+    events: Iterable[tuple[Response, Floats]],
+    dropouts: Iterable[tuple[Response, Floats]],
+    flagged: tuple[Bools, Bools],
+) -> None:
+    """A flag may be missing where it is not read, or where another says how follow-up ended."""
+    table, visit, (has_died, is_lost) = schedule.table, schedule.visit, flagged
+    is_open = ~(has_died | is_lost) & (visit >= 0)
+    for flag, values in events:
+        _require_flag(table, flag.name, values, is_open & ((visit > 0) | table.is_last))
+    is_read = (visit < schedule.last) | (spec.outcome_at == "final") | schedule.is_single
+    for flag, values in dropouts:
+        _require_flag(table, flag.name, values, is_open & is_read)
+    if spec.dropout is not None and not spec.dropout.flags and schedule.is_single:
         raise CalmsmError(
             "With one row per patient, censoring needs a left side that flags the lost "
             "outcomes, as in 'lost ~ age' or 'is.na(y) ~ age'."
         )
-    at_end = schedule.visit == schedule.last
-    if np.isnan(died[at_end & (lost == 1)]).any():
-        # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
-        died[at_end] = 0
-    leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (dropout is None))
-    evaluator = Evaluator(table, spec.scope)
-    return Cohort(
-        schedule, evaluator, (lost == 1) | leaves, died == 1, everything.subset(padded), notes
-    )
 
 
 def _sorted_table(frame: pd.DataFrame, spec: Specification) -> Table:
@@ -94,24 +138,18 @@ def _sorted_table(frame: pd.DataFrame, spec: Specification) -> Table:
     return table
 
 
-def _read_flags(table: Table, spec: Specification) -> tuple[Response | None, Response | None]:
-    rows: Ints = np.arange(len(table))
-    event = dropout = None
-    if spec.event is not None:
-        event = read_binary(spec.event, table.column(spec.event, "event"), table, rows)
-    if "censoring" in spec.formulas and (node := spec.formulas["censoring"].response) is not None:
-        dropout = read_binary(node.text, Evaluator(table, spec.scope).vector(node), table, rows)
-    return event, dropout
+def _read_flags(table: Table, spec: Specification) -> tuple[list[Response], list[Response]]:
+    rows, evaluator = np.arange(len(table)), Evaluator(table, spec.scope)
+    events = [read_binary(name, table.column(name, "event"), table, rows) for name in spec.events]
+    flags = spec.dropout.flags if spec.dropout else []
+    return events, [read_binary(node.text, evaluator.vector(node), table, rows) for node in flags]
 
 
 def _padded_rows(table: Table, spec: Specification, died: Bools) -> Bools:
-    def left_side(name: str) -> list[str]:
-        node = spec.formulas[name].response if name in spec.formulas else None
-        return [] if node is None else columns_in([node], table)
-
     terms = [node for formula in spec.formulas.values() for node in formula.variables]
-    flags = [spec.event, *left_side("censoring")]
-    padded = find_padding(table, left_side("denominator"), columns_in(terms, table), flags)
+    flags = [*spec.events, *columns_in(spec.dropout.flags if spec.dropout else [], table)]
+    treatments = columns_in([each.node for each in spec.treatments], table)
+    padded = find_padding(table, treatments, columns_in(terms, table), flags)
     if padded.any() and died.any():
         # A row that records a death is not empty, and neither are those that lead up to it.
         padded &= (np.bincount(table.patient, died)[table.patient] == 0) | (table.earlier(died) > 0)

@@ -1,6 +1,7 @@
 """What part each column plays in an analysis: time, treatment, baseline or time-varying."""
 
 from collections.abc import Iterable
+from typing import Literal, cast
 
 import numpy as np
 
@@ -11,24 +12,26 @@ from calmsm.formula.usage import columns_read_after
 from calmsm.panel.values import comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
 
+ColumnRole = Literal["treatment", "time", "baseline", "varying"]
 
-def role_of(analysis: Analysis, name: str) -> str:
+
+def role_of(analysis: Analysis, name: str) -> ColumnRole:
     """Age counts as baseline, and a ready-made lag of the treatment as treatment."""
     known = analysis.column_roles
     if name not in known:
         known[name] = _role(analysis, name)
-    return known[name]
+    return cast(ColumnRole, known[name])
 
 
-def _role(analysis: Analysis, name: str) -> str:
+def _role(analysis: Analysis, name: str) -> ColumnRole:
     table, visit = analysis.follow.table, analysis.follow.schedule.visit
-    column, treatment = table.column(name), analysis.treatment
-    if treatment is not None and name in columns_in([treatment.node], table):
+    column, nodes = table.column(name), [each.node for each in analysis.treatments]
+    if name in columns_in(nodes, table):
         return "treatment"
     if name == table.time or is_constant_within(comparable(column), visit - visit.min()):
         return "time"
     evaluator = analysis.cohort.evaluator
-    if treatment is not None and follows_treatment(table, column, evaluator.vector(treatment.node)):
+    if any(follows_treatment(table, column, evaluator.vector(node)) for node in nodes):
         return "treatment"
     # Under an irregular schedule a patient's clock runs with time, not with the visit number.
     with np.errstate(invalid="ignore"):

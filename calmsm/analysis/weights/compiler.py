@@ -7,15 +7,16 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.analysis.regressors import Regressors
-from calmsm.analysis.weights.censoring import Censoring, compile_censoring
+from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
 from calmsm.analysis.weights.cohort import Cohort
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.supplied import read_supplied, read_survey
-from calmsm.analysis.weights.treatment import Treatment, compile_treatment
+from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatment
+from calmsm.arrays import Floats
 from calmsm.engine.problem import WeightProblem
-from calmsm.engine.restrictions import Block, RestrictionColumns, size_block
-from calmsm.formula.design import INTERCEPT
+from calmsm.engine.process import Process
+from calmsm.engine.processes.sizes import Sizes
 from calmsm.models.basis import block_diagonal
 from calmsm.panel.followup import FollowUp, follow_up
 
@@ -36,31 +37,34 @@ class Analysis:
     spec: Specification
     cohort: Cohort
     follow: FollowUp
-    treatment: Treatment | None
-    censoring: Censoring | None
+    treatments: list[CompiledTreatment]
+    dropout: CompiledDropout | None
     problem: WeightProblem
-    labels: list[Label]
     # Filled as the warnings ask what part a column plays.
     column_roles: dict[str, str] = field(default_factory=dict)
 
     @property
+    def compiled(self) -> list[CompiledTreatment | CompiledDropout]:
+        return [*self.treatments, *filter(None, [self.dropout])]
+
+    @property
     def submodels(self) -> list[Submodel]:
-        steps = self.treatment.steps if self.treatment else []
-        treatment = [model for step in steps for model in (step.numerator, step.denominator)]
-        return treatment + (self.censoring.submodels if self.censoring else [])
+        return [model for each in self.compiled for model in each.submodels]
 
     @property
     def processes(self) -> str:
-        return " and ".join(dict.fromkeys(process for process, _ in self.balanced))
+        treatments = f"{len(self.treatments)} treatments" if self.treatments[1:] else "treatment"
+        return " and ".join(
+            [treatments] * bool(self.treatments) + ["censoring"] * bool(self.dropout)
+        )
 
     @property
     def description(self) -> str:
         spec = self.spec
         kind = "maximum likelihood" if spec.initial is None else "supplied"
         if spec.calibrate:
-            kind = "calibrated" + (
-                "" if spec.penalty is None else f" with penalty {spec.penalty:g}"
-            )
+            penalty = "auto" if isinstance(spec.penalty, str) else f"{spec.penalty or 0:g}"
+            kind = "calibrated" + ("" if spec.penalty is None else f" with penalty {penalty}")
         survey = ", times survey weights" * (spec.sample_weights is not None)
         return f"{kind}, for {self.processes}{survey}"
 
@@ -74,29 +78,49 @@ class Analysis:
 
     @property
     def balanced(self) -> list[tuple[str, Regressors]]:
-        return _balanced(self.treatment, self.censoring)
+        return [(each.process.name, own) for each in self.compiled for own in each.balance]
+
+    @property
+    def labels(self) -> list[Label]:
+        labels = [Label(name, own.name, term) for name, own in self.balanced for term in own.labels]
+        time, times = self.spec.time or "visit", self.follow.schedule.labels
+        for sizes in (each for each in self.problem.processes if isinstance(each, Sizes)):
+            labels += [Label(sizes.name, "", f"{time} {times[visit]}") for visit in sizes.visits]
+        return labels
+
+    def to_labelled(self) -> tuple[Floats, Floats]:
+        """For the labelled restrictions, what multiplies K, and what multiplies lambda."""
+        bases = [each.basis for _, each in self.balanced]
+        plain = np.eye(len(self.labels) - sum(map(len, bases)))
+        loadings = block_diagonal([*(basis.loadings[:, basis.kept] for basis in bases), plain])
+        return loadings, block_diagonal([*(basis.transform for basis in bases), plain])
 
 
 def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
-    lost = cohort.lost if "censoring" in spec.formulas else None
+    cause = None if spec.dropout is None else cohort.cause
     carry, final = spec.exits == "carry", spec.outcome_at == "final"
-    follow = follow_up(cohort.schedule, lost, cohort.died, carry=carry, final=final)
+    follow = follow_up(cohort.schedule, cause, cohort.died, carry=carry, final=final)
     survey = None if spec.sample_weights is None else read_survey(follow, spec.sample_weights)
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
-    treatment = censoring = losses = None
-    if "denominator" in spec.formulas:
-        treatment = compile_treatment(spec, follow, cohort)
+    treatments, dropout = [], None
+    for place, arguments in enumerate(spec.treatments):
+        later = [each.node for each in spec.treatments[place + 1 :]]
+        treatments.append(compile_treatment(arguments, follow, cohort, later))
         cohort.evaluator.forget_columns()
-    if lost is not None:
-        censoring, losses = compile_censoring(spec, follow, cohort.evaluator)
-    restrictions, labels = _restrictions(spec, follow, treatment, censoring, losses)
+    processes: list[Process] = [each.process for each in treatments]
+    if spec.dropout is not None:
+        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator)
+        cohort.evaluator.forget_columns()
+        processes.append(dropout.process)
+    last = follow.grid.visits
+    if dropout is None:
+        processes.append(Sizes("size", range(last if follow.final else 1, last + 1)))
+    elif not follow.schedule.has_baseline:
+        processes.append(Sizes("first visit", range(1, 2)))
     problem = WeightProblem(
         follow.grid,
-        [step.models for step in treatment.steps] if treatment else [],
-        treatment.levels if treatment else np.zeros((0, follow.grid.patients), dtype=bool),
-        censoring.model if censoring else None,
-        censoring.numerator if censoring else None,
-        restrictions,
+        follow.first_target,
+        processes,
         follow.reported,
         survey,
         supplied,
@@ -104,47 +128,6 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
         spec.calibrate,
         spec.penalty,
     )
-    return Analysis(spec, cohort, follow, treatment, censoring, problem, labels)
-
-
-def _balanced(
-    treatment: Treatment | None, censoring: Censoring | None
-) -> list[tuple[str, Regressors]]:
-    steps = treatment.steps if treatment else []
-    blocks = [("treatment", each) for step in steps for each in step.balance]
-    return blocks + ([("censoring", censoring.balance)] if censoring else [])
-
-
-def _restrictions(
-    spec: Specification,
-    follow: FollowUp,
-    treatment: Treatment | None,
-    censoring: Censoring | None,
-    losses: Block | None,
-) -> tuple[RestrictionColumns, list[Label]]:
-    grid, balanced = follow.grid, _balanced(treatment, censoring)
-    labels = [Label(block, each.name, term) for block, each in balanced for term in each.labels]
-    spared = [(label.block, label.term) == ("censoring", INTERCEPT) for label in labels]
-    if losses is None:
-        block, visits = "size", np.arange(grid.visits if follow.final else 1, grid.visits + 1)
-    else:
-        block, visits = "first visit", np.arange(1, 1 if follow.schedule.has_baseline else 2)
-    limits.check_size("The matrix of restrictions", len(labels) + len(visits), len(grid))
-    time = spec.time or "visit"
-    labels += [Label(block, "", f"{time} {follow.schedule.labels[visit]}") for visit in visits]
-
-    sizes = size_block(grid, visits)
-    fixed, shares, leaving = sizes if losses is None else losses.then(sizes)
-    bases, plain = [each.basis for _, each in balanced], np.eye(len(visits))
-    columns = RestrictionColumns(
-        grid,
-        follow.is_target,
-        treatment.columns if treatment else [],
-        fixed,
-        leaving,
-        shares,
-        block_diagonal([*(basis.loadings[:, basis.kept] for basis in bases), plain]),
-        block_diagonal([*(basis.transform for basis in bases), plain]),
-        np.array(spared + [True] * len(visits), dtype=bool),
-    )
-    return columns, labels
+    if spec.calibrate:
+        limits.check_restrictions(sum(terms.size for terms in problem.terms))
+    return Analysis(spec, cohort, follow, treatments, dropout, problem)

@@ -7,6 +7,7 @@ import numpy as np
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.submodel import Submodel
+from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.engine.conflict import find_conflict
 from calmsm.engine.weights import NO_SOLUTION, WeightEstimate
@@ -66,27 +67,29 @@ def submodel_separation(model: Submodel, fit: RegressionFit, table: Table) -> st
 def refuse_failure(analysis: Analysis, estimate: WeightEstimate) -> None:
     """Raise if the point estimate failed; warn of separation that leaves the weights defined."""
     failure, table = estimate.failures.get(0), analysis.follow.table
-    for model in analysis.submodels:
-        fit = estimate.fits[model.name]
-        is_culprit = failure is not None and failure.model == model.name
-        if is_culprit and not fit.converged[0]:
-            raise no_convergence(model.name, model.regressors, fit)
-        is_treatment = not model.role.startswith("censoring")
-        if 0 not in fit.separated or not (is_culprit or is_treatment):
-            continue
-        finding = submodel_separation(model, fit, table)
-        if is_treatment and _is_absorbing(analysis):
-            raise ConvergenceError(
-                f"{finding} No patient ever stops the treatment: pass assignment='initiation'."
-            )
-        if is_culprit:
-            raise ConvergenceError(f"{finding} {_MERGE}")
-        if failure is None and model.role == "denominator":
-            warn(
-                PositivityWarning,
-                f"{finding} The numerator is certain of the same rows, so their weights are "
-                "defined; the data say nothing of regimes that go against this pattern.",
-            )
+    needed = [model.name for model in analysis.problem.needed_models]
+    for owner in analysis.compiled:
+        is_treatment = isinstance(owner, CompiledTreatment)
+        for model in (model for model in owner.submodels if model.name in needed):
+            fit = estimate.fits[model.name]
+            is_culprit = failure is not None and failure.model == model.name
+            if is_culprit and not fit.converged[0]:
+                raise no_convergence(model.name, model.regressors, fit)
+            if 0 not in fit.separated or not (is_culprit or is_treatment):
+                continue
+            finding = submodel_separation(model, fit, table)
+            if isinstance(owner, CompiledTreatment) and _is_absorbing(analysis, owner):
+                raise ConvergenceError(
+                    f"{finding} No patient ever stops the treatment: pass assignment='initiation'."
+                )
+            if is_culprit:
+                raise ConvergenceError(f"{finding} {_MERGE}")
+            if failure is None and model.role.startswith("denominator"):
+                warn(
+                    PositivityWarning,
+                    f"{finding} The numerator is certain of the same rows, so their weights are "
+                    "defined; the data say nothing of regimes that go against this pattern.",
+                )
     if failure == NO_SOLUTION:
         raise _no_solution(analysis, estimate)
     if failure is not None:
@@ -97,31 +100,25 @@ def refuse_failure(analysis: Analysis, estimate: WeightEstimate) -> None:
         )
 
 
-def _is_absorbing(analysis: Analysis) -> bool:
-    treatment, table = analysis.treatment, analysis.follow.table
-    if treatment is None or len(treatment.response.levels) != 2:
+def _is_absorbing(analysis: Analysis, treatment: CompiledTreatment) -> bool:
+    table = analysis.follow.table
+    if len(treatment.response.levels) != 2:
         return False
     values = comparable(analysis.cohort.evaluator.vector(treatment.node))
     changes: Floats = np.diff(values)[~table.is_first[1:]]
     one_way: Bools = np.array([(changes > 0).any(), (changes < 0).any()])
-    return analysis.spec.assignment == "every" and one_way.sum() == 1
+    return treatment.arguments.assignment == "every" and one_way.sum() == 1
 
 
 def _no_solution(analysis: Analysis, estimate: WeightEstimate) -> CalibrationError:
-    columns, restrictions = analysis.problem.restrictions, estimate.restrictions
-    conflict = find_conflict(
-        columns.loadings.T @ restrictions.matrix().dense(),
-        estimate.initial[0],
-        estimate.row_case[0],
-        restrictions.goal(estimate.case)[0] @ columns.loadings,
-        columns.transform @ estimate.solutions[0].multipliers,
-    )
-    names = listing((analysis.labels[index] for index in conflict), 25, quote=False)
-    penalty = "penalty=10" if analysis.spec.penalty is None else "a larger penalty"
+    labels, conflict = analysis.labels, find_conflict(estimate, *analysis.to_labelled())
+    names = listing((labels[index] for index in conflict), 25, quote=False)
+    is_exact = analysis.spec.penalty is None
+    penalty = "penalty='auto'" if is_exact else "a larger penalty"
     return CalibrationError(
         f"No positive weights meet these restrictions together (the most strained first): "
-        f"{names}. There are {len(analysis.labels)} restrictions on "
-        f"{analysis.follow.grid.patients:,} patients. Ways out: balance fewer terms "
-        f"(treatment_balance=, censoring_balance=) or merge sparse levels; pass {penalty} to "
-        "accept some imbalance; or pass calibrate=False for the maximum-likelihood weights."
+        f"{names}. There are {len(labels)} restrictions on {analysis.follow.grid.patients:,} "
+        f"patients. Pass {penalty}, which accepts a little imbalance. Or balance fewer terms "
+        "(treatment_balance=, censoring_balance=) or merge sparse levels; or pass calibrate=False "
+        "for the maximum-likelihood weights."
     )

@@ -1,101 +1,83 @@
 """The arguments of fit_weights, checked against each other, with the formulas parsed."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from calmsm.errors import CalmsmError, FormulaError
+from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
+from calmsm.engine.problem import Penalty
+from calmsm.errors import CalmsmError
 from calmsm.formula.scope import Scope
-from calmsm.formula.terms import Formula, joint_scope, read_formula
+from calmsm.formula.terms import Formula, joint_scope
 from calmsm.messages import check_flag, choose, is_number
-from calmsm.models.families import FAMILIES
-from calmsm.panel.visits import GAPS
-
-# Each formula that serves another, whose left side it may repeat.
-_SERVES = {
-    "numerator": "denominator",
-    "treatment_balance": "denominator",
-    "censoring_numerator": "censoring",
-    "censoring_balance": "censoring",
-}
+from calmsm.options import Exits, Gaps, OutcomeAt
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """`formulas` holds those that were given, by the name of their argument."""
-
-    formulas: dict[str, Formula]
+    treatments: list[TreatmentArguments]
+    dropout: DropoutArguments | None
     id: Any
     time: Any
-    baseline: Any
-    family: str | None
-    link: str | None
-    assignment: str
-    event: Any
-    outcome_at: str
-    calibrate: bool
-    exits: str
-    penalty: float | None
-    truncate: Any
-    initial: Any
-    sample_weights: Any
-    gaps: str
+    events: list[Any]
+    baseline: Any = None
+    outcome_at: OutcomeAt = "every"
+    calibrate: bool = True
+    exits: Exits = "carry"
+    penalty: Penalty | None = None
+    truncate: Any = None
+    initial: Any = None
+    sample_weights: Any = None
+    gaps: Gaps = "raise"
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """By the name of their argument, and of their column if it was a list."""
+        named = {n + t.suffix: f for t in self.treatments for n, f in t.formulas.items()}
+        return named | (self.dropout.formulas if self.dropout else {})
+
+    @property
+    def numerators(self) -> dict[str, Formula]:
+        return {n: f for n, f in self.formulas.items() if n.partition(":")[0].endswith("numerator")}
 
     @property
     def scope(self) -> Scope:
         return joint_scope(self.formulas.values())
 
     def without_censoring(self) -> "Specification":
-        kept = {name: f for name, f in self.formulas.items() if not name.startswith("censoring")}
-        return replace(self, formulas=kept, initial=None)
+        return replace(self, dropout=None, initial=None)
 
 
-def read_formulas(**texts: str | None) -> dict[str, Formula]:
-    formulas = {name: read_formula(text, name) for name, text in texts.items() if text is not None}
-    if "denominator" in formulas:
-        if formulas["denominator"].response is None:
-            raise FormulaError(
-                "denominator needs the treatment on its left side, as in 'art ~ lag(cd4)'."
-            )
-        formulas.setdefault("numerator", read_formula("~ 1", "numerator"))
-    for name, main in _SERVES.items():
-        if name not in formulas:
-            continue
-        if main not in formulas:
-            raise CalmsmError(f"{name} has no effect without {main}. Give both, or neither.")
-        own, theirs = formulas[name].response, formulas[main].response
-        if own is not None and (theirs is None or own.key != theirs.key):
-            raise own.error(f"The left side of {name} must be that of {main}, or be left out.")
-    if not formulas:
-        raise CalmsmError("Give denominator (a treatment model), censoring, or both.")
-    return formulas
+def read_events(event: Any) -> list[Any]:
+    events = [] if event is None else list(event) if isinstance(event, list) else [event]
+    for place, name in enumerate(events):
+        if isinstance(name, str) and name in events[:place]:
+            raise CalmsmError(f"event lists {name!r} twice.")
+    return events
+
+
+def read_penalty(penalty: Any) -> Penalty | None:
+    """None for exact balance."""
+    if isinstance(penalty, str) and penalty == "auto":
+        return "auto"
+    if penalty is not None and not (is_number(penalty) and 0 <= penalty < np.inf):
+        raise CalmsmError(f"penalty must be 'auto' or a positive number; got {penalty!r}.")
+    return float(penalty) if penalty else None
 
 
 def checked(spec: Specification) -> Specification:
-    choose("assignment", spec.assignment, ("every", "initiation", "once"))
-    choose("outcome_at", spec.outcome_at, ("every", "final"))
-    choose("exits", spec.exits, ("carry", "drop"))
-    choose("gaps", spec.gaps, GAPS)
-    check_flag("calibrate", spec.calibrate)
-    if spec.family is not None:
-        choose("family", spec.family, FAMILIES)
-    if spec.penalty is not None and not (is_number(spec.penalty) and 0 <= spec.penalty < np.inf):
-        raise CalmsmError(f"penalty must be a positive number; got {spec.penalty!r}.")
-    has_treatment = "denominator" in spec.formulas
-    needs = [
-        ("family", spec.family is not None, "denominator", has_treatment),
-        ("link", spec.link is not None, "denominator", has_treatment),
-        ("assignment", spec.assignment != "every", "denominator", has_treatment),
-        ("baseline", spec.baseline is not None, "id and time", spec.time is not None),
-        ("penalty", bool(spec.penalty), "calibrate=True", spec.calibrate),
-    ]
-    for argument, is_given, other, is_met in needs:
-        if is_given and not is_met:
-            raise CalmsmError(f"{argument} has no effect without {other}.")
-    return replace(
-        spec, penalty=spec.penalty or None, truncate=tail_quantiles("truncate", spec.truncate)
-    )
+    if not spec.formulas:
+        raise CalmsmError("Give denominator (a treatment model), censoring, or both.")
+    choose("outcome_at", spec.outcome_at, get_args(OutcomeAt))
+    choose("exits", spec.exits, get_args(Exits))
+    choose("gaps", spec.gaps, get_args(Gaps))
+    penalty = read_penalty(spec.penalty)
+    if not check_flag("calibrate", spec.calibrate) and penalty is not None:
+        raise CalmsmError("penalty has no effect without calibrate=True.")
+    if spec.baseline is not None and spec.time is None:
+        raise CalmsmError("baseline has no effect without id and time.")
+    return replace(spec, penalty=penalty, truncate=tail_quantiles("truncate", spec.truncate))
 
 
 def tail_quantiles(argument: str, value: Any) -> tuple[float, float] | None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
-from calmsm.arrays import Ints
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.engine.process import WeightModel
 from calmsm.errors import FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import INTERCEPT_ONLY, Formula
@@ -17,7 +18,7 @@ from calmsm.models.regression import Regression
 
 @dataclass(frozen=True, eq=False)
 class Submodel:
-    """`role` is the formula's argument; `name` adds the step, where a family has several."""
+    """`role` is the formula's argument, with its column if that was a list."""
 
     role: str
     name: str
@@ -25,6 +26,9 @@ class Submodel:
     regressors: list[Regressors]
     # The table's row for each row of the regression.
     rows: Ints
+
+    def on_grid(self, place: Ints, response: Floats | None = None) -> WeightModel:
+        return WeightModel(self.name, self.regression, place, response)
 
 
 def split_density(
@@ -65,11 +69,13 @@ def build_submodel(
     columns = [each.basis.values for each in regressors]
     regression = Regression(component.likelihood, component.response, columns, case, visit=visit)
     step = component.slots[0].name if len(component.slots) == 1 else ""
-    name = f"{role.replace('_', ' ')} model" + (f", step {step}" if step else "")
+    argument, _, column = role.partition(": ")
+    name = f"{argument.replace('_', ' ')} model" + (f" of {column}" if column else "")
+    name += f", step {step}" if step else ""
     return Submodel(role, name, regression, [each.released() for each in regressors], rows)
 
 
-def spread_kinds(submodel: Submodel, places: Ints, size: int) -> Ints:
+def spread_kinds(submodel: Submodel, places: Ints | Bools, size: int) -> Ints:
     """The regression's kind of row at each of `places`, and -1 elsewhere."""
     kinds = np.full(size, -1, dtype=np.int32)
     kinds[places] = submodel.regression.pooling.kind

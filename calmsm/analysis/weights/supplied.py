@@ -47,4 +47,4 @@ def read_supplied(follow: FollowUp, source: Any) -> Supplied:
     latest = np.minimum(follow.last_visit, follow.schedule.last - follow.closing)[grid.patient]
     anchor = np.where(latest > 0, grid.locate(grid.patient, np.maximum(latest, 1)), -1)
     anchor[follow.reported] = follow.reported
-    return Supplied(log_weights, anchor)
+    return Supplied(log_weights, anchor, not follow.closing)

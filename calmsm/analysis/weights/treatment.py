@@ -7,7 +7,7 @@ import numpy as np
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
 from calmsm.analysis.weights.cohort import Cohort
-from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.process_arguments import TreatmentArguments
 from calmsm.analysis.weights.submodel import (
     Submodel,
     build_submodel,
@@ -15,9 +15,11 @@ from calmsm.analysis.weights.submodel import (
     split_density,
     spread_kinds,
 )
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.problem import WeightModel
-from calmsm.errors import AssignmentWarning, CalmsmError, DataError
+from calmsm.arrays import Bools, Ints, consecutive
+from calmsm.engine.placed import Placed
+from calmsm.engine.process import Terms
+from calmsm.engine.processes.treatment import Treatment
+from calmsm.errors import AssignmentWarning, CalmsmError, DataError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
@@ -36,30 +38,41 @@ _MOVE_THE_EVENT = (
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One factor of the treatment's density, on the grid rows `places`."""
+    """One factor of the treatment's density, on the grid rows that `is_modelled` marks."""
 
-    places: Ints
+    is_modelled: Bools
     numerator: Submodel
     denominator: Submodel
     balance: list[Regressors]
-    models: tuple[WeightModel, WeightModel]
 
 
 @dataclass(frozen=True, eq=False)
-class Treatment:
-    node: Node
+class CompiledTreatment:
+    arguments: TreatmentArguments
     response: Response
     family: str
     link: str
     steps: list[Step]
-    # Each linear predictor's balance columns, on the whole grid.
-    columns: list[Floats]
-    levels: Bools
+    process: Treatment
+
+    @property
+    def node(self) -> Node:
+        return self.arguments.node
+
+    @property
+    def submodels(self) -> list[Submodel]:
+        return [model for step in self.steps for model in (step.numerator, step.denominator)]
+
+    @property
+    def balance(self) -> list[Regressors]:
+        return [each for step in self.steps for each in step.balance]
 
 
-def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> Treatment:
-    node, evaluator = spec.formulas["denominator"].response, cohort.evaluator
-    assert node is not None
+def compile_treatment(
+    spec: TreatmentArguments, follow: FollowUp, cohort: Cohort, later: list[Node]
+) -> CompiledTreatment:
+    """`later` holds the treatments that are decided after this one."""
+    node, evaluator, grid = spec.node, cohort.evaluator, follow.grid
     modelled = _modelled_places(spec, node, follow, evaluator)
     modelled_rows = follow.row[modelled]
     deaths = modelled_rows[cohort.died[modelled_rows]]
@@ -69,43 +82,70 @@ def compile_treatment(spec: Specification, follow: FollowUp, cohort: Cohort) -> 
     link = choose("link", links[0] if spec.link is None else spec.link, links)
     roles = [r for r in ("numerator", "denominator", "treatment_balance") if r in spec.formulas]
     densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
-    grid, steps, columns = follow.grid, [], []
-    terms = [term for role in roles for term in spec.formulas[role].variables]
-    first = modelled_rows[grid.visit[modelled] == 1]
-    refuse_own_response(node, terms, evaluator, first, modelled_rows)
-    every = follow.row, grid.patient.astype(np.int32), grid.visit
+    _refuse_foresight(
+        spec, later, evaluator, modelled_rows[grid.visit[modelled] == 1], modelled_rows
+    )
+    steps, pairs, columns = [], [], []
     for components in zip(*densities):
-        places = modelled[components[0].rows]
-        rows, case, visit = (each if len(places) == len(grid) else each[places] for each in every)
+        is_modelled = np.zeros(len(grid), dtype=bool)
+        is_modelled[modelled[components[0].rows]] = True
+        own = slice(None) if is_modelled.all() else is_modelled
+        rows, case, visit = follow.row[own], grid.patient[own], grid.visit[own]
         submodels = []
         for role, component in zip(roles, components):
-            regressors = slot_regressors(spec.formulas[role], role, component, evaluator, rows)
+            name = role + spec.suffix
+            regressors = slot_regressors(spec.formulas[role], name, component, evaluator, rows)
             if role != "treatment_balance":
-                submodels.append(build_submodel(role, component, regressors, rows, case, visit))
-        columns += [_on_grid(each.basis.values, places, len(grid)) for each in regressors]
-        top, bottom = (
-            WeightModel(model.name, model.regression, spread_kinds(model, places, len(grid)))
-            for model in submodels
-        )
+                submodels.append(build_submodel(name, component, regressors, rows, case, visit))
+        columns += [(Placed.on(each.basis.values, is_modelled), is_modelled) for each in regressors]
+        top, bottom = (m.on_grid(spread_kinds(m, is_modelled, len(grid))) for m in submodels)
+        pairs.append((top, bottom))
         balance = [each.released() for each in regressors]
-        steps.append(Step(places, submodels[0], submodels[1], balance, (top, bottom)))
+        steps.append(Step(is_modelled, submodels[0], submodels[1], balance))
     levels = np.zeros((len(response.levels), grid.patients), dtype=bool)
     if response.levels:
         levels[response.values.astype(np.intp), grid.patient[modelled]] = True
-    return Treatment(node, response, family, link, steps, columns, levels)
+    terms = _terms([each for step in steps for each in step.balance], columns, grid.patient)
+    process = Treatment(spec.name, pairs, [placed for placed, _ in columns], terms, levels)
+    return CompiledTreatment(spec, response, family, link, steps, process)
 
 
-def _on_grid(values: Floats, places: Ints, size: int) -> Floats:
-    if len(places) == size:
-        return values
-    spread = np.zeros((len(values), size))
-    for target, source in zip(spread, values):
-        target[places] = source
-    return spread
+def _terms(
+    balance: list[Regressors], columns: list[tuple[Placed, Bools]], patient: Ints
+) -> list[Terms]:
+    places, terms = consecutive(len(each.basis) for each in balance), []
+    for at, each, (placed, is_modelled) in zip(places, balance, columns):
+        basis, constant = each.basis, np.zeros(places[-1].stop)
+        has_intercept = each.layout.predictor.intercept and basis.shift is None
+        if has_intercept:
+            constant[at] = basis.loadings[:, 0]
+        elif basis.shift is not None:
+            # A constant among the slopes acts as the same change, downwards, in every cut point.
+            constant[at.stop :] = [-other.basis.loadings[0, 0] for other in balance[1:]]
+        own = patient if is_modelled.all() else placed.own(np.where(is_modelled, patient, -1))
+        known = constant if constant.any() else None
+        terms.append(Terms(len(basis), basis.loadings, placed.columns, own, known, has_intercept))
+    return terms
+
+
+def _refuse_foresight(
+    spec: TreatmentArguments, later: list[Node], evaluator: Evaluator, first: Ints, rows: Ints
+) -> None:
+    terms = [term for formula in spec.formulas.values() for term in formula.variables]
+    refuse_own_response(spec.node, terms, evaluator, first, rows)
+    for other in later:
+        try:
+            refuse_own_response(other, terms, evaluator, first, rows)
+        except FormulaError:
+            raise FormulaError(
+                f"The model of {spec.node.text!r} holds the row's own {other.text!r}, which is "
+                "listed after it. List the treatments in the order in which they are decided, or "
+                f"use lag({other.text})."
+            ) from None
 
 
 def _read(
-    spec: Specification, node: Node, evaluator: Evaluator, rows: Ints
+    spec: TreatmentArguments, node: Node, evaluator: Evaluator, rows: Ints
 ) -> tuple[Response, str]:
     require_values(evaluator, node, rows, _ROLE)
     column, name = evaluator.vector(node), spec.family or "binomial"
@@ -113,7 +153,7 @@ def _read(
 
 
 def _modelled_places(
-    spec: Specification, node: Node, follow: FollowUp, evaluator: Evaluator
+    spec: TreatmentArguments, node: Node, follow: FollowUp, evaluator: Evaluator
 ) -> Ints:
     if spec.assignment == "initiation":
         started = _has_started(spec, node, follow, evaluator)
@@ -131,7 +171,9 @@ def _modelled_places(
     return places
 
 
-def _has_started(spec: Specification, node: Node, follow: FollowUp, evaluator: Evaluator) -> Bools:
+def _has_started(
+    spec: TreatmentArguments, node: Node, follow: FollowUp, evaluator: Evaluator
+) -> Bools:
     """The table's rows that come after the patient left the lowest level."""
     if spec.family is not None and FAMILIES[spec.family].continuous:
         raise CalmsmError("assignment='initiation' needs a treatment with levels, not a dose.")

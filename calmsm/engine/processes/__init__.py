@@ -1,0 +1,1 @@
+"""One process a file: its factor of the weight, and its block of restrictions."""

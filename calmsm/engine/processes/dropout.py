@@ -1,0 +1,172 @@
+"""Dropout, for one cause or several: those who stay must stand for all who were at risk.
+
+A *state* is a row that one can drop out from: each patient's baseline, then each row of the grid.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.engine.placed import Placed
+from calmsm.engine.process import Fits, Process, Slopes, Terms, WeightModel
+from calmsm.engine.restrictions import Block, History, Part
+from calmsm.models.grouped import Grouped
+from calmsm.panel.grid import Grid, Tile
+
+STAYS = np.ones(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Dropout(Process):
+    """Each model's factor is the chance of staying on the row before."""
+
+    name: str
+    causes: dict[str, WeightModel]
+    numerator: WeightModel | None
+    # By state: the numerator's kind of row; the balance columns; the target visits after it.
+    numerator_place: Ints | None
+    columns: Placed
+    ahead: Ints
+    terms: list[Terms]
+
+    @property
+    def numerators(self) -> list[WeightModel]:
+        return [] if self.numerator is None else [self.numerator]
+
+    @property
+    def models(self) -> list[WeightModel]:
+        return [*self.causes.values(), *self.numerators]
+
+    def log_factors(self, fits: Fits) -> dict[str, Floats]:
+        logs = {name: -model.log_chance(fits) for name, model in self.causes.items()}
+        if (stabiliser := self.log_stabiliser(fits)) is not None:
+            name = self.name if self.name in logs else f"{self.name}_numerator"
+            logs[name] = logs.get(name, 0) + stabiliser
+        return logs
+
+    def log_stabiliser(self, fits: Fits) -> Floats | None:
+        return None if self.numerator is None else self.numerator.log_chance(fits)
+
+    def kappa(self, fits: Fits) -> Floats | None:
+        """The numerator's chance of staying, by state; 1 where the state is not at risk."""
+        if self.numerator is None or self.numerator_place is None:
+            return None
+        staying = self.numerator.regression.log_density(fits[self.numerator.name], STAYS)
+        chances = np.hstack([np.exp(staying), np.ones((len(staying), 1))])
+        return chances.take(self.numerator_place, axis=1)
+
+    def block(self, fits: Fits, history: History) -> Block:
+        return _Staying(self.name, history.grid, self.columns, self.ahead, self.kappa(fits))
+
+    def is_harmless(self, model: WeightModel, rows: Bools, fits: Fits, member: int) -> bool:
+        """It is where a group never drops out."""
+        return bool((model.regression.response[rows] == 1).all())
+
+    def pull_back(self, fits: Fits, case: Floats, per_factor: Floats | None, slopes: Slopes) -> Any:
+        total = 0.0
+        for model in self.causes.values() if per_factor is not None else ():
+            total += model.pull_back(fits, case, -model.by_kind(per_factor))  # type: ignore[arg-type]
+        if (numerator := self.numerator) is not None:
+            per_kappa = np.zeros((len(slopes.case), len(self.ahead))) + slopes.parts[self.name]
+            per_log = numerator.by_kind(per_kappa, self.numerator_place)
+            per_log += numerator.by_kind(
+                slopes.log_kept + (0 if per_factor is None else per_factor)
+            )
+            total += numerator.pull_back(fits, case, per_log)
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class _Staying(Block):
+    """With G the columns times `ahead`, a row of K is G on the row before, less kappa G."""
+
+    name: str
+    grid: Grid
+    columns: Placed
+    ahead: Ints
+    kappa: Floats | None
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.kappa is None
+
+    def members(self, chosen: Any) -> Block:
+        return self if self.kappa is None else replace(self, kappa=self.kappa[chosen])
+
+    def _combined(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        """G multipliers, at baseline and on the grid."""
+        values = self.columns.combine(multipliers)
+        values *= self.ahead
+        return values[:, : self.grid.patients], values[:, self.grid.patients :]
+
+    def _leaving(self, values: Floats, states: slice) -> Floats:
+        return values if self.kappa is None else values * self.kappa[:, states]
+
+    @property
+    def _on_grid(self) -> slice:
+        return slice(self.grid.patients, None)
+
+    def tilt(self, multipliers: Floats) -> Floats:
+        baseline, own = self._combined(multipliers)
+        tilt = self.grid.previous(own, baseline)
+        tilt -= self._leaving(own, self._on_grid)
+        return tilt
+
+    def totals(self, weights: Floats) -> Floats:
+        states = self.grid.following(weights)
+        states[:, self._on_grid] -= self._leaving(weights, self._on_grid)
+        states *= self.ahead
+        return self.columns.totals(states)
+
+    def goal(self, case: Floats) -> Floats:
+        baseline = slice(self.grid.patients)
+        shares = self._leaving(case, baseline) * self.ahead[baseline]
+        return (self.columns.at(baseline) @ shares.T).T
+
+    def _states(self, states: Any) -> list[np.ndarray]:
+        """G's dense columns and, if it has a term for each visit, their numbers and values."""
+        columns, ahead = self.columns.at(states), self.ahead[states]
+        if isinstance(columns, Grouped):
+            return [columns.dense * ahead, columns.group, columns.heights[columns.group] * ahead]
+        return [columns * ahead]
+
+    def parts(self, tiles: Sequence[Tile]) -> Iterator[Part]:
+        last: list[np.ndarray] = []
+        for tile in tiles:
+            if tile.patients is not None:
+                last = self._states(tile.patients)
+            states = slice(
+                tile.rows.start + self.grid.patients, tile.rows.stop + self.grid.patients
+            )
+            own = self._states(states)
+            before = [tile.previous(values, earlier) for values, earlier in zip(own, last)]
+            last = [tile.last(values) for values in own]
+            leaving = own[0] if self.kappa is None else own[0] * self.kappa[:, None, states]
+            dense, marks = before[0][None] - leaving, []
+            if len(own) > 1:
+                marks = [
+                    (before[1], before[2][None]),
+                    (own[1], self._leaving(-own[2][None], states)),
+                ]
+            yield Part(dense, marks)
+
+    def _add_kappa(self, values: Floats, states: slice, slopes: Slopes) -> None:
+        if self.kappa is not None:
+            change = np.zeros((len(values), len(self.ahead)))
+            change[:, states] = self._leaving(values, states)
+            slopes.parts[self.name] += change
+
+    def pull_back(self, multipliers: Floats, weights: Floats, slopes: Slopes) -> None:
+        self._add_kappa(-weights * self._combined(multipliers)[1], self._on_grid, slopes)
+
+    def pull_back_goal(self, multipliers: Floats, case: Floats, slopes: Slopes) -> None:
+        shares, baseline = self._combined(multipliers)[0], slice(self.grid.patients)
+        slopes.case += self._leaving(shares, baseline)
+        self._add_kappa(shares * case, baseline, slopes)

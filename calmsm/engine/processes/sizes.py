@@ -1,0 +1,60 @@
+"""The weights at some visits must add up to the number of patients who are there."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calmsm.arrays import Floats, sum_by
+from calmsm.engine.process import Fits, Process, Slopes, Terms
+from calmsm.engine.restrictions import Block, History, Part
+from calmsm.panel.grid import Grid, Tile
+
+
+class Sizes(Process):
+    """It has no factor of its own, only a restriction for each of `visits`."""
+
+    def __init__(self, name: str, visits: range) -> None:
+        self.name, self.visits, self.terms = name, visits, [Terms(len(visits))]
+
+    def block(self, fits: Fits, history: History) -> Block:
+        return _Counts(history.grid, self.visits)
+
+
+@dataclass(frozen=True, eq=False)
+class _Counts(Block):
+    grid: Grid
+    visits: range
+
+    @property
+    def size(self) -> int:
+        return len(self.visits)
+
+    @property
+    def _own(self) -> slice:
+        return slice(self.visits.start - 1, self.visits.stop - 1)
+
+    def _by_visit(self, multipliers: Floats) -> Floats:
+        every = np.zeros((len(multipliers), self.grid.visits))
+        every[:, self._own] = multipliers
+        return every
+
+    def tilt(self, multipliers: Floats) -> Floats:
+        return np.repeat(self._by_visit(multipliers), self.grid.sizes, axis=1)
+
+    def totals(self, weights: Floats) -> Floats:
+        return np.add.reduceat(weights, self.grid.starts[:-1], axis=1)[:, self._own]
+
+    def goal(self, case: Floats) -> Floats:
+        leaving = sum_by(case, self.grid.length - 1, self.grid.visits)
+        return np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1][:, self._own]
+
+    def parts(self, tiles: Sequence[Tile]) -> Iterator[Part]:
+        for tile in tiles:
+            number = self.grid.visit[tile.rows] - self.visits.start
+            within = np.clip(number, 0, self.size - 1)
+            yield Part(np.empty((1, 0, len(number))), [(within, (within == number)[None] * 1.0)])
+
+    def pull_back_goal(self, multipliers: Floats, case: Floats, slopes: Slopes) -> None:
+        totals = np.cumsum(np.pad(self._by_visit(multipliers), ((0, 0), (1, 0))), axis=1)
+        slopes.case += totals[:, self.grid.length]

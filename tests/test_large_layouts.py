@@ -1,0 +1,61 @@
+"""The layouts that large cohorts get must give the numbers that small ones do."""
+
+import numpy as np
+import pytest
+from cohorts import DEATH, JOINT, PAPER_MSM, TREATMENT, close, read
+
+import calmsm
+from calmsm.analysis import regressors
+from calmsm.engine import calibration, moments, placed
+from calmsm.models.grouped import Grouped
+from calmsm.panel import grid
+
+STABILISED = {**DEATH, "censoring_numerator": "~ a + factor(visit)"}
+CALLS = {
+    "joint": ("paper_dropout", JOINT, PAPER_MSM),
+    "sizes": ("paper_dropout", TREATMENT, PAPER_MSM),
+    "final": ("paper_short", {**JOINT, "outcome_at": "final", "penalty": "auto"}, PAPER_MSM),
+    "deaths": ("death", STABILISED, "event ~ a"),
+    "penalty": ("death", {**STABILISED, "penalty": "auto", "exits": "drop"}, "event ~ a"),
+    "no baseline": (
+        "death",
+        {**DEATH, "baseline": None, "numerator": None, "denominator": "a ~ x"},
+        "event ~ a",
+    ),
+    "aliased": ("death", {**DEATH, "censoring": "dropout ~ x + factor(visit) + visit"}, "x ~ a"),
+}
+
+
+def everything(name):
+    file, options, formula = CALLS[name]
+    weights = calmsm.fit_weights(read(f"calibration/{file}.csv"), **options)
+    fit = calmsm.fit_msm(formula, weights, cov_type="stacked")
+    numbers = [weights.weights, fit.bse, *weights.restrictions]
+    numbers += [each for m in weights.models.values() for each in (m.params, m.bse, m.predict())]
+    return weights, [*numbers, fit.bootstrap(3, seed=1, progress=False).replicates]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_sparse_visits_and_small_tiles_change_nothing(name, monkeypatch):
+    expected = everything(name)[1]
+    monkeypatch.setattr(regressors, "FEWEST_GROUPED_CELLS", 0)
+    monkeypatch.setattr(placed, "_PADDED_CELLS", 0)
+    monkeypatch.setattr(calibration, "_MOST_GUIDE_CELLS", 0)
+    monkeypatch.setattr(moments, "_CELLS_IN_A_TILE", 150)
+    monkeypatch.setattr(grid, "_NARROWEST_TILE", 150)
+    weights, actual = everything(name)
+    if (dropout := weights._analysis.dropout) is not None:
+        assert isinstance(dropout.process.columns.columns, Grouped)
+    for ours, theirs in zip(actual, expected, strict=True):
+        close(ours, theirs, 1e-6, 1e-7)
+
+
+@pytest.mark.parametrize("censoring", [None, "~ factor(visit) + x"])
+def test_hundreds_of_visits_are_balanced_at_each(censoring):
+    random, (patients, visits) = np.random.default_rng(1), (60, 250)
+    data = calmsm.datasets.simulate_paper(patients, visits=visits, seed=1)[["id", "visit"]]
+    data["x"], data["a"] = random.normal(size=len(data)), random.integers(2, size=len(data))
+    data = data[data["visit"] <= random.integers(200, 400, patients + 1)[data["id"]]]
+    call = {"id": "id", "time": "visit", "denominator": "a ~ x", "censoring": censoring}
+    totals = calmsm.fit_weights(data, **call, exits="drop").weights.groupby(data["visit"]).sum()
+    close(totals, patients if censoring else data.groupby("visit").size())
