@@ -60,6 +60,9 @@ def _read_like(value: Any, other: Any) -> Any:
 
 
 def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, Floats]:
+    if function in (operator.eq, operator.ne) and _are_codes(left, right):
+        left, right = as_factor(left), as_factor(right)
+        return _ranks(left, right, tuple(dict.fromkeys(left.levels + right.levels)))
     if not (isinstance(left, Factor) or isinstance(right, Factor)):
         return left, right
     for factor in (left, right):
@@ -81,6 +84,12 @@ def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, F
     if not (left.is_text and right.is_text and all(isinstance(level, str) for level in levels)):
         raise Misuse(f"The labels {listing(levels)} have no order. Use == or %in%.")
     return _ranks(left, right, sorted_levels(levels))
+
+
+def _are_codes(*sides: Column) -> bool:
+    """Codes such as "007" meet each other, and text, by their labels."""
+    has_codes = any(isinstance(side, Numerals) for side in sides)
+    return has_codes and all(getattr(side, "levels", ()) for side in sides)
 
 
 def _ranks(left: Factor, right: Factor, levels: tuple[Any, ...]) -> tuple[Floats, Floats]:
@@ -127,7 +136,7 @@ def check_labels_exist(column: Any, options: Any) -> None:
     if not is_column(column) or is_column(options):
         return
     cells = as_tuple(options)
-    known = column.levels if isinstance(column, Factor) else ()
+    known = getattr(column, "levels", ())
     if set(known) & {*cells, *as_levels(cells)}:
         return
     has_text = any(isinstance(level, str) for level in as_levels(cells))
