@@ -9,7 +9,7 @@ from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.analysis.msm.regimes import Request, regime_table
-from calmsm.api.coefficients import Coefficients
+from calmsm.api.doubts import Doubts
 from calmsm.diagnostics.table_labels import describe_curve_intervals
 from calmsm.display import plots
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Predictions(Coefficients):
+class Predictions(Doubts):
     __slots__ = ()
 
     def predict(self, data: Any = None, *, which: Literal["mean", "linear"] = "mean") -> pd.Series:
