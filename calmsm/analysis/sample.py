@@ -15,6 +15,7 @@ from calmsm.formula.design import only_argument
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.terms import Predictor
+from calmsm.messages import counted
 from calmsm.panel.frame import as_frame
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
 from calmsm.panel.values import as_factor
@@ -57,6 +58,16 @@ class Sample:
         return np.ones(len(self.member)) if survey is None else survey
 
     @property
+    def size(self) -> str:
+        patients = int(np.count_nonzero(np.bincount(self.patient)))
+        return f"{counted(len(self.rows), 'row')} of {counted(patients, 'patient')}"
+
+    def population(self, counts: Floats | None = None) -> Floats:
+        """The case weights of those whom a regime is averaged over, a row for each replicate."""
+        survey = self.survey
+        return survey[None] if counts is None else counts[:, : len(survey)] * survey
+
+    @property
     def refit(self) -> str:
         """What a replicate does with the weights."""
         return "the weights are held fixed" if self.analysis is None else self.analysis.refit
@@ -83,22 +94,11 @@ class Sample:
 
     def clusters(self, predictor: Predictor, evaluator: Evaluator) -> Ints:
         """Each member's independent unit, numbered from 0."""
-        specials, table = predictor.special("cluster"), self.table
-        if len(specials) > 1:
-            raise specials[1].error("A formula takes one cluster().")
-        node = only_argument(specials[0]) if specials else None
-        if node is None or (node.kind == "name" and node.value == table.id):
-            return np.arange(len(self.member))
-        rows = np.flatnonzero(np.isin(table.patient, self.member))
-        require_values(evaluator, node, rows, "cluster()")
-        codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), np.intp)
-        own[table.patient[rows]] = codes[rows]
-        if (moves := codes[rows] != own[table.patient[rows]]).any():
-            raise DataError(
-                f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
-                "Each patient must lie in one cluster."
-            )
-        return np.unique(own[self.member], return_inverse=True)[1]
+        return read_clusters(predictor, evaluator, self.member)
+
+    def unweighted(self) -> "Sample":
+        """The same rows, with the survey weights alone."""
+        return replace(self, weights=self.survey[self.patient], analysis=None, estimate=None)
 
     def without(self, dropped: Bools, reason: str) -> "Sample":
         if not dropped.any():
@@ -108,6 +108,25 @@ class Sample:
         note = f"Left out for {reason}: {self.table.describe(self.rows[dropped])}."
         rows, weights = self.rows[~dropped], self.weights[~dropped]
         return replace(self, rows=rows, weights=weights, notes=[*self.notes, note])
+
+
+def read_clusters(predictor: Predictor, evaluator: Evaluator, member: Ints) -> Ints:
+    specials, table = predictor.special("cluster"), evaluator.table
+    if len(specials) > 1:
+        raise specials[1].error("A formula takes one cluster().")
+    node = only_argument(specials[0]) if specials else None
+    if node is None or (node.kind == "name" and node.value == table.id):
+        return np.arange(len(member))
+    rows = np.flatnonzero(np.isin(table.patient, member))
+    require_values(evaluator, node, rows, "cluster()")
+    codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), np.intp)
+    own[table.patient[rows]] = codes[rows]
+    if (moves := codes[rows] != own[table.patient[rows]]).any():
+        raise DataError(
+            f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
+            "Each patient must lie in one cluster."
+        )
+    return np.unique(own[member], return_inverse=True)[1]
 
 
 def grid_places(analysis: Analysis, rows: Ints) -> Ints:

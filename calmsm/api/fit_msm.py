@@ -8,11 +8,13 @@ from calmsm.analysis.msm.family import Family, Link, check_corstr, read_family
 from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.outcome import compile_outcome
 from calmsm.analysis.sample import Sample, sample_of_vector
+from calmsm.analysis.trial.sample import TrialSample
 from calmsm.api.msm_results import MSMResults
 from calmsm.api.weighted_rows import WeightedRows, own_sample
 from calmsm.api.weights import Weights
 from calmsm.diagnostics.event_warnings import check_events
 from calmsm.diagnostics.msm_warnings import check_outcome
+from calmsm.diagnostics.trial_outcome_warnings import check_trial_outcome
 from calmsm.errors import CalmsmError, ClusteringWarning
 from calmsm.formula.design import only_argument
 from calmsm.formula.terms import Formula, read_formula
@@ -95,7 +97,7 @@ def fit_msm(
     else:
         allowed = [name for name in COV_TYPES if name != "stacked" or isinstance(weights, Weights)]
     if cov_type in list(COV_TYPES) and cov_type not in allowed:
-        need = "a GLM" if is_cox else "the Weights from fit_weights, not a vector"
+        need = "a GLM" if is_cox else "the Weights from fit_weights, not a vector or a trial"
         raise CalmsmError(
             f"cov_type={cov_type!r} needs {need}. Choose from {', '.join(map(repr, allowed))}, "
             "or use bootstrap()."
@@ -107,7 +109,10 @@ def fit_msm(
         outcome = compile_outcome(parsed, *model, sample, drop)
     else:
         outcome = compile_with_competing(parsed, model, sample, drop, competing)
-    check_outcome(outcome)
+    if isinstance(outcome.sample, TrialSample):
+        check_trial_outcome(outcome, outcome.sample)
+    else:
+        check_outcome(outcome)
     check_events(outcome)
     fitted = fit_causes(outcome)
     # Both sandwiches now, so that a fault in either shows at this call.

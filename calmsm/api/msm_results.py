@@ -9,10 +9,12 @@ from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.resampling import Plan, Resampled, resample
+from calmsm.analysis.trial.sample import TrialSample
 from calmsm.api import hypotheses
 from calmsm.api.predictions import Predictions
 from calmsm.api.weights import Weights
 from calmsm.diagnostics.msm_summary import shown_coefficients, summarise_msm
+from calmsm.diagnostics.trial_balance import trial_balance
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 
@@ -103,6 +105,8 @@ class MSMResults(Predictions):
         True
         """
         sample = self._fitted.sample
+        if isinstance(sample, TrialSample) and sample.found is not None:
+            return trial_balance(sample.trial, sample.found, by_visit, terms, process)
         if sample.analysis is None or sample.estimate is None:
             raise CalmsmError(
                 "A weight vector has no models to check. Pass it to fit_weights as initial=, with "

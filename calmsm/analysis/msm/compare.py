@@ -9,6 +9,9 @@ from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM, fit_outcome
 from calmsm.analysis.resampling import Resampled, resample
 from calmsm.analysis.sample import Sample, grid_places
+from calmsm.analysis.trial.compiler import TrialAnalysis
+from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.variants import reweighted, trial_variants
 from calmsm.analysis.weights.compiler import Analysis, compile_weights
 from calmsm.analysis.weights.refusals import refuse_failure
 from calmsm.engine.weights import point_estimate, row_weights
@@ -19,7 +22,12 @@ from calmsm.messages import warn
 Comparison = dict[tuple[str, str], tuple[EstimatedMSM, Inference] | None]
 
 
-def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Sample]]:
+def _variants(
+    sample: Sample,
+) -> Iterator[tuple[tuple[str, str], Analysis | TrialAnalysis | Sample]]:
+    if isinstance(sample, TrialSample):
+        yield from trial_variants(sample)
+        return
     if (own := sample.analysis) is None:
         if sample.is_weighted:
             yield ("as given", "supplied"), sample
@@ -38,7 +46,10 @@ def _variants(sample: Sample) -> Iterator[tuple[tuple[str, str], Analysis | Samp
                 yield (adjustment, weights), replace(analysis, problem=problem)
 
 
-def _reweighted(sample: Sample, analysis: Analysis) -> Sample:
+def _reweighted(sample: Sample, analysis: Analysis | TrialAnalysis) -> Sample:
+    if isinstance(analysis, TrialAnalysis):
+        assert isinstance(sample, TrialSample)
+        return reweighted(sample, analysis)
     estimate = point_estimate(analysis.problem)
     if estimate.failures:
         refuse_failure(analysis, estimate)
@@ -50,7 +61,7 @@ def compare_weightings(
     own: EstimatedMSM, inference: Inference, resampled: Resampled | None
 ) -> Comparison:
     sample, results = own.sample, {}
-    plain = replace(sample, weights=sample.survey[sample.patient], analysis=None, estimate=None)
+    plain = sample.unweighted()
     for key, variant in [(("none", "unweighted"), plain), *_variants(sample)]:
         label = "unweighted" if variant is plain else ", ".join(key)
         results[key] = (own, inference) if variant is sample else None

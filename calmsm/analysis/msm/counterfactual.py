@@ -42,8 +42,7 @@ class FullFollowUp:
 Filler = Callable[[FullFollowUp], Column]
 
 
-def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
-    """How to fill in each column that the MSM reads."""
+def check_regime(outcome: Outcome, name: str, regime: Any) -> None:
     real = outcome.sample.table
     if not isinstance(regime, Mapping) or not regime:
         raise CalmsmError(f"The regime {name!r} must set columns, as in {{'art': 1}}.")
@@ -64,6 +63,13 @@ def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
                 f"The regime {name!r} changes {term_text(term)!r}, part of which the Cox model "
                 "could not tell from its baseline hazard. Simplify that term."
             )
+
+
+def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
+    """How to fill in each column that the MSM reads."""
+    check_regime(outcome, name, regime)
+    real = outcome.sample.table
+    used = columns_in(outcome.inputs, real)
     return {
         column: _set(outcome, name, column, regime[column])
         if column in regime

@@ -4,6 +4,7 @@ import numpy as np
 
 from calmsm.analysis.msm.course import Course, is_last_fitted
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.trial.sample import TrialSample
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import columns_in
 from calmsm.messages import listing
@@ -24,6 +25,15 @@ def other_causes(outcome: Outcome, course: Course) -> str | None:
                 f"{sample.table.describe(sample.rows[died])}."
             )
         rest &= ~np.isin(sample.rows, analysis.follow.last_row[analysis.follow.dropped])
+    elif isinstance(sample, TrialSample):
+        cohort, rows = sample.trial.cohort, sample.trial.rows.origin[sample.rows]
+        for name, happened in cohort.events.items():
+            if (died := happened[rows] & rest).any():
+                return (
+                    f"The trial's event {name!r} ends follow-up without {outcome.response.name!r} "
+                    f"on {sample.table.describe(sample.rows[died])}."
+                )
+        rest &= cohort.cause[rows] == 0
     return _other_statuses(outcome, rest)
 
 

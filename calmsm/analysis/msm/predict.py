@@ -7,6 +7,7 @@ import pandas as pd
 
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.trial.clone_table import CloneTable, sort_clones
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.design import build_design, build_offset
@@ -73,7 +74,8 @@ def _new_table(outcome: Outcome, frame: pd.DataFrame) -> Table:
             f"The MSM has history functions, so the new data need {listing(absent)}, and each "
             "patient's earlier rows. predict_regimes() builds those rows for you."
         )
-    table = sort_rows(frame, old.id, old.time)
+    is_cloned = isinstance(old, CloneTable)
+    table = sort_clones(frame, old.id) if is_cloned else sort_rows(frame, old.id, old.time)
     require_times(table)
     lacking = np.zeros(len(table), dtype=bool)
     if old.rank is not None:

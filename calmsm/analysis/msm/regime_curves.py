@@ -58,11 +58,16 @@ class RegimeCurve:
     @np.errstate(over="ignore")
     def __call__(self, state: State, case: Floats) -> Floats:
         """A row of the result for each row of the state and of the case weights."""
+        total = self.totals(state, case)
+        values = np.where(self.periods.shown == AT_START, 0, total[:, self.periods.shown])
+        return 1 - values if self._is_survival else values
+
+    def totals(self, state: State, case: Floats) -> Floats:
+        """The cohort's mean in each period."""
         jumps, total = self._jumps(state), np.zeros((len(case), len(self.periods.source)))
         for shares, terms in self._pieces(case):
             total += np.einsum("bi,bik->bk", shares, self._per_patient(state, jumps, terms))
-        values = np.where(self.periods.shown == AT_START, 0, total[:, self.periods.shown])
-        return 1 - values if self._is_survival else values
+        return total
 
     def _pieces(self, case: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
         """Kinds of patient, a few at a time: their shares of the cohort, and each cause's terms."""
@@ -112,8 +117,11 @@ class RegimeCurve:
         if jumps:
             rates = self._rates(self._relative_risks(state, terms), jumps, self._cells(terms[0]))
             return risk_of_rates(rates, self._is_survival)
-        curve = LINKS[self.outcome.link].curve
-        means = [curve(eta).mean for eta in map(_predictor, state[::2], terms)]
+        return self.of_predictors(list(map(_predictor, state[::2], terms)))
+
+    def of_predictors(self, etas: list[Floats]) -> Floats:
+        """A GLM's curves, from each cause's linear predictor by replicate, patient and visit."""
+        means = [LINKS[self.outcome.link].curve(eta).mean for eta in etas]
         if not self.quantity.is_cumulative:
             return means[0]
         if self.quantity.is_reversed:

@@ -41,12 +41,12 @@ class Statistic:
         return np.hstack(list(values))
 
 
-def replicate_draws(statistic: Statistic, resampled: Resampled, survey: Floats) -> Floats:
+def replicate_draws(statistic: Statistic, resampled: Resampled) -> Floats:
     """Each replicate averages over its own patients."""
     draws = []
     for start in range(0, len(resampled.numbers), _REPLICATES_AT_ONCE):
         at = slice(start, start + _REPLICATES_AT_ONCE)
-        case = resampled.counts(at)[:, : len(survey)] * survey
+        case = statistic.curves[0].outcome.sample.population(resampled.counts(at))
         draws.append(statistic([values[at] for values in resampled.values], case))
     return np.vstack(draws)
 
@@ -79,7 +79,7 @@ def _gradient(
         state[2 * cause] += move
         if baselines:
             state[2 * cause + 1] += move @ baselines[cause].in_params
-    survey = fitted.outcome.sample.survey
+    survey = fitted.outcome.sample.population()[0]
     up, down = np.split(statistic(state, np.broadcast_to(survey, (len(moves), len(survey)))), 2)
     with np.errstate(invalid="ignore"):
         return (up - down).T / (2 * steps)
@@ -94,7 +94,7 @@ def _with_baselines(
     baselines: list[HazardInfluence],
 ) -> Floats:
     """A few times at once, so that no matrix of patients by times is formed."""
-    state, case, base = fitted.state, fitted.outcome.sample.survey[None], statistic.base
+    state, case, base = fitted.state, fitted.outcome.sample.population(), statistic.base
     below = [] if base is None else base.hazard_slopes(state, case)
     step = max(_CELLS_AT_ONCE // max(shares.shape[1], *(len(each) for each in baselines)), 1)
     errors = []

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandas.api.types import is_list_like
 
-from calmsm.analysis.msm.counterfactual import FullFollowUp, follow_up_blocks, plan_regime
+from calmsm.analysis.msm.counterfactual import follow_up_blocks, plan_regime
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import Periods
 from calmsm.analysis.msm.predict import columns_on, evaluator_on
-from calmsm.arrays import Floats
+from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.history import HISTORY
@@ -23,7 +23,7 @@ from calmsm.panel.variation import is_constant_within
 
 # Patients x visits x regimes x (columns + 2), over both models if an event competes.
 REGIME_CELLS = 200_000_000
-_CELLS_IN_A_BLOCK = 2_000_000
+CELLS_IN_A_BLOCK = 2_000_000
 
 
 class Block(NamedTuple):
@@ -55,10 +55,11 @@ def regime_blocks(
         )
     plans = {name: plan_regime(outcome, name, regime) for name, regime in regimes.items()}
     blocks: dict[Any, list[Block]] = {name: [] for name in regimes}
-    step = max(_CELLS_IN_A_BLOCK // (visits * width), 1)
+    step = max(CELLS_IN_A_BLOCK // (visits * width), 1)
     for at, full in follow_up_blocks(outcome.sample, visits, step):
         for name, plan in plans.items():
-            terms = [_terms(cause, full, full.under(plan), periods) for cause in outcome.causes]
+            table, rows = full.under(plan), full.rows_at(periods.visits)
+            terms = [terms_on(c, table, rows, len(periods.visits), periods) for c in outcome.causes]
             pooling = Pooling(
                 [np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1])
             )
@@ -88,11 +89,12 @@ def _is_static(outcome: Outcome, regimes: Mapping[Any, Any]) -> bool:
     )
 
 
-def _terms(outcome: Outcome, full: FullFollowUp, table: Table, periods: Periods) -> Floats:
-    evaluator, rows = evaluator_on(outcome, table), full.rows_at(periods.visits)
+def terms_on(outcome: Outcome, table: Table, rows: Ints, visits: int, periods: Periods) -> Floats:
+    """`rows` run patient by patient, with `visits` for each."""
+    evaluator = evaluator_on(outcome, table)
     columns, offset = columns_on(outcome, evaluator, rows)
     stacked = np.vstack([columns, offset, outcome.strata.codes(evaluator, rows)])
-    terms = stacked.reshape(len(stacked), -1, len(periods.visits))
+    terms = stacked.reshape(len(stacked), -1, visits)
     if not periods.is_timeless:
         return terms
     if np.ptp(terms, axis=2).max() > 1e-9:

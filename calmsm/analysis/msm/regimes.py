@@ -21,7 +21,9 @@ from calmsm.analysis.msm.regime_errors import (
     replicate_draws,
 )
 from calmsm.analysis.msm.regime_terms import regime_blocks
+from calmsm.analysis.msm.trial_regimes import trial_curves
 from calmsm.analysis.resampling import Resampled
+from calmsm.analysis.trial.sample import TrialSample
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.limits import LimitError
@@ -68,8 +70,13 @@ def regime_table(
     contrast, alpha = request.checked_contrast(), check_alpha(request.alpha)
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
-    blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)
-    curves = {name: RegimeCurve(outcome, own, periods, quantity) for name, own in blocks.items()}
+    if isinstance(outcome.sample, TrialSample):
+        curves = trial_curves(outcome, request.regimes, periods, quantity)
+    else:
+        blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)
+        curves = {
+            name: RegimeCurve(outcome, own, periods, quantity) for name, own in blocks.items()
+        }
     unknown = {} if request.times is None else past_follow_up(curves)
     base = None if reference is None else curves.pop(reference)
     statistic = Statistic(list(curves.values()), base, contrast)
@@ -82,7 +89,7 @@ def regime_table(
     scale: Scale = "log" if contrast == "ratio" else "identity"
     if contrast is None and (quantity.is_cumulative or outcome.family == "binomial"):
         scale = "logit"
-    estimate = statistic(fitted.state, outcome.sample.survey[None])[0]
+    estimate = statistic(fitted.state, outcome.sample.population())[0]
     if resampled is None:
         se = _analytic_se(statistic, fitted, cov_type, len(estimate))
         limits = limits_on(scale, estimate, se * critical_value(alpha))
@@ -131,7 +138,7 @@ def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size
 def _resampled(
     statistic: Statistic, resampled: Resampled, estimate: Floats, scale: Scale, alpha: float
 ) -> tuple[Floats, Floats]:
-    draws = replicate_draws(statistic, resampled, statistic.curves[0].outcome.sample.survey)
+    draws = replicate_draws(statistic, resampled)
     se = resampled.se(draws)
     if resampled.kind == "bootstrap":
         return se, resampled.limits(estimate, draws, alpha)

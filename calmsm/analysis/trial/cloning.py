@@ -1,0 +1,165 @@
+"""Applying the protocol to the records: who enters, and how long each clone is followed."""
+
+import numpy as np
+
+from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
+from calmsm.analysis.trial.records import TrialCohort
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.trial.clones import Arm, Rule, follow, walk
+from calmsm.engine.trial.weights import Clones
+from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import require_values
+from calmsm.formula.syntax import Node
+from calmsm.formula.usage import refuse_own_response
+from calmsm.limits import LimitError
+from calmsm.messages import counted, listing, warn
+from calmsm.panel.values import as_factor, as_numbers, level_text
+
+CLONE_ROWS = 50_000_000
+_SAMPLED_ENTRIES = 2_000
+
+
+def make_clones(protocol: Protocol, cohort: TrialCohort) -> Clones:
+    table, entries = cohort.table, _entries(protocol, cohort)
+    rules = [_rule(protocol, cohort, entries, *each) for each in protocol.strategies.items()]
+    left = (np.flatnonzero(table.is_last) + 1)[table.patient[entries]] - entries
+    followup = min(protocol.followup or len(table), int(left.max()))
+    if np.minimum(left, followup).sum() * len(rules) > CLONE_ROWS:
+        _refuse_too_many(protocol, cohort, entries, rules, followup)
+    arms = [follow(cohort.records, entries, rule, followup) for rule in rules]
+    for (name, strategy), rule, arm in zip(protocol.strategies.items(), rules, arms):
+        _check_arm(cohort, name, arm)
+        if isinstance(strategy, Expression):
+            _warn_of_unknown(cohort, name, strategy.node, rule, entries, arm)
+    return Clones.of(entries, table.patient[entries], arms)
+
+
+def _flags(evaluator: Evaluator, node: Node, what: str) -> Floats:
+    column = evaluator.vector(node)
+    values = as_numbers(column)
+    if values is None or ((values != 0) & (values != 1) & ~np.isnan(values)).any():
+        found = listing(map(level_text, as_factor(column).used_levels()), quote=False)
+        raise DataError(
+            f"{what}, {node.text!r}, must be true or false (1 or 0) on each row, but has {found}. "
+            "Write a condition, such as 'cd4 < 350'."
+        )
+    return values
+
+
+def _entries(protocol: Protocol, cohort: TrialCohort) -> Ints:
+    table = cohort.table
+    if protocol.eligible is None:
+        return np.flatnonzero(table.is_first)
+    node, evaluator = protocol.eligible.node, Evaluator(table, protocol.eligible.scope)
+    values = _flags(evaluator, node, "eligible")
+    is_open = (table.earlier(values == 1) == 0) | (protocol.trials == "every")
+    remedy = (
+        "Say whether those rows are eligible: give a lag its value before the first row, as in "
+        "lag(x, fill=0), and add a condition for missing values, as in '!is.na(x) & x < 350'."
+    )
+    require_values(evaluator, node, np.flatnonzero(is_open), "the eligibility rule", remedy)
+    entries = np.flatnonzero(is_open & (values == 1))
+    if not len(entries):
+        raise DataError(
+            f"Nobody is eligible: {node.text!r} is false on all {counted(len(table), 'row')}. "
+            "Check its columns' units and coding, or widen it."
+        )
+    _refuse_hindsight(cohort, evaluator, node, entries, "Eligibility")
+    return entries
+
+
+def _refuse_hindsight(
+    cohort: TrialCohort, evaluator: Evaluator, node: Node, entries: Ints, what: str
+) -> None:
+    """What a row records after its covariates cannot decide anything on that row."""
+    rows = entries[np.diff(cohort.table.patient[entries], prepend=-1) > 0]
+    for later in cohort.later_nodes:
+        try:
+            refuse_own_response(later, [node], evaluator, rows, rows)
+        except FormulaError:
+            raise node.error(
+                f"{what} may use only what is known before a row's treatment is decided, but this "
+                f"reads the row's own {later.text!r}. For the history before the row, write "
+                f"lag({later.text}, fill=0) or lag(ever({later.text}), fill=0)."
+            ) from None
+
+
+def _rule(
+    protocol: Protocol, cohort: TrialCohort, entries: Ints, name: object, strategy: Strategy
+) -> Rule:
+    options = protocol.grace, protocol.estimand == "intention-to-treat"
+    if not isinstance(strategy, Expression):
+        return Rule(np.array(strategy), False, *options)
+    evaluator = Evaluator(cohort.table, strategy.scope)
+    required = _flags(evaluator, strategy.node, f"The strategy {name!r}")
+    _refuse_hindsight(cohort, evaluator, strategy.node, entries, "A strategy")
+    return Rule(required, True, *options)
+
+
+def _refuse_too_many(
+    protocol: Protocol, cohort: TrialCohort, entries: Ints, rules: list[Rule], followup: int
+) -> None:
+    """Clones that deviate have no later rows, so a sample of the entries tells the size."""
+    some = np.random.default_rng(0).permutation(entries)[:_SAMPLED_ENTRIES]
+    by_followup = np.zeros(followup)
+    for rule in rules:
+        for k, visit in enumerate(walk(cohort.records, some, rule, followup)):
+            by_followup[k] += len(visit.clones) * len(entries) / len(some)
+    if (size := np.cumsum(by_followup))[-1] > CLONE_ROWS:
+        fits = max(int(np.searchsorted(size, 0.9 * CLONE_ROWS)), 1)
+        raise LimitError(
+            f"{len(entries):,} entries into {len(rules)} strategies would give about "
+            f"{float(f'{size[-1]:.2g}'):,.0f} rows; the limit is {CLONE_ROWS:,}. Set followup, the "
+            f"most rows that a clone has, to {fits:,} or less; or narrow eligible"
+            + ", or use trials='first'" * (protocol.trials == "every")
+            + "."
+        )
+
+
+def _check_arm(cohort: TrialCohort, name: object, arm: Arm) -> None:
+    table, treatment = cohort.table, cohort.treatment.text
+    if len(rows := np.unique(arm.unmodelled)):
+        remedy = (
+            f"Let only untreated patients enter, with eligible='lag(ever({treatment}), fill=0) == "
+            "0', and require no stop of treatment."
+            if cohort.records.treated[rows].any()
+            else "If treatment can stop, pass assignment='every'; if the rows are miscoded, "
+            "correct them; or use eligible to keep those patients out."
+        )
+        raise DataError(
+            f"The strategy {name!r} is broken on {table.describe(rows)} where {treatment!r} is not "
+            f"modelled, as it had already started, so no weight can make up for them. {remedy}"
+        )
+    if not arm.visits:
+        raise DataError(
+            f"Nobody follows the strategy {name!r}: at entry, none of those of whom it requires a "
+            f"treatment has that value of {treatment!r}. Check the strategy and eligible, or allow "
+            "time to start with grace."
+        )
+    if (step := arm.empty_step) is not None:
+        what = "deviate from it" if step.process == "treatment" else "drop out"
+        warn(
+            PositivityWarning,
+            f"The strategy {name!r} ends after {counted(len(arm.visits), 'row')} of follow-up: all "
+            f"those at risk at followup {step.followup} ({counted(len(step.clones), 'clone')}) "
+            f"{what}. Nothing later is estimated for it; followup={len(arm.visits)} ends every "
+            "strategy there.",
+        )
+
+
+def _warn_of_unknown(
+    cohort: TrialCohort, name: object, node: Node, rule: Rule, entries: Ints, arm: Arm
+) -> None:
+    """NA allows anything. That is meant if it is written, or is in a column of requirements."""
+    is_written = any(part.kind == "constant" and part.text == "NA" for part in node.walk())
+    if is_written or node.kind == "name" or not np.isnan(rule.required).any():
+        return
+    rows = np.concatenate([entries[visit.clones] + k for k, visit in enumerate(arm.visits)])
+    if len(rows := np.unique(rows[np.isnan(rule.required[rows])])):
+        warn(
+            CodingWarning,
+            f"The strategy {name!r}, {node.text!r}, is missing on {cohort.table.describe(rows)}, "
+            "so it allows any treatment there. To require one, fill in its columns, or use "
+            "locf(x) or lag(x, fill=0); if that is meant, write ifelse(is.na(x), NA, ...).",
+        )

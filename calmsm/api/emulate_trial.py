@@ -1,0 +1,143 @@
+"""emulate_trial: from a cohort and a protocol to weighted clones."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from calmsm.analysis.trial.compiler import compile_trial
+from calmsm.analysis.trial.protocol import read_protocol
+from calmsm.analysis.trial.records import read_records
+from calmsm.analysis.trial.refusals import refuse_trial_failure
+from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
+from calmsm.analysis.weights.specification import Specification, checked, read_events
+from calmsm.api.trial import Trial
+from calmsm.arrays import keep_freed_memory
+from calmsm.diagnostics.trial_warnings import warn_of_trial
+from calmsm.engine.trial.estimate import estimate_trial
+from calmsm.errors import CalmsmError
+from calmsm.messages import check_flag, choose
+from calmsm.panel.frame import as_frame, column_names
+
+
+def emulate_trial(
+    data: Any,
+    *,
+    id: Any,
+    time: Any,
+    strategies: Mapping[Any, Any],
+    denominator: str,
+    event: Any = None,
+    eligible: str | None = None,
+    trials: Literal["first", "every"] = "first",
+    grace: int = 0,
+    followup: int | None = None,
+    estimand: Literal["per-protocol", "intention-to-treat"] = "per-protocol",
+    assignment: Literal["every", "initiation"] = "every",
+    link: Literal["logit", "probit", "cloglog", "cauchit", "log"] | None = None,
+    censoring: str | Sequence[str] | None = None,
+    treatment_balance: str | None = None,
+    censoring_balance: str | None = None,
+    calibrate: bool = True,
+    penalty: float | Literal["auto"] = "auto",
+    sample_weights: Any = None,
+) -> Trial:
+    """Emulate a target trial by cloning, censoring and weighting, with calibrated weights.
+
+    Each eligible patient gives a clone to every strategy, and a clone is censored when it
+    deviates. At each follow-up, the clones that stay get weights proportional to
+    ``w / chance * exp(Z @ lam)``, with ``lam`` chosen so that their terms ``Z`` have the means
+    of all who were at risk. This is an extension of the method of Yiu and Su.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row per patient and visit, in any order. Patients may begin at any time, but may skip
+        no visit. Within a row the order is covariates, treatment, outcome, dropout.
+    id, time : str
+        The patient and visit columns.
+    strategies : dict
+        For each strategy's name, the treatment that it requires: 0 or 1; a list by follow-up,
+        whose last value goes on; or an expression on the patient's whole record, such as
+        ``"ever(cd4 < 350)"``. ``NA``, or None in a list, allows either treatment.
+    denominator : str
+        The model of a treatment that is 0 or 1, such as ``"art ~ log(cd4)"``. It is fitted once,
+        to the original rows.
+    event : str or list of str, optional
+        The column that flags the terminal event; several are competing events.
+    eligible : str, optional
+        A column or an expression that is true on the rows at which a patient may enter. By
+        default every row is.
+    trials : {"first", "every"}
+        A patient enters at their first eligible row, or at each one.
+    grace : int, default 0
+        The number of visits for which a clone may wait, once treatment is required.
+    followup : int, optional
+        The most rows that a clone has.
+    estimand : {"per-protocol", "intention-to-treat"}
+        Under intention to treat a clone is free after its first row, or once its wait is over.
+    assignment : {"every", "initiation"}
+        Treatment is decided at every visit, or until it starts.
+    link, censoring, treatment_balance, censoring_balance, sample_weights
+        As in `fit_weights`.
+    calibrate : bool, default True
+        False gives the maximum-likelihood weights.
+    penalty : float or "auto"
+        How much imbalance a step may leave. ``"auto"`` is the number of its terms; 0 balances
+        exactly, or raises.
+
+    Returns
+    -------
+    Trial
+
+    Raises
+    ------
+    FormulaError, DataError
+        A formula, the protocol or the data cannot be used as given.
+    ConvergenceError
+        A model shows separation, or does not converge.
+    CalibrationError
+        With ``penalty=0``, a step cannot be balanced.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> cohort = calmsm.datasets.simulate_trial(1000, visits=6, seed=1)
+    >>> trial = calmsm.emulate_trial(
+    ...     cohort, id="id", time="visit", event="death", assignment="initiation",
+    ...     strategies={"at once": 1, "below 350": "ever(cd4 < 350)", "never": 0}, grace=2,
+    ...     denominator="art ~ log(cd4) + age", censoring="dropout ~ art + log(cd4) + age",
+    ... )
+    >>> trial.curves().table(times=6)["group"].tolist()
+    ['at once', 'below 350', 'never']
+    """
+    frame = as_frame(data)
+    protocol = read_protocol(
+        column_names(frame), strategies, eligible, trials, grace, followup, estimand
+    )
+    if id is None or time is None:
+        raise CalmsmError("A trial needs long data: name the patient in id, and the visit in time.")
+    if not isinstance(denominator, str):
+        raise CalmsmError("A trial has one treatment: give denominator as 'art ~ terms'.")
+    choose("assignment", assignment, ("every", "initiation"))
+    options = {"treatment_balance": treatment_balance, "link": link, "assignment": assignment}
+    is_default = isinstance(penalty, str) and penalty == "auto"
+    spec = Specification(
+        read_treatments(denominator, **options),
+        read_dropout(censoring, None, censoring_balance),
+        id=id,
+        time=time,
+        events=read_events(event),
+        calibrate=calibrate,
+        penalty=None if is_default and not check_flag("calibrate", calibrate) else penalty,
+        sample_weights=sample_weights,
+        # Patients begin at any time, so the records are checked for gaps of their own.
+        gaps="renumber",
+    )
+    spec = checked(spec)
+    keep_freed_memory()
+    analysis = compile_trial(spec, protocol, read_records(frame, spec))
+    estimate = estimate_trial(analysis.problem, np.ones((1, analysis.problem.patients)))
+    refuse_trial_failure(analysis, estimate)
+    warn_of_trial(analysis, estimate)
+    return Trial(analysis, estimate)

@@ -1,0 +1,68 @@
+"""Warnings about a trial's weights: a treatment model that misfits its course, and positivity."""
+
+import numpy as np
+
+from calmsm.analysis.trial.compiler import TrialAnalysis
+from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
+from calmsm.engine.trial.estimate import TrialEstimate
+from calmsm.errors import ExtremeWeightsWarning, PositivityWarning
+from calmsm.messages import counted, listing, warn
+
+_REMEDIES = Remedies("assignment='initiation'", "fit_weights and assignment='once'")
+_RARE = 1e-3
+_SHARE_OF_ROWS = 0.01
+_FEW_PATIENTS = 0.01
+
+
+def warn_of_trial(analysis: TrialAnalysis, estimate: TrialEstimate) -> None:
+    cohort = analysis.cohort
+    if analysis.spec.treatments[0].assignment == "every":
+        log_chance = estimate.weigher.log_chances["treatment"][0]
+        treated, patient = cohort.records.treated * 1.0, cohort.table.patient
+        warn_of_fixed_course(
+            cohort.treatment.text, ("0", "1"), treated, patient, log_chance, _REMEDIES
+        )
+    for arm, name in enumerate(analysis.protocol.names):
+        _rare_staying(analysis, estimate, arm, name)
+        _dominance(analysis, estimate, arm, name)
+
+
+def _rare_staying(analysis: TrialAnalysis, estimate: TrialEstimate, arm: int, name: object) -> None:
+    """A chance is near 0 if it is so for the patient, not just for a rare treatment."""
+    clones = analysis.problem.clones
+    for process, log_chance in estimate.weigher.log_chances.items():
+        steps = [step for step in clones.arms[arm].steps if step.process == process]
+        rare = []
+        for step in steps:
+            leavers = clones.rows_of(step)[step.stayers :]
+            least = min(_RARE, step.stayers / len(step.clones) / 100)
+            rare.append(leavers[log_chance[0, leavers] > np.log1p(-least)])
+        if sum(map(len, rare)) > _SHARE_OF_ROWS * sum(len(step.clones) for step in steps):
+            what = "the required treatment" if process == "treatment" else "staying in the study"
+            warn(
+                PositivityWarning,
+                f"Under the strategy {name!r}, the fitted chance of {what} is below {_RARE} on "
+                f"{analysis.cohort.table.describe(np.unique(np.concatenate(rare)))}. Positivity is "
+                "in doubt: see plot_overlap(), and use eligible to keep the patients who could "
+                "have followed every strategy.",
+            )
+
+
+def _dominance(analysis: TrialAnalysis, estimate: TrialEstimate, arm: int, name: object) -> None:
+    """At the last follow-up, where the weights have had the longest to spread."""
+    clones, table = analysis.problem.clones, analysis.cohort.table
+    visits = clones.arms[arm].visits
+    own = visits[-1].clones
+    weights = estimate.weights[0, clones.starts[arm, own] + len(visits) - 1]
+    totals = np.bincount(clones.patient[own], weights)
+    patients = int(np.count_nonzero(totals))
+    few = max(int(patients * _FEW_PATIENTS), min(3, patients // 15))
+    heaviest = np.argsort(-totals)[:few]
+    if (share := totals[heaviest].sum() / totals.sum()) > 0.5:
+        warn(
+            ExtremeWeightsWarning,
+            f"The weights of the strategy {name!r} are dominated by a few patients: at followup "
+            f"{len(visits) - 1}, {counted(few, 'patient')} of {patients:,} ({table.id} "
+            f"{listing(table.ids[heaviest], quote=False)}) carry {share:.0%} of the total. Check "
+            "their data and the models, or set a shorter followup; summary() shows the ESS.",
+        )

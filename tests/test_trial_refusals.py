@@ -1,0 +1,117 @@
+"""What emulate_trial refuses, and what it warns of."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from trials import NAIVE, cohort, emulate
+
+import calmsm
+from calmsm import CalmsmError, DataError, FormulaError
+from calmsm.analysis.trial import cloning
+
+SMALL = cohort(patients=200)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "words"),
+    [
+        ({"eligible": "x > 100"}, DataError, "Nobody is eligible: 'x > 100'"),
+        ({"eligible": "x"}, DataError, "must be true or false"),
+        ({"eligible": "lag(a) == 0"}, DataError, "Say whether those rows are eligible"),
+        ({"eligible": "ever(a) == 0"}, FormulaError, "reads the row's own 'a'"),
+        ({"eligible": "event == 0"}, FormulaError, "reads the row's own 'event'"),
+        ({"eligible": "visit == 2"}, DataError, r"'never' is broken on .* eligible="),
+        ({"eligible": SMALL["a"]}, CalmsmError, "eligible must be the name of a column"),
+        ({"trials": "every"}, CalmsmError, "needs eligible"),
+        ({"strategies": {}}, CalmsmError, "must name each strategy"),
+        ({"strategies": {"high": 2}}, CalmsmError, "'high' must be 0 or 1"),
+        ({"strategies": {"high": "x"}}, DataError, "'high', 'x', must be true or false"),
+        ({"strategies": {"as is": "ever(a)"}}, FormulaError, "reads the row's own 'a'"),
+        ({"strategies": {"course": [1, 0]}}, DataError, "require no stop"),
+        ({"strategies": {1: 1, "1": 0}}, CalmsmError, "a name of its own"),
+        ({"grace": -1}, CalmsmError, "grace must be a whole number"),
+        ({"followup": 0}, CalmsmError, "followup must be a whole number"),
+        ({"estimand": "as treated"}, CalmsmError, "Choose from 'per-protocol'"),
+        ({"assignment": "once"}, CalmsmError, "Choose from 'every', 'initiation'"),
+        ({"calibrate": False, "penalty": 3}, CalmsmError, "no effect"),
+        ({"denominator": ["a ~ x"]}, CalmsmError, "one treatment"),
+        ({"denominator": "a ~ lag(x)"}, DataError, r"first row.*fill=0"),
+        ({"denominator": "a ~ cum(a)"}, FormulaError, "own 'a'"),
+        (
+            {"denominator": "a ~ x + lag(a, fill=0)", "assignment": "every"},
+            calmsm.ConvergenceError,
+            "pass assignment='initiation'",
+        ),
+        (
+            {"penalty": 0, "treatment_balance": "~ x + I(id == 2)"},
+            calmsm.CalibrationError,
+            r"'now', at followup 0.*id == 2.*penalty='auto'",
+        ),
+    ],
+)
+def test_bad_arguments(changes, error, words):
+    with pytest.raises(error, match=words):
+        emulate(data=SMALL, **changes)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (SMALL.assign(a=SMALL["a"] + 1), "must be 0 or 1, but 'a' has '2'"),
+        (SMALL.assign(a=SMALL["a"].map({0: "A", 1: "B"})), "must be 0 or 1"),
+        (SMALL.assign(a=0), "never varies"),
+        (SMALL.drop(index=2), r"'visit' shows a gap.*\(id 1\)"),
+        (SMALL.assign(a=SMALL["a"] * (SMALL["visit"] > 0)), "Nobody follows the strategy 'now'"),
+        *[
+            (SMALL.assign(**{n: 1}), f"column '{n}'.*Rename")
+            for n in ("strategy", "trial", "followup")
+        ],
+        (SMALL.assign(event=SMALL["event"].where(SMALL["dropout"] == 0)), "'event' is missing"),
+    ],
+)
+def test_bad_data(data, words):
+    with pytest.raises(DataError, match=words):
+        emulate(data=data)
+
+
+def test_an_expansion_is_refused_by_its_real_size(monkeypatch):
+    options = {"data": SMALL, "eligible": NAIVE, "trials": "every"}
+    size = len(emulate(**options).weights)
+    monkeypatch.setattr(cloning, "CLONE_ROWS", size)
+    emulate(**options)
+    monkeypatch.setattr(cloning, "CLONE_ROWS", size - 1)
+    with pytest.raises(DataError, match=rf"about {round(size, -2):,} rows.*Set followup"):
+        emulate(**options)
+
+
+def test_a_strategy_ends_where_nobody_stays():
+    data = SMALL.assign(a=np.where(SMALL["visit"] >= 3, 1, SMALL["a"]))
+    with pytest.warns(calmsm.PositivityWarning, match="'never' ends after 3 rows"):
+        trial = emulate(data=data)
+    last = trial.data.groupby("strategy", observed=True)["followup"].max()
+    assert last.to_dict() == {"now": 7, "never": 2}
+    assert "ends early" in repr(trial.summary())
+
+
+def test_a_missing_requirement_is_pointed_out_unless_it_is_written():
+    data = cohort("switching", 300).assign(lab=lambda d: d["x"].where(d["id"] != 3))
+    options = {"case": "switching_static", "data": data, "followup": 2}
+    with pytest.warns(calmsm.CodingWarning, match=r"is missing on .* \(id 3\)"):
+        warned = emulate(**options, strategies={"high": "lab > 0"})
+    written = emulate(**options, strategies={"high": "ifelse(is.na(lab), NA, lab > 0)"})
+    pd.testing.assert_series_equal(warned.weights, written.weights)
+
+
+def test_a_treatment_that_never_stops_is_not_a_fresh_choice():
+    with pytest.warns(calmsm.AssignmentWarning, match="assignment='initiation'"):
+        emulate(data=SMALL, assignment="every", followup=2)
+
+
+def test_completers_who_would_count_as_dropouts():
+    with pytest.warns(calmsm.VisitWarning, match="as long as any"):
+        emulate(data=SMALL.assign(visit=SMALL["visit"] + SMALL["id"] % 2), censoring="~ x")
+
+
+def test_curves_need_an_event():
+    with pytest.raises(CalmsmError, match="needs an event"):
+        emulate(data=SMALL, event=None, followup=2).curves()

@@ -1,0 +1,26 @@
+"""The reference trials, and the calls that the tests of trials start from."""
+
+import json
+
+from cohorts import DATA, read
+
+import calmsm
+
+CASES = {case["name"]: case for case in json.loads((DATA / "trials/cases.json").read_text())}
+KEYS = ["id", "trial", "strategy", "followup"]
+NAIVE = "lag(ever(a), fill=0) == 0"
+REGIMES = {name: {"strategy": name} for name in ("now", "never")}
+
+
+def cohort(name="initiation", patients=600):
+    data = read(f"trials/{name}.csv")
+    return data[data["id"] <= patients].reset_index(drop=True)
+
+
+def emulate(case="initiation_static", data=None, **changes):
+    data = read(f"trials/{CASES[case]['data']}") if data is None else data
+    return calmsm.emulate_trial(data, **{**CASES[case]["emulate_trial"], **changes})
+
+
+def weighted_rows(trial):
+    return trial.data.assign(weight=trial.weights)
