@@ -36,6 +36,7 @@ SMALL = cohort(patients=200)
         ({"calibrate": False, "penalty": 3}, CalmsmError, "no effect"),
         ({"denominator": ["a ~ x"]}, CalmsmError, "one treatment"),
         ({"denominator": "a ~ lag(x)"}, DataError, r"first row.*fill=0"),
+        ({"denominator": "a ~ x + event"}, FormulaError, "own 'event'"),
         ({"denominator": "a ~ cum(a)"}, FormulaError, "own 'a'"),
         (
             {"denominator": "a ~ x + lag(a, fill=0)", "assignment": "every"},
@@ -60,6 +61,7 @@ def test_bad_arguments(changes, error, words):
         (SMALL.assign(a=SMALL["a"] + 1), "must be 0 or 1, but 'a' has '2'"),
         (SMALL.assign(a=SMALL["a"].map({0: "A", 1: "B"})), "must be 0 or 1"),
         (SMALL.assign(a=0), "never varies"),
+        (SMALL.assign(a=SMALL["a"].where(SMALL["event"] == 0)), "Do not remove the patients"),
         (SMALL.drop(index=2), r"'visit' shows a gap.*\(id 1\)"),
         (SMALL.assign(a=SMALL["a"] * (SMALL["visit"] > 0)), "Nobody follows the strategy 'now'"),
         *[
@@ -115,3 +117,20 @@ def test_completers_who_would_count_as_dropouts():
 def test_curves_need_an_event():
     with pytest.raises(CalmsmError, match="needs an event"):
         emulate(data=SMALL, event=None, followup=2).curves()
+
+
+def test_weights_that_collapse_are_still_solved_and_draw_a_warning():
+    data = calmsm.datasets.simulate_trial(1000, visits=8, seed=17)
+    with pytest.warns(calmsm.ExtremeWeightsWarning, match=r"'never' are dominated.*\(id \d+"):
+        trial = calmsm.emulate_trial(
+            data,
+            id="id",
+            time="visit",
+            event="death",
+            assignment="initiation",
+            strategies={"never": 0},
+            denominator="art ~ I(1 / cd4) + age",
+            censoring="dropout ~ art + I(1 / cd4) + age",
+        )
+    assert (trial.weights > 0).all()
+    np.testing.assert_allclose(trial.weights.groupby(trial.data["followup"]).mean(), 1)

@@ -18,7 +18,7 @@ from calmsm.diagnostics.trial_balance import trial_balance
 from calmsm.diagnostics.trial_summary import summarise_trial
 from calmsm.display import plots
 from calmsm.display.summary import Summary
-from calmsm.display.trial_plots import by_strategy
+from calmsm.display.trial_plots import balance_by_followup, by_strategy
 from calmsm.engine.trial.estimate import TrialEstimate
 from calmsm.errors import CalmsmError
 
@@ -179,7 +179,7 @@ class Trial(WeightedRows):
             name = self._analysis.protocol.names[arm]
             own = table[table["strategy"] == name].drop(columns="strategy").reset_index(drop=True)
             if len(own) and by_visit:
-                panels[name] = partial(plots.balance_over_time, own, "followup")
+                panels[name] = partial(balance_by_followup, own)
             elif len(own):
                 panels[name] = partial(plots.love, own)
         if not panels:

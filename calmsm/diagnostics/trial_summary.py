@@ -117,7 +117,7 @@ def _notes(analysis: TrialAnalysis) -> list[str]:
         "Each entry gives a clone to every strategy, so one event may count in several. A clone "
         "that ended reached the end of its record or of follow-up.",
         "Weights have a mean of 1 at each follow-up; SD and max describe them. ESS is the "
-        "effective number of clones.",
+        "effective sample size, in clones.",
     ]
     if protocol.estimand == "intention-to-treat":
         notes.append("Under intention to treat, a clone can deviate only when it is assigned.")

@@ -75,7 +75,9 @@ def chosen_arms(analysis: TrialAnalysis, strategy: Any) -> list[int]:
 def chance_of_treatment(analysis: TrialAnalysis, estimate: TrialEstimate) -> Floats:
     """On the original rows; it means nothing where treatment is not modelled."""
     log_chance = estimate.weigher.log_chances["treatment"][0]
-    return np.where(analysis.cohort.records.treated, np.exp(log_chance), -np.expm1(log_chance))
+    chance = np.where(analysis.cohort.records.treated, np.exp(log_chance), -np.expm1(log_chance))
+    # So that chances which are equal fall in one bin.
+    return chance.round(12)
 
 
 def fitted_chances(

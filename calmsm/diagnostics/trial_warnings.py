@@ -49,20 +49,22 @@ def _rare_staying(analysis: TrialAnalysis, estimate: TrialEstimate, arm: int, na
 
 
 def _dominance(analysis: TrialAnalysis, estimate: TrialEstimate, arm: int, name: object) -> None:
-    """At the last follow-up, where the weights have had the longest to spread."""
+    """At the first follow-up that shows it. Pooled over all of them it would be hidden."""
     clones, table = analysis.problem.clones, analysis.cohort.table
-    visits = clones.arms[arm].visits
-    own = visits[-1].clones
-    weights = estimate.weights[0, clones.starts[arm, own] + len(visits) - 1]
-    totals = np.bincount(clones.patient[own], weights)
-    patients = int(np.count_nonzero(totals))
-    few = max(int(patients * _FEW_PATIENTS), min(3, patients // 15))
-    heaviest = np.argsort(-totals)[:few]
-    if (share := totals[heaviest].sum() / totals.sum()) > 0.5:
-        warn(
-            ExtremeWeightsWarning,
-            f"The weights of the strategy {name!r} are dominated by a few patients: at followup "
-            f"{len(visits) - 1}, {counted(few, 'patient')} of {patients:,} ({table.id} "
-            f"{listing(table.ids[heaviest], quote=False)}) carry {share:.0%} of the total. Check "
-            "their data and the models, or set a shorter followup; summary() shows the ESS.",
-        )
+    for k, visit in enumerate(clones.arms[arm].visits):
+        weights = estimate.weights[0, clones.starts[arm, visit.clones] + k]
+        patient = clones.patient[visit.clones]
+        firsts = np.flatnonzero(np.diff(patient, prepend=-1))
+        totals = np.add.reduceat(weights, firsts) / weights.sum()
+        few = max(int(len(totals) * _FEW_PATIENTS), min(3, len(totals) // 15))
+        heaviest = np.argpartition(-totals, few)[:few]
+        if (share := totals[heaviest].sum()) > 0.5:
+            ids = table.ids[patient[firsts[heaviest[np.argsort(-totals[heaviest])]]]]
+            warn(
+                ExtremeWeightsWarning,
+                f"The weights of the strategy {name!r} are dominated by a few patients: at "
+                f"followup {k}, {counted(few, 'patient')} of {len(totals):,} ({table.id} "
+                f"{listing(ids, quote=False)}) carry {share:.0%} of the total. Its estimates from "
+                "there on rest on them. Check their data and the models, or shorten followup.",
+            )
+            return

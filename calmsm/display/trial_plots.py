@@ -3,12 +3,19 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from calmsm.display.plots import axes, plain
+import pandas as pd
+
+from calmsm.display.plots import axes, balance_over_time, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Panel = Callable[["Axes"], Any]
+
+
+def balance_by_followup(table: pd.DataFrame, ax: "Axes") -> "Axes":
+    balance_over_time(table, "followup", ax).set_ylabel("Largest imbalance")
+    return ax
 
 
 def by_strategy(panels: Mapping[Any, Panel], ax: "Axes | None", height: float) -> "Axes":

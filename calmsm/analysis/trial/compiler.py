@@ -8,7 +8,7 @@ import numpy as np
 
 from calmsm.analysis.regressors import build_regressors
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
-from calmsm.analysis.trial.cloning import make_clones
+from calmsm.analysis.trial.cloning import make_clones, refuse_hindsight
 from calmsm.analysis.trial.protocol import Protocol
 from calmsm.analysis.trial.records import TrialCohort
 from calmsm.analysis.weights.censoring import union
@@ -23,7 +23,6 @@ from calmsm.formula.design import build_design
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.terms import Formula, Predictor
-from calmsm.formula.usage import refuse_own_response
 from calmsm.messages import choose
 from calmsm.models.binomial import Binomial
 from calmsm.models.families import FAMILIES
@@ -80,7 +79,8 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     terms = [node for formula in own.formulas.values() for node in formula.variables]
     _refuse_early_lags(spec, evaluator)
     firsts, modelled = np.flatnonzero(table.is_first), cohort.rows_at_risk("treatment")
-    refuse_own_response(own.node, terms, evaluator, firsts, modelled)
+    for term in terms:
+        refuse_hindsight(cohort, evaluator, term, firsts, "The treatment model")
     visit = np.unique(table.times).searchsorted(table.times)
 
     def model(role: str, rows: Ints, response: Bools, link: str = "logit") -> Submodel:

@@ -13,13 +13,17 @@ from calmsm.analysis.weights.specification import Specification
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.trial.clones import Records
 from calmsm.errors import AssignmentWarning, CodingWarning, DataError
-from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
 from calmsm.panel.frame import Frame, column_names
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor, as_numbers, level_text
+
+_MOVE_THE_EVENT = (
+    "These rows record an event. If it came before the visit, flag it on the patient's last row "
+    "with a treatment. Do not remove the patients."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,7 @@ def read_records(frame: Frame, spec: Specification) -> TrialCohort:
     elif not spec.dropout.flags:
         cause[ends_early], may_drop_out[ends_early] = 1, True
         warn_of_completers(table, ends_early)
-    treated, modelled = _read_treatment(node, spec.treatments[0].assignment, cohort.evaluator)
+    treated, modelled = _read_treatment(node, spec.treatments[0].assignment, cohort)
     records = Records(treated, modelled, may_drop_out, table.is_last)
     later = [node, *(Node("name", name, str(name), 0, len(str(name))) for name in events)]
     later += spec.dropout.flags if spec.dropout else []
@@ -97,8 +101,9 @@ def _read_events(table: Table, names: list[Any]) -> dict[Any, Bools]:
     return events
 
 
-def _read_treatment(node: Node, assignment: str, evaluator: Evaluator) -> tuple[Bools, Bools]:
+def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools, Bools]:
     """The treated rows, and those on which treatment is modelled."""
+    evaluator = cohort.evaluator
     table, column = evaluator.table, evaluator.vector(node)
     values = as_numbers(column)
     other = np.ones(len(table), bool) if values is None else (values != 0) & (values != 1)
@@ -122,7 +127,8 @@ def _read_treatment(node: Node, assignment: str, evaluator: Evaluator) -> tuple[
                 "that; assignment='every' does.",
             )
         modelled = ~started
-    require_values(evaluator, node, np.flatnonzero(modelled), "the treatment model")
+    for rows, remedy in ((modelled & cohort.died, _MOVE_THE_EVENT), (modelled, None)):
+        require_values(evaluator, node, np.flatnonzero(rows), "the treatment model", remedy)
     if np.ptp(values[modelled]) == 0:
         raise DataError(
             f"The treatment {node.text!r} never varies: it is {values[0]:g} on all "

@@ -14,6 +14,8 @@ _ROUNDING = 1e-12
 _TOLERANCE = 1e-8
 # Such a lambda is so large that rounding shows in the weights.
 _LOOSE_TOLERANCE = 1e-4
+# No weight reaches 0, or none might be left once the clones who carry it all have gone.
+_LEAST_SHARE = 1e-30
 _EASING = [10.0**power for power in (*range(12, 0, -1), 0, 0)]
 # With a solution the objective is at least the log of the smallest stayer's share.
 _UNBOUNDED = -1_000.0
@@ -118,4 +120,5 @@ def tilt(terms: Floats, before: Floats, base: Floats, stayers: Floats, rho: floa
             params += own.search(params, ridge[hard] * factor, settings).params
         again = own.check(params, ridge[hard], _LOOSE_TOLERANCE)
         result.shares[hard], result.solved[hard] = again.shares, again.solved
+    np.maximum(result.shares, _LEAST_SHARE, out=result.shares, where=base > 0)
     return result
