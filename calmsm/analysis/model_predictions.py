@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.learner_predictions import LearnerPredictions
 from calmsm.analysis.new_rows import basis_on, defined_on, evaluator_for
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.submodel import Submodel
@@ -149,6 +150,9 @@ class Predictions:
         return pd.DataFrame(np.column_stack(columns), table.frame.index, list(names))
 
 
+AnyPredictions = Predictions | LearnerPredictions
+
+
 def submodel_predictions(
     submodels: Sequence[Submodel],
     fits: Mapping[str, RegressionFit],
@@ -156,8 +160,10 @@ def submodel_predictions(
     family: str = "binomial",
     link: str = "logit",
     levels: Sequence[str] = (),
-) -> Predictions:
+) -> AnyPredictions:
     """For the submodels of one formula. The defaults are those of a model of censoring."""
+    if submodels[0].learner is not None:
+        return LearnerPredictions(submodels, evaluator, () if family == "binomial" else levels)
     predictors = [each for model in submodels for each in _predictors(model, fits[model.name])]
     regression = submodels[0].regression
     rows = submodels[0].rows[regression.pooling.case >= 0]

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from calmsm.analysis.weights.cohort import read_cohort
 from calmsm.analysis.weights.compiler import compile_weights
+from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.refusals import refuse_failure
 from calmsm.analysis.weights.specification import Specification, checked, read_events
@@ -40,6 +41,10 @@ def fit_weights(
     initial: Any = None,
     sample_weights: Any = None,
     gaps: Gaps = "raise",
+    learner: Any = None,
+    folds: int = 5,
+    seed: Any = None,
+    progress: bool = True,
 ) -> Weights:
     """Estimate inverse probability of treatment and censoring weights, and calibrate them.
 
@@ -104,6 +109,19 @@ def fit_weights(
     gaps : {"raise", "censor", "renumber"}
         For a skipped visit or late entry: raise, end follow-up at the first gap, or count each
         patient's rows as consecutive visits.
+    learner : scikit-learn classifier or dict, optional
+        Gives the chances of the denominator and censoring models, in place of maximum
+        likelihood; a dict by those two names chooses for each. A copy of it is fitted to the
+        formula's columns, as an array without the intercept, and predicts each patient from the
+        folds that leave them out. Numerators and restrictions are unchanged. Standard errors
+        hold its chances fixed. It needs ``pip install "calmsm[learners]"``.
+    folds : int, default 5
+        The number of folds of patients, for `learner`.
+    seed : int or numpy.random.Generator, optional
+        Sets the folds, whatever the order of the rows, and any ``random_state`` of the learner
+        that is None. The summary shows the seed that was used.
+    progress : bool, default True
+        Show a progress bar once the learners have taken over a second.
 
     Returns
     -------
@@ -154,6 +172,9 @@ def fit_weights(
         initial=initial,
         sample_weights=sample_weights,
         gaps=gaps,
+        learners=read_learners(
+            learner, folds, seed, progress, denominator=denominator, censoring=censoring
+        ),
     )
     spec = checked(spec)
     keep_freed_memory()

@@ -5,14 +5,17 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.model_predictions import Predictions
+from calmsm.analysis.model_predictions import AnyPredictions
 from calmsm.diagnostics.model_tables import ModelDescription
 from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
 from calmsm.messages import listing
 
 
 class FittedModel:
     """One of the models behind a set of weights. It is read-only.
+
+    One that a learner fitted has `predict` and `summary`, but no coefficients.
 
     Examples
     --------
@@ -22,12 +25,20 @@ class FittedModel:
     <FittedModel: censoring>
     """
 
-    def __init__(self, description: ModelDescription, predictions: Predictions) -> None:
+    def __init__(self, description: ModelDescription, predictions: AnyPredictions) -> None:
         self._predictions = predictions
         self._role, self._facts, self._table, self._aliased = description
 
     def __repr__(self) -> str:
         return f"<FittedModel: {self._role}>"
+
+    def _column(self, name: str) -> pd.Series:
+        if self._table is None:
+            raise CalmsmError(
+                f"A learner fitted the model {self._role!r}, so it has no coefficients. predict() "
+                "gives its chances, and summary() describes it."
+            )
+        return self._table[name].rename(None).copy()
 
     @property
     def params(self) -> pd.Series:
@@ -43,7 +54,7 @@ class FittedModel:
         >>> weights.models["numerator"].params.index.tolist()
         ['Intercept', 'lag(a0)']
         """
-        return self._table["estimate"].rename(None).copy()
+        return self._column("estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -56,7 +67,7 @@ class FittedModel:
         >>> bool((weights.models["denominator"].bse > 0).all())
         True
         """
-        return self._table["se"].rename(None).copy()
+        return self._column("se")
 
     @property
     def aliased(self) -> list[str]:
@@ -92,7 +103,8 @@ class FittedModel:
             predictor if there are several. A censoring model of `fit_weights` gives the chance
             of *staying* after the row; one of `calmsm.ipw` gives that of the flag, as in R. A
             Cox model gives the chance of a change at the row's time, and its linear predictor
-            is 0 where every column is.
+            is 0 where every column is. A learner gives the out-of-fold chances that the weights
+            use; with `data`, the mean of the folds' classifiers.
 
         Examples
         --------
@@ -114,10 +126,12 @@ class FittedModel:
         >>> weights.models["numerator"].summary()
         Numerator model...
         """
+        argument, colon, column = self._role.partition(": ")
+        title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
+        if self._table is None:
+            return Summary(title, self._facts, {}, ["A learner has no coefficients."])
         table = self._table.assign(z=self._table["estimate"] / self._table["se"])
         notes = [f"Aliased, and dropped: {listing(self._aliased, 50)}."] * bool(self._aliased)
         if not np.isfinite(table["estimate"]).all():
             notes.append("A coefficient is not finite where its rows all have the same response.")
-        argument, colon, column = self._role.partition(": ")
-        title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
         return Summary(title, self._facts, {"Coefficients": table}, notes)

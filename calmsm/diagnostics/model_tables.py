@@ -9,14 +9,17 @@ import pandas as pd
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats
+from calmsm.messages import listing
 from calmsm.models.basis import block_diagonal
 from calmsm.models.regression import RegressionFit
 
 
 class ModelDescription(NamedTuple):
+    """A learner has no `table`."""
+
     role: str
     facts: dict[str, str]
-    table: pd.DataFrame
+    table: pd.DataFrame | None
     aliased: list[str]
 
 
@@ -39,12 +42,24 @@ def describe_model(
     case: Floats,
     facts: dict[str, str],
 ) -> ModelDescription:
+    rows = f"{(submodels[0].regression.pooling.case >= 0).sum():,}"
+    if submodels[0].learner is not None:
+        facts = {"Formula": facts["Formula"], **_learner_facts(submodels), "Rows": rows}
+        return ModelDescription(submodels[0].role, facts, None, [])
     tables = [_submodel_table(model, fits[model.name], case) for model in submodels]
     aliased = [label for model in submodels for each in model.regressors for label in each.aliased]
-    rows = int((submodels[0].regression.pooling.case >= 0).sum())
-    return ModelDescription(
-        submodels[0].role, {**facts, "Rows": f"{rows:,}"}, pd.concat(tables), aliased
-    )
+    return ModelDescription(submodels[0].role, {**facts, "Rows": rows}, pd.concat(tables), aliased)
+
+
+def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
+    facts, loss = {}, 0.0
+    for model in submodels:
+        assert model.learner is not None and model.learned is not None
+        step = f", step {model.regressors[0].name}" * (len(submodels) > 1)
+        facts["Learner"] = model.learner.description
+        facts[f"Columns{step}"] = listing(model.learner.columns, 50, quote=False)
+        loss -= np.log(model.learned[model.responses, np.arange(len(model.rows))]).sum()
+    return facts | {"Log loss": f"{loss / len(submodels[0].rows):.4f} a row, out of fold"}
 
 
 def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.DataFrame:

@@ -8,16 +8,19 @@ from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats
+from calmsm.engine.process import Fits
 from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmError
 from calmsm.messages import choose
-from calmsm.models.regression import RegressionFit
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text
 
 
-def chances(model: Submodel, fit: RegressionFit) -> list[Floats]:
+def chances(model: Submodel, fits: Fits) -> list[Floats]:
     """For each response that a categorical model can have, its chance on every row."""
+    if model.learned is not None:
+        return list(model.learned)
+    fit = fits[model.name]
     regression, codes = model.regression, range(1, max(int(model.regression.response.max()), 1) + 1)
     others = [np.exp(regression.log_density(fit, np.full(1, code * 1.0))[0]) for code in codes]
     return [regression.pooling.per_row(chance) for chance in (1 - np.sum(others, axis=0), *others)]
@@ -53,7 +56,7 @@ def fitted_chances(
     code = levels.index(choose("level", text, levels[int(is_stepwise) :]))
     model = treatment.steps[code - 1 if is_stepwise else 0].denominator
     wanted = 1 if is_stepwise else code
-    chance = chances(model, estimate.fits[model.name])[wanted]
+    chance = chances(model, estimate.fits)[wanted]
     has_it = model.regression.pooling.per_row(model.regression.response) == wanted
     event = f"{name} {'>=' if is_stepwise else '='} {text}"
     rest = f"{name} = {levels[code - 1]}" if is_stepwise or len(levels) == 2 else "other levels"

@@ -5,6 +5,7 @@ import pandas as pd
 
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.refusals import culprits, separated_rows
+from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.diagnostics.balance import balance_table, numerator_covariates
 from calmsm.diagnostics.findings import Findings
@@ -14,6 +15,7 @@ from calmsm.messages import listing
 
 # In print, "stopped" would read as "stopped treatment".
 _HEADINGS = {"stopped": "ended otherwise"}
+LEARNER_NOTE = "Every kind of standard error holds the learner's chances fixed."
 
 
 def summarise_weights(analysis: Analysis, estimate: WeightEstimate) -> Findings:
@@ -80,6 +82,7 @@ def _facts(analysis: Analysis, estimate: WeightEstimate) -> dict[str, str]:
     for role, formula in spec.formulas.items():
         argument, colon, column = role.partition(": ")
         facts[argument.replace("_", " ").capitalize() + colon + column] = formula.text
+    facts |= learner_facts(analysis.submodels)
     if estimate.clipped is not None:
         facts["Truncation"] = _truncation(analysis, estimate)
     if estimate.shrinkage is not None:
@@ -90,6 +93,14 @@ def _facts(analysis: Analysis, estimate: WeightEstimate) -> dict[str, str]:
     elif spec.calibrate:
         facts["Calibration"] = f"all {len(analysis.labels):,} restrictions are met"
     return facts
+
+
+def learner_facts(models: list[Submodel]) -> dict[str, str]:
+    return {
+        f"{model.role.partition(': ')[0].capitalize()} learner": model.learner.description
+        for model in models
+        if model.learner is not None
+    }
 
 
 def _truncation(analysis: Analysis, estimate: WeightEstimate) -> str:
@@ -148,6 +159,7 @@ def _notes(analysis: Analysis, estimate: WeightEstimate) -> list[str]:
         notes.append("Left out: patients with no visit after baseline who are not dropouts.")
     if spec.initial is not None:
         notes.append("The initial weights were supplied; the formulas give the restrictions.")
+    notes += [LEARNER_NOTE] * analysis.has_learner
     if spec.truncate is not None:
         notes.append(
             "Initial weights are clipped at quantiles {:g} and {:g}.".format(*spec.truncate)
@@ -159,7 +171,8 @@ def _notes(analysis: Analysis, estimate: WeightEstimate) -> list[str]:
 
 def _model_notes(analysis: Analysis, estimate: WeightEstimate) -> list[str]:
     notes = []
-    blocks = [(model.name, each) for model in analysis.submodels for each in model.regressors]
+    parametric = [model for model in analysis.submodels if model.learner is None]
+    blocks = [(model.name, each) for model in parametric for each in model.regressors]
     for process, each in analysis.balanced:
         kind, colon, column = process.partition(": ")
         is_given = f"{kind}_balance{colon}{column}" in analysis.spec.formulas

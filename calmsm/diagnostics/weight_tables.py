@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm import limits
-from calmsm.analysis.model_predictions import Predictions, submodel_predictions
+from calmsm.analysis.model_predictions import AnyPredictions, submodel_predictions
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats
@@ -63,7 +63,7 @@ def weight_factors(analysis: Analysis, estimate: WeightEstimate) -> pd.DataFrame
 
 def fitted_models(
     analysis: Analysis, estimate: WeightEstimate
-) -> dict[str, tuple[ModelDescription, Predictions]]:
+) -> dict[str, tuple[ModelDescription, AnyPredictions]]:
     models = {}
     for owner in analysis.compiled:
         family = "binomial (logit), for staying in the study"

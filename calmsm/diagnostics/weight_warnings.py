@@ -13,7 +13,6 @@ from calmsm.arrays import Floats, Ints, gather
 from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
 from calmsm.diagnostics.overlap import chances
 from calmsm.engine.process import Fits
-from calmsm.engine.processes.dropout import STAYS
 from calmsm.engine.weights import WeightEstimate, point_estimate
 from calmsm.errors import AdjustmentWarning, ExtremeWeightsWarning, PositivityWarning
 from calmsm.messages import counted, listing, warn
@@ -55,7 +54,7 @@ def warn_of_weights(analysis: Analysis, estimate: WeightEstimate) -> None:
 def _is_sound(analysis: Analysis, model: Submodel, fits: Fits) -> bool:
     """A model that supplied weights make needless may have failed."""
     if (fit := fits.get(model.name)) is None:
-        return False
+        return model.learner is not None
     return analysis.problem.needs_denominators or bool(fit.converged[0] and not fit.separated)
 
 
@@ -71,7 +70,9 @@ def _fixed_course(analysis: Analysis, treatment: CompiledTreatment, fits: Fits) 
     places, own, lowest = places[chosen], None, None
     if response.levels:
         own = np.sum([m.log_chance(fits)[0, places] for _, m in treatment.process.steps], axis=0)
-    if len(response.levels) > 2:
+    if len(response.levels) > 2 and first.denominator.learned is not None:
+        lowest = np.log(first.denominator.learned[0, chosen])
+    elif len(response.levels) > 2:
         model = treatment.process.steps[0][1]
         lowest = gather(
             model.regression.log_density(fits[model.name], np.zeros(1))[0], model.place[places]
@@ -99,7 +100,7 @@ def _rare_treatments(analysis: Analysis, treatment: CompiledTreatment, fits: Fit
     for step in treatment.steps if treatment.response.levels else ():
         models = step.numerator, step.denominator
         rare = np.zeros(len(step.denominator.rows), dtype=bool)
-        for usual, own in zip(*(chances(model, fits[model.name]) for model in models)):
+        for usual, own in zip(*(chances(model, fits) for model in models)):
             rare |= (own < _RARE) & (own < usual / 100) & (usual > _RULED_OUT)
         if rare.mean() > _SHARE_OF_ROWS:
             rows = analysis.follow.table.describe(step.denominator.rows[rare])
@@ -112,8 +113,7 @@ def _rare_treatments(analysis: Analysis, treatment: CompiledTreatment, fits: Fit
 
 
 def _rare_staying(analysis: Analysis, model: Submodel, fits: Fits) -> None:
-    log_chance = model.regression.log_density(fits[model.name], STAYS)[0]
-    rare = model.regression.pooling.per_row(log_chance < np.log(_RARE_STAYING))
+    rare = chances(model, fits)[1] < _RARE_STAYING
     if rare.mean() > _SHARE_OF_ROWS / 2:
         warn(
             PositivityWarning,

@@ -9,6 +9,7 @@ from calmsm import limits
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
 from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.held_chances import hold_chances
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.supplied import read_supplied, read_survey
@@ -59,18 +60,32 @@ class Analysis:
         )
 
     @property
+    def has_learner(self) -> bool:
+        return any(model.learner is not None for model in self.submodels)
+
+    @property
+    def initial_kind(self) -> str:
+        """Where the weights before calibration come from."""
+        if self.spec.initial is not None:
+            return "supplied"
+        return "learner" if self.has_learner else "maximum likelihood"
+
+    @property
     def description(self) -> str:
-        spec = self.spec
-        kind = "maximum likelihood" if spec.initial is None else "supplied"
+        spec, kind = self.spec, "from a learner" if self.has_learner else self.initial_kind
         if spec.calibrate:
             penalty = "auto" if isinstance(spec.penalty, str) else f"{spec.penalty or 0:g}"
             kind = "calibrated" + ("" if spec.penalty is None else f" with penalty {penalty}")
+            kind += ", from a learner" * self.has_learner
         survey = ", times survey weights" * (spec.sample_weights is not None)
         return f"{kind}, for {self.processes}{survey}"
 
     @property
     def refit(self) -> str:
         """What a replicate does with the weights."""
+        if self.has_learner:
+            others = f"every other model {'and the calibration ' * self.spec.calibrate}refitted"
+            return f"the learner's chances are held fixed, and {others}"
         if self.spec.initial is None:
             return f"every model {'and the calibration ' * self.spec.calibrate}refitted"
         again = ", and the calibration is refitted" * self.spec.calibrate
@@ -107,11 +122,15 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
         later = [each.node for each in spec.treatments[place + 1 :]]
         treatments.append(compile_treatment(arguments, follow, cohort, later))
         cohort.evaluator.forget_columns()
-    processes: list[Process] = [each.process for each in treatments]
     if spec.dropout is not None:
         dropout = compile_dropout(spec.dropout, follow, cohort.evaluator)
         cohort.evaluator.forget_columns()
-        processes.append(dropout.process)
+    if spec.learners is not None:
+        treatments, dropout = hold_chances(
+            spec.learners, treatments, dropout, follow, cohort.evaluator, survey
+        )
+    processes: list[Process] = [each.process for each in treatments]
+    processes += [] if dropout is None else [dropout.process]
     last = follow.grid.visits
     if dropout is None:
         processes.append(Sizes("size", range(last if follow.final else 1, last + 1)))

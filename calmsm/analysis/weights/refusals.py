@@ -120,5 +120,5 @@ def _no_solution(analysis: Analysis, estimate: WeightEstimate) -> CalibrationErr
         f"{names}. There are {len(labels)} restrictions on {analysis.follow.grid.patients:,} "
         f"patients. Pass {penalty}, which accepts a little imbalance. Or balance fewer terms "
         "(treatment_balance=, censoring_balance=) or merge sparse levels; or pass calibrate=False "
-        "for the maximum-likelihood weights."
+        f"for the {'maximum-likelihood' if not analysis.has_learner else 'uncalibrated'} weights."
     )

@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from calmsm.analysis.weights.learner_arguments import Learners
 from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
 from calmsm.engine.problem import Penalty
 from calmsm.errors import CalmsmError
@@ -30,6 +31,7 @@ class Specification:
     initial: Any = None
     sample_weights: Any = None
     gaps: Gaps = "raise"
+    learners: Learners | None = None
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -75,6 +77,8 @@ def checked(spec: Specification) -> Specification:
     penalty = read_penalty(spec.penalty)
     if not check_flag("calibrate", spec.calibrate) and penalty is not None:
         raise CalmsmError("penalty has no effect without calibrate=True.")
+    if spec.learners is not None and spec.initial is not None:
+        raise CalmsmError("learner and initial both give the initial weights. Pass one of them.")
     if spec.baseline is not None and spec.time is None:
         raise CalmsmError("baseline has no effect without id and time.")
     return replace(spec, penalty=penalty, truncate=tail_quantiles("truncate", spec.truncate))

@@ -6,6 +6,7 @@ import numpy as np
 
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
+from calmsm.analysis.weights.classifier import CrossFitted
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.process import WeightModel
 from calmsm.errors import FormulaError
@@ -26,6 +27,23 @@ class Submodel:
     regressors: list[Regressors]
     # The table's row for each row of the regression.
     rows: Ints
+    # A learner takes the regression's place. `learned` is its chance of each response on each row.
+    learner: CrossFitted | None = None
+    learned: Floats | None = None
+
+    @property
+    def responses(self) -> Ints:
+        """Each row's code, in a categorical model."""
+        return self.regression.pooling.per_row(self.regression.response).astype(np.intp)
+
+    def holding(self, model: WeightModel, rows: Ints) -> WeightModel:
+        """With the learner's chances, if it has one. `rows` is the table's row for each place."""
+        if self.learned is None:
+            return model
+        by_row = np.zeros(max(rows.max(), self.rows.max()) + 1)
+        # A place that follows a row of a censoring model is one at which the patient stayed.
+        by_row[self.rows] = np.log(self.learned[self.responses, np.arange(len(self.rows))])
+        return replace(model, held=np.where(model.place >= 0, by_row[rows], 0)[None])
 
     def on_grid(self, place: Ints, response: Floats | None = None) -> WeightModel:
         return WeightModel(self.name, self.regression, place, response)
