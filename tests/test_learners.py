@@ -133,7 +133,7 @@ def test_compare_keeps_the_learner_without_fitting_again(death, monkeypatch):
 
 @pytest.mark.parametrize("has_id", [True, False])
 def test_a_seed_gives_the_same_weights_in_any_order(death, has_id):
-    data = death if has_id else death.query("visit == 1")[["a", "x"]]
+    data = death if has_id else death.query("visit == 1")[["a", "x"]].drop_duplicates()
     tree = DecisionTreeClassifier(splitter="random", min_samples_leaf=40)
     call = {**(PLAIN if has_id else {"denominator": "a ~ x"}), "learner": {"denominator": tree}}
     order = np.random.default_rng(1).permutation(len(data))
@@ -150,7 +150,9 @@ def test_the_model_of_a_learner(death):
     rows = model.predict().notna()
     fold, fitted = folds_of(death["id"])[rows], death[rows]
     new = pd.DataFrame({"x": [-1.0, 2.0]})
-    each = [GaussianNB().fit(fitted[fold != k][["x"]], fitted["dropout"][fold != k]) for k in range(3)]
+    each = [
+        GaussianNB().fit(fitted[fold != k][["x"]], fitted["dropout"][fold != k]) for k in range(3)
+    ]
     close(model.predict(new), np.mean([one.predict_proba(new)[:, 0] for one in each], axis=0))
     own = model.predict().where(death["dropout"] == 0, 1 - model.predict())
     assert f"{-np.log(own).mean():.4f} a row" in str(model.summary())

@@ -1,0 +1,143 @@
+"""An MSM's coefficients, corrected for unmeasured confounding of a given strength."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.inference import Inference
+from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.treatment_surprise import chosen_treatment, compile_surprise
+from calmsm.analysis.resampling import Resampled, resample
+from calmsm.analysis.sample import grid_places
+from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.treatment import CompiledTreatment
+from calmsm.arrays import Floats, sum_by
+from calmsm.engine.confounding import ConfoundedReplicates, working_weights
+from calmsm.engine.outcome import OutcomeModel
+from calmsm.errors import CalmsmError, ConvergenceError
+from calmsm.messages import is_number
+from calmsm.models.glm import GLM
+from calmsm.models.gram import Gram
+from calmsm.models.regression import Regression
+
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """`params` are the MSM's, then how far each falls for a unit of confounding."""
+
+    params: Floats
+    inference: Inference
+    resampled: Resampled | None
+
+
+def read_strengths(values: Any) -> Floats:
+    given = list(values) if pd.api.types.is_list_like(values) else [values]
+    if not given or not all(is_number(each) and np.isfinite(each) for each in given):
+        raise CalmsmError(
+            "values must be a list of finite numbers, the strengths of confounding in the "
+            "outcome's units, such as [-2, -1, 0, 1, 2]."
+        )
+    return np.array(given, dtype=float)
+
+
+def confounded_treatment(
+    fitted: EstimatedMSM, name: str | None, has_ratios: bool
+) -> tuple[Analysis, CompiledTreatment]:
+    """Or an error, where the method does not cover the fit."""
+    outcome, analysis = fitted.outcome, fitted.sample.analysis
+    if outcome.link != "identity":
+        kind = "is a Cox model" if outcome.family == "cox" else f"has the {outcome.link} link"
+        remedy = "Fit family='gaussian' for differences, or evalue() on a log or logit link."
+        raise CalmsmError(
+            f"sensitivity() corrects the outcome on its own scale, so it needs an identity link; "
+            f"this MSM {kind}. {'Use evalue() for its ratios.' if has_ratios else remedy}"
+        )
+    if isinstance(fitted.sample, TrialSample):
+        raise CalmsmError(
+            "sensitivity() does not cover an emulated trial. Use it on an MSM with weights from "
+            "fit_weights, or use evalue() on a model of the trial that gives ratios."
+        )
+    if analysis is None:
+        raise CalmsmError(
+            "sensitivity() needs each patient's expected treatment, which comes from the "
+            "denominator of fit_weights. Weights of your own can go there as initial=, with "
+            "calibrate=False."
+        )
+    return analysis, chosen_treatment(analysis, name)
+
+
+def estimate_sensitivity(
+    fitted: EstimatedMSM, treatment: CompiledTreatment, cov_type: str, resampled: Resampled | None
+) -> Sensitivity:
+    sample, outcome, model = fitted.sample, fitted.outcome, fitted.outcome.model.model
+    analysis, found = sample.analysis, sample.estimate
+    assert analysis is not None and found is not None and isinstance(model, Regression)
+    if cov_type == "stacked" and outcome.family != "gaussian":
+        raise CalmsmError(
+            "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
+            "cov_type, or jackknife()."
+        )
+    surprise = compile_surprise(analysis, treatment, grid_places(analysis, sample.rows))
+    with np.errstate(all="ignore"):
+        fits = surprise.expectation.fit(found.case)
+        total = surprise.total(fits)[0]
+    for name in (name for name, fit in fits.items() if not fit.converged[0]):
+        raise ConvergenceError(
+            f"sensitivity() needs each row's expected treatment, but the {name} did not converge. "
+            "Simplify its formula."
+        )
+    columns = model.pooling.per_row(model.columns[0])
+    working = working_weights(outcome.model, fitted.estimate.params, sample.weights[None])[0]
+    bias = _regression_of(total, columns, working, fitted)
+    params = np.concatenate([fitted.params, bias.params])
+    patients = np.searchsorted(sample.member, analysis.follow.member)
+    if resampled is not None:
+        pipeline, survey = fitted.pipeline(), analysis.problem.survey
+        estimator = ConfoundedReplicates(
+            pipeline.estimator, outcome.model, columns, surprise, fits, patients, survey
+        )
+        again = resample(replace(pipeline, estimator=estimator), resampled.plan, "Sensitivity")
+        return Sensitivity(params, again.inference(again.values[0]), again)
+    shares = bias.shares(cov_type)
+    if cov_type == "stacked":
+        per_total = np.linalg.solve(Gram(columns)(working[None])[0], columns * working)
+        through_mean = surprise.influence(fits, found.case, per_total)
+        through_mean = np.broadcast_to(through_mean, (len(shares), len(patients)))
+        shares = shares + sum_by(through_mean, outcome.cluster[patients], shares.shape[1])
+    shares = np.vstack([fitted.shares(cov_type), shares])
+    return Sensitivity(params, Inference(cov_type, shares @ shares.T), None)
+
+
+def _regression_of(
+    total: Floats, columns: Floats, working: Floats, fitted: EstimatedMSM
+) -> EstimatedMSM:
+    """Least squares with the MSM's columns and working weights, as an MSM for its sandwich."""
+    sample, patient = fitted.sample, fitted.outcome.model.patient
+    regression = Regression(
+        GLM("gaussian", "identity", total), total, [columns], np.arange(len(total))
+    )
+    model = OutcomeModel(regression, patient, working / sample.weights)
+    estimate = model.estimate(sample.weights[None], np.ones((1, len(sample.member))))
+    return EstimatedMSM(replace(fitted.outcome, model=model), sample, estimate)
+
+
+def sensitivity_table(
+    fitted: EstimatedMSM, found: Sensitivity, strengths: Floats, alpha: float
+) -> pd.DataFrame:
+    regressors = fitted.outcome.regressors
+    transform, labels = regressors.basis.transform, regressors.labels
+    own, bias = np.split(found.params, 2)
+    fall = transform @ bias
+    fall[np.abs(fall) <= _ROUNDING * np.abs(transform).sum(axis=1) * np.abs(bias).max()] = np.nan
+    matrix = np.vstack([np.hstack([transform, -each * transform]) for each in strengths])
+    table = found.inference.linear(found.params, matrix, alpha).assign(
+        bias=np.repeat(strengths, len(labels)),
+        term=labels * len(strengths),
+        zero_at=np.tile(transform @ own / fall, len(strengths)),
+    )
+    return table[["bias", "term", "estimate", "se", "lower", "upper", "zero_at"]]

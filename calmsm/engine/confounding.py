@@ -1,0 +1,144 @@
+"""How an MSM with an identity link moves under unmeasured confounding of strength alpha.
+
+The corrected outcome is Y - alpha B, where B sums treatment less its expectation over a patient's
+visits so far. So the estimate is the MSM's own, less alpha times the regression of B.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.failure import Failure, Failures
+from calmsm.engine.outcome import OutcomeModel
+from calmsm.engine.pipeline import Estimator
+from calmsm.engine.process import Fits, WeightModel
+from calmsm.engine.weights import case_weights
+from calmsm.models.glm import GLM
+from calmsm.models.gram import Gram
+from calmsm.models.regression import Regression
+from calmsm.panel.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """A treatment's expected value on its modelled rows, which the models' places run over.
+
+    `scores` are the levels' values, and None for a dose. Several models are the steps from one
+    level to the next. With none, `held` is the expectation.
+    """
+
+    models: Sequence[WeightModel]
+    scores: Floats | None
+    held: Floats | None = None
+
+    def fit(self, case: Floats, start: Fits | None = None) -> Fits:
+        return {
+            m.name: m.regression.fit(case, None if start is None else start[m.name].params[0])
+            for m in self.models
+        }
+
+    def mean(self, fits: Fits) -> Floats:
+        if self.held is not None:
+            return self.held[None]
+        first = self.models[0]
+        if self.scores is None:
+            return first.regression.predictors(fits[first.name].params)[0][:, first.place]
+        return np.asarray(self.scores[0] + sum(part for part, _ in self._parts(fits)))
+
+    def _parts(self, fits: Fits) -> list[tuple[Floats, list[WeightModel]]]:
+        """What each higher level adds to the mean, and the models whose chances multiply in it."""
+        assert self.scores is not None
+
+        def of(model: WeightModel, code: int) -> WeightModel:
+            return WeightModel(model.name, model.regression, model.place, np.full(1, code * 1.0))
+
+        if len(self.models) == 1:
+            gains = self.scores[1:] - self.scores[0]
+            chains = [[of(self.models[0], code)] for code in range(1, len(self.scores))]
+        else:
+            gains, steps = np.diff(self.scores), [of(model, 1) for model in self.models]
+            chains = [steps[:reached] for reached in range(1, len(self.scores))]
+        return [
+            (gain * np.exp(sum(model.log_chance(fits) for model in chain)), chain)
+            for gain, chain in zip(gains, chains)
+        ]
+
+    def pull_back(self, fits: Fits, case: Floats, per_mean: Floats) -> Any:
+        """From derivatives in each row's mean to those in the case weights."""
+        if self.held is not None:
+            return 0.0
+        if self.scores is None:
+            model = self.models[0]
+            slope = model.by_kind(per_mean)
+            return model.regression.pull_back(fits[model.name], case, [slope, 0 * slope])
+        return sum(
+            model.pull_back(fits, case, model.by_kind(per_mean * part))
+            for part, chain in self._parts(fits)
+            for model in chain
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Surprise:
+    """B. `modelled` and `wanted` are the grid rows of the treatment's values and of the MSM."""
+
+    expectation: Expectation
+    values: Floats
+    grid: Grid
+    modelled: Ints
+    wanted: Ints
+
+    def total(self, fits: Fits) -> Floats:
+        residual = self.values - self.expectation.mean(fits)
+        sums = np.zeros((len(residual), len(self.grid)))
+        # A patient left out of a resample may lie outside the domain of its fits.
+        sums[:, self.modelled] = np.nan_to_num(residual, posinf=0, neginf=0)
+        return self.grid.cumulate(sums).take(self.wanted, axis=1)
+
+    def influence(self, fits: Fits, case: Floats, per_total: Floats) -> Any:
+        """From derivatives in each row's B to those in each patient's count."""
+        slopes = np.zeros((len(per_total), len(self.grid)))
+        slopes[:, self.wanted] = per_total
+        per_mean = -self.grid.cumulate_back(slopes).take(self.modelled, axis=1)
+        return self.expectation.pull_back(fits, case, per_mean) * case
+
+
+def working_weights(outcome: OutcomeModel, params: Floats, weights: Floats) -> Floats:
+    """Those with which least squares gives the MSM's `params`, whatever its family."""
+    model = outcome.model
+    assert isinstance(model, Regression) and isinstance(model.likelihood, GLM)
+    precision = model.likelihood.expected_curvature(model.predictors(params / model.units)[0])
+    return np.where(weights > 0, outcome.with_trials(weights) * model.pooling.per_row(precision), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ConfoundedReplicates:
+    """The estimator that keeps the MSM's coefficients, and beside them those of B.
+
+    `patients` are the grid's among those that are resampled.
+    """
+
+    msm: Estimator
+    outcome: OutcomeModel
+    columns: Floats
+    surprise: Surprise
+    start: Fits
+    patients: Ints
+    survey: Floats | None
+
+    @np.errstate(all="ignore")
+    def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
+        (params, *_), failures = self.msm.replicate(weights, counts)
+        case = case_weights(counts[:, self.patients], self.survey)
+        fits, failures = self.surprise.expectation.fit(case, self.start), dict(failures)
+        for name, fit in fits.items():
+            for member in np.flatnonzero(~fit.converged).tolist():
+                failures.setdefault(member, Failure(f"no convergence: {name}", name))
+        working = working_weights(self.outcome, params, weights)
+        working[list(failures)] = 1
+        totals = (working * self.surprise.total(fits)) @ self.columns.T
+        slopes = np.linalg.solve(Gram(self.columns)(working), totals[..., None])[..., 0]
+        return (np.hstack([params, slopes]),), failures
