@@ -1,5 +1,15 @@
+import os
+import re
 import shutil
+from functools import cache
+from html import escape
+from io import StringIO
 from pathlib import Path
+
+import matplotlib
+from docutils.nodes import SkipNode
+from matplotlib.font_manager import FontProperties
+from matplotlib.mathtext import math_to_image
 
 import calmsm
 
@@ -13,6 +23,7 @@ html_theme = "furo"
 html_static_path = ["_static"]
 html_css_files = ["custom.css"]
 html_show_copyright = False
+html_math_renderer = "mathtext"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
@@ -26,3 +37,43 @@ shutil.rmtree(here / "vignettes", ignore_errors=True)
 shutil.copytree(
     here.parent / "vignettes", here / "vignettes", ignore=shutil.ignore_patterns(".*", "*.py")
 )
+
+# Each notebook's kernel runs this first.
+os.environ["PYTHONSTARTUP"] = str(here / "strict_warnings.ipy")
+# A kernel that inherits another backend draws no figures, and says nothing.
+os.environ.pop("MPLBACKEND", None)
+
+
+@cache
+def typeset(latex):
+    """An equation as inline SVG, in the text's colour and on its baseline.
+
+    Sphinx's own renderers need a network (MathJax) or LaTeX (imgmath). Matplotlib's needs neither,
+    but knows only a subset of TeX, without environments such as `aligned`.
+    """
+    latex, file, points = " ".join(latex.split()), StringIO(), 20
+    font = FontProperties(size=points, math_fontfamily="cm")
+    with matplotlib.rc_context({"savefig.transparent": True, "svg.fonttype": "path"}):
+        depth = math_to_image(f"${latex}$", file, font, format="svg")
+    drawing = re.sub(r"<(metadata|style).*?</\1>| id=\"\w+_\d+\"", "", file.getvalue(), flags=re.S)
+    width, height, body = re.search(r'viewBox="0 0 (\S+) (\S+)".*?>(.*)', drawing, re.S).groups()
+    # Computer Modern needs to be a little larger to match the text.
+    em = points / 1.15
+    size = f"width: {float(width) / em:.2f}em; vertical-align: {-depth / em:.2f}em"
+    label = f'role="img" aria-label="{escape(latex)}"'
+    return f'<svg class="tex" {label} viewBox="0 0 {width} {height}" style="{size}">{body.strip()}'
+
+
+def visit_inline_math(writer, node):
+    writer.body.append(typeset(node.astext()))
+    raise SkipNode
+
+
+def visit_math_block(writer, node):
+    for equation in node.astext().split("\n\n"):
+        writer.body.append(f'<p class="equation">{typeset(equation)}</p>')
+    raise SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathtext", (visit_inline_math, None), (visit_math_block, None))
