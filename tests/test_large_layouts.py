@@ -40,7 +40,7 @@ def test_sparse_visits_and_small_tiles_change_nothing(name, monkeypatch):
     expected = everything(name)[1]
     monkeypatch.setattr(regressors, "FEWEST_GROUPED_CELLS", 0)
     monkeypatch.setattr(placed, "_PADDED_CELLS", 0)
-    monkeypatch.setattr(calibration, "_MOST_GUIDE_CELLS", 0)
+    monkeypatch.setattr(calibration, "_MOST_WRITTEN_CELLS", 0)
     monkeypatch.setattr(moments, "_CELLS_IN_A_TILE", 150)
     monkeypatch.setattr(grid, "_NARROWEST_TILE", 150)
     weights, actual = everything(name)

@@ -4,13 +4,14 @@ Weights and goals are divided by the count of rows, so that tolerances are absol
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.coordinates import Coordinates, plain_coordinates
-from calmsm.engine.moments import Moments, factor, moments
+from calmsm.engine.coordinates import Coordinates, is_regular, plain_coordinates
+from calmsm.engine.moments import Moments, factor, moments, written_moments
 from calmsm.engine.restrictions import Restrictions, Written
 from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
@@ -19,7 +20,15 @@ _TOLERANCE = 1e-8
 # With a solution the objective per row is about minus the mean of W log(W / W0).
 _UNBOUNDED = -1_000.0
 _GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=0.1)
-_MOST_GUIDE_CELLS = 8_000_000
+_NEAR = Settings(iterations=30, reuse_below=0.03, tolerance=1e-15)
+# Up to these sizes it pays to write K out, and to let one K guide a batch of replicates.
+_MOST_WRITTEN_CELLS = 4_000_000
+_MOST_GUIDED_ROWS = 20_000
+_SAMPLED_STRIP = 10
+
+
+def _is_small(restrictions: Restrictions) -> bool:
+    return restrictions.size * len(restrictions.history.grid) <= _MOST_WRITTEN_CELLS
 
 
 class Solution(NamedTuple):
@@ -48,7 +57,7 @@ class Guide:
     @classmethod
     def of(cls, solution: Solution, restrictions: Restrictions) -> "Guide":
         gram, fixed = None, {}
-        if restrictions.size * len(restrictions.history.grid) <= _MOST_GUIDE_CELLS:
+        if _is_small(restrictions) and len(restrictions.history.grid) <= _MOST_GUIDED_ROWS:
             matrix = restrictions.written()
             gram, pairs = (
                 Gram(matrix.astype(np.float32)),
@@ -71,10 +80,17 @@ class Calibration:
         own = self.restrictions.members(chosen), self.base[chosen], self.goal[chosen]
         return Calibration(*own, self.coordinates.members(chosen))
 
+    @cached_property
+    def _written(self) -> tuple[Floats, Floats]:
+        """One problem's K' and base, without the rows of patients who were not drawn."""
+        drawn = self.base[0] != 0
+        return self.restrictions.written(drawn), self.base[0, drawn]
+
     def _moments(self, multipliers: Floats, fresh: Bools, guide: Gram | None) -> Moments:
+        if guide is None and _is_small(self.restrictions):
+            return written_moments(*self._written, multipliers[0], bool(fresh[0]))
         if guide is None:
-            found = moments(self.restrictions, self.base, multipliers, with_gram=bool(fresh.any()))
-            return found._replace(gram=found.gram[fresh]) if fresh.any() else found
+            return moments(self.restrictions, self.base, multipliers, with_gram=bool(fresh[0]))
         weights = factor(self.restrictions.tilt(multipliers))
         weights *= self.base
         gram = guide(weights if fresh.all() else weights[fresh]) if fresh.any() else np.zeros(0)
@@ -91,7 +107,7 @@ class Calibration:
             multipliers, pull = own.coordinates.multipliers(params), own.coordinates.ridge * params
             total, totals, gram = own._moments(multipliers, fresh, guide)
             value = total - (own.goal * multipliers).sum(axis=1) + (pull * params).sum(axis=1) / 2
-            hessian = own.coordinates.members(fresh).hessian(gram) if fresh.any() else gram
+            hessian = own.coordinates.members(fresh).hessian(gram) if fresh.any() else gram[:0]
             return value, own._gradient(totals - own.goal, params), hessian
 
         is_exact = self.coordinates.scale is not None
@@ -102,11 +118,20 @@ class Calibration:
     def _gradient(self, left: Floats, params: Floats) -> Floats:
         return self.coordinates.gradient(left[:, None])[:, 0] + self.coordinates.ridge * params
 
+    def _factors(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        """W / W0, and K'W."""
+        if "_written" not in vars(self):
+            factors = factor(self.restrictions.tilt(multipliers))
+            return factors, self.restrictions.totals(factors * self.base)
+        (matrix, base), factors = self._written, np.ones(self.base.shape)
+        factors[self.base != 0] = own = factor(multipliers[0] @ matrix)
+        return factors, (matrix @ (own * base))[None]
+
     def _checked(self, found: Minimum) -> Solution:
         """Every restriction is checked, those that were set aside as redundant too."""
         coordinates = self.coordinates
-        factors = factor(self.restrictions.tilt(coordinates.multipliers(found.params)))
-        left = self.restrictions.totals(factors * self.base) - self.goal
+        factors, totals = self._factors(coordinates.multipliers(found.params))
+        left = totals - self.goal
         if coordinates.scale is None:
             met = np.abs(self._gradient(left, found.params)) <= _TOLERANCE
         else:
@@ -125,10 +150,24 @@ class Calibration:
 
     def solve_near(self, guide: Guide) -> Solution:
         """Many replicates. Gradients are exact, so the guide changes only the path."""
-        found = self._minimise(np.tile(guide.start, (len(self.base), 1)), _GUIDED, guide.gram)
-        return self._checked(found)
+        start = np.tile(guide.start, (len(self.base), 1))
+        if guide.gram is not None:
+            return self._checked(self._minimise(start, _GUIDED, guide.gram))
+        singly = (self.members(slice(member, member + 1)) for member in range(len(start)))
+        found = [own._checked(own._minimise(start[:1], _NEAR, None))[1:] for own in singly]
+        return Solution(self.coordinates, *map(np.concatenate, zip(*found)))
 
 
 def exact_coordinates(restrictions: Restrictions, case: Floats, runs: list[slice]) -> Coordinates:
-    """For one problem, whose rows count `case` times."""
-    return plain_coordinates(moments(restrictions, case / case.sum()).gram[0], runs)
+    """For one problem, whose rows count `case` times.
+
+    K's second moments only set scales and find redundancy, so a sample that shows none will do.
+    """
+    tiles = restrictions.history.grid.tiles()
+    strip = np.cumsum([tile.patients is not None for tile in tiles]) - 1
+    if strip[-1] >= _SAMPLED_STRIP // 2:
+        sample = [tile for tile, own in zip(tiles, strip) if own % _SAMPLED_STRIP == 0]
+        total, _, gram = moments(restrictions, case, tiles=sample)
+        if total[0] > 0 and is_regular(gram[0]):
+            return plain_coordinates(gram[0] / total[0], runs)
+    return plain_coordinates(moments(restrictions, case).gram[0] / case.sum(), runs)

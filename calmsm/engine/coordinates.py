@@ -61,7 +61,7 @@ def plain_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
     scale = np.ones(len(second))
     for run in runs:
         scale[run] = np.sqrt(np.diag(second)[run].max(initial=0)) or 1
-    if len(second) > _MANY and _is_regular(second):
+    if len(second) > _MANY and is_regular(second):
         units = 1 / np.sqrt(np.diag(second))
         return Coordinates(np.zeros((1, 0, 0)), units, np.zeros((1, len(units))), scale)
     values, vectors = np.linalg.eigh(second / np.outer(scale, scale))
@@ -70,7 +70,7 @@ def plain_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
     return Coordinates(matrix[None], np.zeros(0), np.zeros((1, int(kept.sum()))), scale)
 
 
-def _is_regular(second: Floats) -> bool:
+def is_regular(second: Floats) -> bool:
     try:
         pivots = np.diag(np.linalg.cholesky(second)) ** 2
     except np.linalg.LinAlgError:

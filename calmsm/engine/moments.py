@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints, sum_by
-from calmsm.engine.restrictions import Part, Restrictions
+from calmsm.arrays import Floats, Ints, consecutive, sum_by
+from calmsm.panel.grid import Tile
+from calmsm.engine.restrictions import Block, History, Part, Restrictions, Written
+from calmsm.models.gram import row_blocks
 
 _LARGEST_TILT = 300.0
-_CELLS_IN_A_TILE = 8_192
+_CELLS_IN_A_TILE = 4_096
+_Marks = list[tuple[Ints, Floats]]
 
 
 class Moments(NamedTuple):
@@ -30,59 +33,81 @@ def moments(
     multipliers: Floats | None = None,
     *,
     with_gram: bool = True,
+    tiles: list[Tile] | None = None,
 ) -> Moments:
-    """At W = base exp(K multipliers)."""
+    """At W = base exp(K multipliers), over all the rows or some `tiles`."""
     batch, size = len(base), restrictions.size
-    tiles = restrictions.history.grid.tiles(_CELLS_IN_A_TILE // batch)
+    tiles = tiles or restrictions.history.grid.tiles(_CELLS_IN_A_TILE // max(batch // 2, 1))
     total, totals = np.zeros(batch), np.zeros((batch, size))
-    gram = np.zeros((batch, size, size) if with_gram else 0)
+    # Each product off the diagonal goes on one side of it, and those on it are halved.
+    half = np.zeros((batch, size, size) if with_gram else (batch, 0, 0))
     for tile, *parts in zip(tiles, *(block.parts(tiles) for block in restrictions.blocks)):
-        dense, marks = _numbered(parts, restrictions.slices)
+        numbers, dense, marks = _stacked(parts, restrictions.slices, batch)
         weights = base[:, tile.rows]
         if multipliers is not None:
-            tilt = np.zeros(weights.shape)
-            for at, values in dense:
-                tilt += (multipliers[:, None, at] @ values)[:, 0]
+            tilt = (multipliers[:, None, numbers] @ dense)[:, 0]
             for number, values in marks:
                 tilt += multipliers.take(number, axis=1) * values
             weights = factor(tilt) * weights
         total += weights.sum(axis=1)
-        for at, values in dense:
-            totals[:, at] += (values @ weights[..., None])[..., 0]
+        totals[:, numbers] += (dense @ weights[..., None])[..., 0]
         for number, values in marks:
             totals += sum_by(weights * values, number, size)
         if with_gram:
-            _add_products(dense, marks, weights, gram)
-    return Moments(total, totals, gram + gram.swapaxes(1, 2) if with_gram else gram)
+            weighted = dense * weights[:, None]
+            half[:, numbers[:, None], numbers] += weighted @ dense.swapaxes(1, 2) / 2
+            _add_marks(marks, numbers, weighted, weights, half)
+    return Moments(total, totals, half + half.swapaxes(1, 2))
 
 
-_Dense = list[tuple[slice, Floats]]
-_Marks = list[tuple[Ints, Floats]]
+def written_moments(matrix: Floats, base: Floats, multipliers: Floats, with_gram: bool) -> Moments:
+    """The same for one problem, whose K' is written out."""
+    total, totals, gram = 0.0, np.zeros(len(matrix)), np.zeros((len(matrix), len(matrix)))
+    for rows in row_blocks(len(base), len(matrix) // 2):
+        part = matrix[:, rows]
+        weights = factor(multipliers @ part)
+        weights *= base[rows]
+        total, totals = total + weights.sum(), totals + part @ weights
+        if with_gram:
+            gram += (part * weights) @ part.T
+    return Moments(np.array([total]), totals[None], gram[None])
 
 
-def _numbered(parts: list[Part], slices: list[slice]) -> tuple[_Dense, _Marks]:
-    dense: _Dense = []
-    marks: _Marks = []
+def block_gram(block: Block, history: History, weights: Floats) -> Floats:
+    """One block's own cross-products, for so few replicates at a time that they stay in cache."""
+    if isinstance(block, Written):
+        return block.gram(weights)
+    own, step = Restrictions(history, [block]), max(2 * _CELLS_IN_A_TILE // weights.shape[1], 1)
+    batches = (slice(start, start + step) for start in range(0, len(weights), step))
+    return np.vstack([moments(own.members(at), weights[at]).gram for at in batches])
+
+
+def _stacked(parts: list[Part], slices: list[slice], batch: int) -> tuple[Ints, Floats, _Marks]:
+    """The restrictions that are dense on this tile and their values, then the other marks."""
+    numbers: list[int] = []
+    dense, marks = [], []
     for part, at in zip(parts, slices):
         sparse = at.start + part.dense.shape[1]
-        dense += [(slice(at.start, sparse), part.dense)] * (sparse > at.start)
-        marks += [(number + sparse, values) for number, values in part.marks]
-    return dense, marks
+        numbers += range(at.start, sparse)
+        dense.append(part.dense)
+        for number, values in part.marks:
+            if (number == number[0]).all() and sparse + number[0] not in numbers:
+                numbers.append(sparse + number[0])
+                dense.append(values[:, None])
+            else:
+                marks.append((number + sparse, values))
+    stacked = np.empty((batch, len(numbers), dense[0].shape[2]))
+    for at, values in zip(consecutive(each.shape[1] for each in dense), dense):
+        stacked[:, at] = values
+    return np.array(numbers, dtype=np.intp), stacked, marks
 
 
-def _add_products(dense: _Dense, marks: _Marks, weights: Floats, gram: Floats) -> None:
-    """Each product off the diagonal goes on one side of it, and those on it are halved."""
-    size = gram.shape[1]
-    for place, (rows, values) in enumerate(dense):
-        weighted = values * weights[:, None]
-        gram[:, rows, rows] += weighted @ values.transpose(0, 2, 1) / 2
-        for columns, other in dense[:place]:
-            gram[:, rows, columns] += weighted @ other.transpose(0, 2, 1)
-        for number, mark in marks:
-            products = (weighted * mark[:, None]).reshape(-1, len(number))
-            gram[:, rows] += sum_by(products, number, size).reshape(len(gram), -1, size)
+def _add_marks(marks: _Marks, numbers: Ints, weighted: Floats, weights: Floats, half: Floats) -> None:
+    size = half.shape[1]
     for place, (number, mark) in enumerate(marks):
+        products = (weighted * mark[:, None]).reshape(-1, len(number))
+        half[:, numbers] += sum_by(products, number, size).reshape(len(half), -1, size)
         for other_place, (other_number, other) in enumerate(marks[: place + 1]):
             products = weights * mark * other / (1 + (place == other_place))
-            for own, values in zip(gram, products):
+            for own, values in zip(half, products):
                 np.add.at(own.reshape(-1), number.astype(np.intp) * size + other_number, values)

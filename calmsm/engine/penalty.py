@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, consecutive, gather
 from calmsm.engine.coordinates import Coordinates
-from calmsm.engine.moments import moments
+from calmsm.engine.moments import block_gram
 from calmsm.engine.problem import WeightProblem
 from calmsm.engine.process import Terms
 from calmsm.engine.restrictions import Restrictions
@@ -71,7 +71,7 @@ def shrinkage(
     uncentred, is_spared = (loadings**2).sum(axis=1), np.zeros(loadings.shape[2], dtype=bool)
     squares, is_kept = np.zeros(uncentred.shape), np.zeros(uncentred.shape, dtype=bool)
     grams = {
-        at.start: moments(Restrictions(restrictions.history, [block]), base).gram
+        at.start: block_gram(block, restrictions.history, base)
         for at, block in zip(restrictions.slices, restrictions.blocks)
         if at.start < loadings.shape[1] and block.size
     }

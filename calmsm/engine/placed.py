@@ -44,6 +44,9 @@ class Placed:
         return (self.columns @ self.own(weights).T).T
 
     def at(self, rows: slice | Ints) -> Any:
-        if self.source is not None:
-            return self.columns.take(self.source[rows], axis=1)
-        return self.columns[:, rows]
+        if self.source is None:
+            return self.columns[:, rows]
+        source = self.source[rows]
+        if isinstance(rows, slice) and source[-1] - source[0] == len(source) - 1:
+            return self.columns[:, source[0] : source[-1] + 1]
+        return self.columns.take(source, axis=1)

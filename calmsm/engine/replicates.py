@@ -12,7 +12,7 @@ from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.engine.pipeline import Pipeline
 
 _CELLS_IN_A_BATCH = 200_000
-_LARGEST_BATCH = 64
+_SMALLEST_BATCH, _LARGEST_BATCH = 5, 64
 _loaded = threading.local()
 
 
@@ -46,7 +46,9 @@ class Replicates(NamedTuple):
 
 def batch_size(pipeline: Pipeline) -> int:
     """It depends on the data alone, so that rounding does not depend on the workers."""
-    return int(np.clip(_CELLS_IN_A_BATCH // pipeline.weighting.rows, 1, _LARGEST_BATCH))
+    rows = pipeline.weighting.rows
+    fewest = _SMALLEST_BATCH if rows <= _CELLS_IN_A_BATCH else 1
+    return int(np.clip(_CELLS_IN_A_BATCH // rows, fewest, _LARGEST_BATCH))
 
 
 def run_replicates(pipeline: Pipeline, scheme: Scheme, numbers: range) -> Replicates:

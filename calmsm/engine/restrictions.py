@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints, consecutive
+from calmsm.arrays import Bools, Floats, Ints, consecutive
+from calmsm.models.gram import Gram
 from calmsm.panel.grid import Grid, Tile
 
 
@@ -97,6 +98,10 @@ class Written(Block):
 
     matrix: Floats
 
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram(self.matrix)
+
     @property
     def size(self) -> int:
         return len(self.matrix)
@@ -141,14 +146,17 @@ class Restrictions:
     def totals(self, weights: Floats) -> Floats:
         return np.hstack([block.totals(weights) for block in self.blocks])
 
-    def written(self) -> Floats:
-        """K' itself, for a batch of one."""
-        grid = self.history.grid
-        matrix, tiles = np.zeros((self.size, len(grid))), grid.tiles()
-        for at, block in zip(self.slices, self.blocks):
-            for tile, (dense, marks) in zip(tiles, block.parts(tiles)):
-                own = matrix[at, tile.rows]
-                own[: dense.shape[1]] = dense[0]
+    def written(self, wanted: Bools | None = None) -> Floats:
+        """K' itself, for a batch of one, on the rows that are wanted."""
+        tiles = self.history.grid.tiles()
+        wanted = np.ones(len(self.history.grid), dtype=bool) if wanted is None else wanted
+        matrix, before = np.empty((self.size, np.count_nonzero(wanted))), np.cumsum(wanted) - wanted
+        for tile, *parts in zip(tiles, *(block.parts(tiles) for block in self.blocks)):
+            rows = np.flatnonzero(wanted[tile.rows])
+            places = slice(before[tile.rows.start], before[tile.rows.start] + len(rows))
+            for at, (dense, marks) in zip(self.slices, parts):
+                own, sparse = matrix[at, places], dense.shape[1]
+                own[:sparse], own[sparse:] = dense[0].take(rows, axis=1), 0
                 for number, values in marks:
-                    own[dense.shape[1] + number, np.arange(len(number))] += values[0]
+                    own[sparse + number[rows], np.arange(len(rows))] += values[0, rows]
         return matrix

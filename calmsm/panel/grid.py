@@ -8,7 +8,7 @@ import numpy as np
 
 from calmsm.arrays import Floats, Ints
 
-_ROWS_IN_A_TILE = 8_192
+_ROWS_IN_A_TILE = 4_096
 _NARROWEST_TILE = 512
 
 
