@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -47,13 +48,16 @@ class Regressors:
         """Without the columns' values, once a model holds them."""
         return replace(self, basis=replace(self.basis, values=np.empty((len(self.basis), 0))))
 
-    def effects(self, direction: Floats) -> Floats:
-        """How far each of the user's columns moves the predictor, along a direction."""
+    @cached_property
+    def _spreads(self) -> Floats:
         loadings = self.basis.loadings[:, self.basis.kept]
         if self.layout.predictor.intercept and self.basis.shift is None:
             loadings[:, 1:] -= np.outer(loadings[:, 0], loadings[:, 0] @ loadings[:, 1:])
-        sizes = np.linalg.norm(loadings, axis=0)
-        return (self.basis.transform @ direction) * sizes
+        return np.linalg.norm(loadings, axis=0)
+
+    def effects(self, direction: Floats) -> Floats:
+        """How far each of the user's columns moves the predictor, along a direction."""
+        return (self.basis.transform @ direction) * self._spreads
 
     def leading_terms(self, direction: Floats) -> list[str]:
         """The columns that account for a direction, the largest first."""
@@ -78,6 +82,7 @@ def build_regressors(
 
     Given each row's `visit`, a large design holds a factor of the visit as `Grouped` values.
     """
+    rows = rows.astype(np.intp, copy=False)  # Or numpy would, for each column.
     if visit is not None and (found := _by_visit(predictor, evaluator, rows, role, fitted, visit)):
         return found
     predictor = predictor if intercept else replace(predictor, intercept=True)

@@ -132,7 +132,7 @@ def read_clusters(predictor: Predictor, evaluator: Evaluator, member: Ints) -> I
 def grid_places(analysis: Analysis, rows: Ints) -> Ints:
     """The grid row whose weight is reported on each of the table's `rows`."""
     follow = analysis.follow
-    place = np.full(len(follow.table), -1)
+    place = np.full(len(follow.table), -1, dtype=np.int32)
     place[follow.row[follow.reported]] = follow.reported
     return place[rows]
 
@@ -141,7 +141,7 @@ def sample_of_weights(analysis: Analysis, estimate: WeightEstimate) -> Sample:
     follow = analysis.follow
     used = np.zeros(len(follow.table), dtype=bool)
     used[follow.row[follow.used]] = True
-    rows = np.flatnonzero(used)
+    rows = np.flatnonzero(used).astype(np.int32)
     weights = row_weights(estimate, grid_places(analysis, rows))[0]
     return Sample(
         follow.schedule, follow.member, rows, weights, analysis.description, [], analysis, estimate
@@ -170,7 +170,7 @@ def sample_of_vector(
         )
     schedule = Schedule(table, visit, bool((visit == 0).any()), visit_labels(table, visit))
     given = f"column {weights!r}" if isinstance(weights, str) else "given as a vector"
-    member = np.unique(table.patient[visit >= 0])
+    member = np.flatnonzero(np.bincount(table.patient[visit >= 0]))
     sample = Sample(
         schedule, member, rows, values[rows], _UNWEIGHTED if weights is None else given, []
     )

@@ -18,6 +18,7 @@ from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, Predictor, Term, read_formula
+from calmsm.limits import LimitError
 from calmsm.messages import check_flag, choose
 from calmsm.models.families import FAMILIES
 
@@ -124,7 +125,10 @@ def _tabulate(
     by_visit: bool,
     held: set[str],
 ) -> pd.DataFrame:
-    layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
+    try:
+        layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
+    except LimitError as error:
+        raise LimitError(f"{error} Name the terms to check, as in terms='~ age + cd4'.") from None
     visits, group = np.unique(comparison.visit * by_visit, return_inverse=True)
     modelled = design[:, comparison.modelled]
     varies = (np.ptp(modelled, axis=1) > 0) & (np.array(layout.labels) != INTERCEPT)

@@ -21,6 +21,7 @@ _TOLERANCE = 1e-8
 _UNBOUNDED = -1_000.0
 _GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=0.1)
 _NEAR = Settings(iterations=30, reuse_below=0.03, tolerance=1e-15)
+_LARGE = Settings(iterations=20, reuse_below=0.1, tolerance=1e-15)
 # Up to these sizes it pays to write K out, and to let one K guide a batch of replicates.
 _MOST_WRITTEN_CELLS = 4_000_000
 _MOST_GUIDED_ROWS = 20_000
@@ -89,11 +90,13 @@ class Calibration:
     def _moments(self, multipliers: Floats, fresh: Bools, guide: Gram | None) -> Moments:
         if guide is None and _is_small(self.restrictions):
             return written_moments(*self._written, multipliers[0], bool(fresh[0]))
-        if guide is None:
-            return moments(self.restrictions, self.base, multipliers, with_gram=bool(fresh[0]))
+        if guide is None and fresh[0]:
+            return moments(self.restrictions, self.base, multipliers)
         weights = factor(self.restrictions.tilt(multipliers))
         weights *= self.base
-        gram = guide(weights if fresh.all() else weights[fresh]) if fresh.any() else np.zeros(0)
+        gram = np.zeros(0)
+        if guide is not None and fresh.any():
+            gram = guide(weights if fresh.all() else weights[fresh])
         return Moments(weights.sum(axis=1), self.restrictions.totals(weights), gram)
 
     def _minimise(self, start: Floats, settings: Settings, guide: Gram | None) -> Minimum:
@@ -140,7 +143,13 @@ class Calibration:
 
     def solve(self) -> Solution:
         """One problem, by Newton's method with the exact Hessian."""
-        found = self._minimise(np.zeros((1, self.coordinates.size)), Settings(), None)
+        start = np.zeros((1, self.coordinates.size))
+        if not _is_small(self.restrictions):
+            # Most large problems are near their solution, and need few of the costly Hessians.
+            found = self._minimise(start, _LARGE, None)
+            if not found.unsettled[0] and (solution := self._checked(found)).solved[0]:
+                return solution
+        found = self._minimise(start, Settings(), None)
         solution = self._checked(found)
         if solution.solved[0] and found.unsettled[0] and self.coordinates.scale is not None:
             # Restrictions that hold only as some weights go to zero have no solution.

@@ -1,16 +1,18 @@
 """Weighted sums and cross-products of K, a tile at a time, so that cost is linear in the rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints, consecutive, sum_by
-from calmsm.panel.grid import Tile
 from calmsm.engine.restrictions import Block, History, Part, Restrictions, Written
 from calmsm.models.gram import row_blocks
+from calmsm.panel.grid import Tile
 
 _LARGEST_TILT = 300.0
 _CELLS_IN_A_TILE = 4_096
+# Sparse restrictions are written out on a tile that touches no more of them than this.
+_FEW_MARKS = 8
 _Marks = list[tuple[Ints, Floats]]
 
 
@@ -32,7 +34,6 @@ def moments(
     base: Floats,
     multipliers: Floats | None = None,
     *,
-    with_gram: bool = True,
     tiles: list[Tile] | None = None,
 ) -> Moments:
     """At W = base exp(K multipliers), over all the rows or some `tiles`."""
@@ -40,7 +41,7 @@ def moments(
     tiles = tiles or restrictions.history.grid.tiles(_CELLS_IN_A_TILE // max(batch // 2, 1))
     total, totals = np.zeros(batch), np.zeros((batch, size))
     # Each product off the diagonal goes on one side of it, and those on it are halved.
-    half = np.zeros((batch, size, size) if with_gram else (batch, 0, 0))
+    half = np.zeros((batch, size, size))
     for tile, *parts in zip(tiles, *(block.parts(tiles) for block in restrictions.blocks)):
         numbers, dense, marks = _stacked(parts, restrictions.slices, batch)
         weights = base[:, tile.rows]
@@ -53,10 +54,9 @@ def moments(
         totals[:, numbers] += (dense @ weights[..., None])[..., 0]
         for number, values in marks:
             totals += sum_by(weights * values, number, size)
-        if with_gram:
-            weighted = dense * weights[:, None]
-            half[:, numbers[:, None], numbers] += weighted @ dense.swapaxes(1, 2) / 2
-            _add_marks(marks, numbers, weighted, weights, half)
+        weighted = dense * weights[:, None]
+        half[:, numbers[:, None], numbers] += weighted @ dense.swapaxes(1, 2) / 2
+        _add_marks(marks, numbers, weighted, weights, half)
     return Moments(total, totals, half + half.swapaxes(1, 2))
 
 
@@ -85,24 +85,30 @@ def block_gram(block: Block, history: History, weights: Floats) -> Floats:
 def _stacked(parts: list[Part], slices: list[slice], batch: int) -> tuple[Ints, Floats, _Marks]:
     """The restrictions that are dense on this tile and their values, then the other marks."""
     numbers: list[int] = []
-    dense, marks = [], []
+    dense: list[Any] = []
+    marks: _Marks = []
     for part, at in zip(parts, slices):
         sparse = at.start + part.dense.shape[1]
         numbers += range(at.start, sparse)
         dense.append(part.dense)
-        for number, values in part.marks:
-            if (number == number[0]).all() and sparse + number[0] not in numbers:
-                numbers.append(sparse + number[0])
-                dense.append(values[:, None])
-            else:
-                marks.append((number + sparse, values))
+        if not part.marks:
+            continue
+        low = min(number.min() for number, _ in part.marks)
+        spanned = np.arange(low, max(number.max() for number, _ in part.marks) + 1)
+        if len(spanned) > _FEW_MARKS:
+            marks += [(number + sparse, values) for number, values in part.marks]
+        else:
+            numbers += (sparse + spanned).tolist()
+            dense.append(sum((n == spanned[:, None]) * v[:, None] for n, v in part.marks))
     stacked = np.empty((batch, len(numbers), dense[0].shape[2]))
     for at, values in zip(consecutive(each.shape[1] for each in dense), dense):
         stacked[:, at] = values
     return np.array(numbers, dtype=np.intp), stacked, marks
 
 
-def _add_marks(marks: _Marks, numbers: Ints, weighted: Floats, weights: Floats, half: Floats) -> None:
+def _add_marks(
+    marks: _Marks, numbers: Ints, weighted: Floats, weights: Floats, half: Floats
+) -> None:
     size = half.shape[1]
     for place, (number, mark) in enumerate(marks):
         products = (weighted * mark[:, None]).reshape(-1, len(number))

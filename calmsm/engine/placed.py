@@ -8,7 +8,7 @@ import numpy as np
 from calmsm.arrays import Bools, Floats, Ints
 
 # Below this many cells, a padded copy is small, and spares every replicate the indexing.
-_PADDED_CELLS = 4_000_000
+_PADDED_CELLS = 400_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,7 +150,8 @@ class Restrictions:
         """K' itself, for a batch of one, on the rows that are wanted."""
         tiles = self.history.grid.tiles()
         wanted = np.ones(len(self.history.grid), dtype=bool) if wanted is None else wanted
-        matrix, before = np.empty((self.size, np.count_nonzero(wanted))), np.cumsum(wanted) - wanted
+        matrix = np.empty((self.size, np.count_nonzero(wanted)))
+        before: Ints = np.cumsum(wanted) - wanted
         for tile, *parts in zip(tiles, *(block.parts(tiles) for block in self.blocks)):
             rows = np.flatnonzero(wanted[tile.rows])
             places = slice(before[tile.rows.start], before[tile.rows.start] + len(rows))

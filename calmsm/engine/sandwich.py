@@ -6,7 +6,7 @@ from calmsm.arrays import Floats, Ints
 from calmsm.engine.outcome import OutcomeEstimate
 from calmsm.models.cox import Cox
 from calmsm.models.glm import GLM
-from calmsm.models.gram import Gram
+from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.regression import Regression
 
 _CELLS_AT_ONCE = 100_000
@@ -52,19 +52,31 @@ def cr3_shares(
     model: Regression, estimate: OutcomeEstimate, weights: Floats, cluster: Ints, clusters: int
 ) -> Floats:
     """(A - A_i)^-1 u_i, in coordinates in which A is the identity."""
-    columns, score, curvature, _ = _rows(model, estimate)
-    root = np.sqrt(weights * curvature)
-    whiten = np.linalg.inv(np.linalg.cholesky(Gram(columns)((weights * curvature)[None])[0]))
-    residual = weights * score / np.where(root > 0, root, 1)
-    order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster, minlength=clusters)
+    assert isinstance(model.likelihood, GLM)
+    columns, pooling = model.columns[0], model.pooling
+    score, curvature = np.empty((2, pooling.kinds))
+    for at in row_blocks(pooling.kinds):
+        score[at] = model.fitted(estimate.fit, rows=at).score[0][0]
+        eta = model.predictors(estimate.fit.params, at)[0][0]
+        curvature[at] = model.likelihood.expected_curvature(eta)
+    information = Gram(columns)(pooling.pool(weights[None]) * curvature)[0]
+    whiten = np.linalg.inv(np.linalg.cholesky(information))
+    order = np.argsort(cluster, kind="stable") if (cluster[1:] < cluster[:-1]).any() else None
+    sizes = np.bincount(cluster, minlength=clusters)
     starts, shares = np.cumsum(sizes) - sizes, np.zeros((clusters, len(columns)))
+    kinds = pooling.kind
     for size in np.unique(sizes[sizes > 0]):
         alike = np.flatnonzero(sizes == size)
-        for group in np.array_split(alike, 1 + len(alike) * size * len(columns) // _CELLS_AT_ONCE):
-            rows = order[starts[group, None] + np.arange(size)]
-            z = (columns.take(rows.ravel(), axis=1).T @ whiten.T).reshape(*rows.shape, len(columns))
+        pieces = min(1 + len(alike) * size * len(columns) // _CELLS_AT_ONCE, len(alike))
+        for group in np.array_split(alike, pieces):
+            rows = starts[group, None] + np.arange(size)
+            rows = rows if order is None else order[rows]
+            kind, weight = kinds[rows], weights[rows]
+            root = np.sqrt(weight * curvature[kind])
+            residual = weight * score[kind] / np.where(root > 0, root, 1)
+            z = (columns.take(kind.ravel(), axis=1).T @ whiten.T).reshape(*rows.shape, len(columns))
             try:
-                shares[group] = _leave_out(z * root[rows, None], residual[rows])
+                shares[group] = _leave_out(z * root[..., None], residual)
             except FullLeverage as error:
                 raise FullLeverage(group[error.cluster], error.direction @ whiten) from None
     return whiten.T @ shares.T
@@ -72,13 +84,15 @@ def cr3_shares(
 
 def _leave_out(z: Floats, residual: Floats) -> Floats:
     """(I - Z'Z)^-1 Z'r for each cluster, through whichever of Z'Z and ZZ' is smaller."""
-    across = z.transpose(0, 2, 1)
+    across, is_short = z.transpose(0, 2, 1), z.shape[1] < z.shape[2]
+    hat = z @ across if is_short else across @ z
+    rest = np.eye(hat.shape[1]) - hat
     # The trace bounds the leverage, so few clusters need a closer look.
-    for suspect in np.flatnonzero(np.einsum("crp,crp->c", z, z) > 1 - _FULL_LEVERAGE):
-        _, values, vectors = np.linalg.svd(z[suspect], full_matrices=False)
-        if values[0] ** 2 > 1 - _FULL_LEVERAGE:
-            raise FullLeverage(int(suspect), vectors[0])
-    _, rows, width = z.shape
-    if rows < width:
-        return (across @ np.linalg.solve(np.eye(rows) - z @ across, residual[..., None]))[..., 0]
-    return np.linalg.solve(np.eye(width) - across @ z, across @ residual[..., None])[..., 0]
+    for suspect in np.flatnonzero(np.einsum("cpp->c", hat) > 1 - _FULL_LEVERAGE):
+        try:
+            np.linalg.cholesky(rest[suspect] - _FULL_LEVERAGE * np.eye(hat.shape[1]))
+        except np.linalg.LinAlgError:
+            raise FullLeverage(int(suspect), np.linalg.svd(z[suspect], False)[2][0]) from None
+    if is_short:
+        return (across @ np.linalg.solve(rest, residual[..., None]))[..., 0]
+    return np.linalg.solve(rest, across @ residual[..., None])[..., 0]

@@ -21,8 +21,9 @@ def is_unusable(column: Column) -> Bools:
 def require_values(
     evaluator: Evaluator, node: Node, rows: Ints, role: str, remedy: str | None = None
 ) -> None:
-    bad = rows[is_unusable(evaluator.column(node))[rows]]
-    if len(bad):
+    unusable = is_unusable(evaluator.column(node))
+    if unusable.any() and (found := unusable.take(rows)).any():
+        bad = rows[found]
         cause, usual_remedy = _explain(evaluator, node, bad)
         what = f"Column {node.text!r}" if node.kind == "name" else f"The term {node.text!r}"
         raise DataError(

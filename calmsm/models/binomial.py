@@ -19,7 +19,7 @@ class Binomial(Likelihood):
         self.certainty = of_mean(_ALMOST_ZERO), of_mean(1 - _ALMOST_ZERO)
 
     def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
-        sign = 2 * response - 1
+        sign = 2.0 * response - 1
         if self.link == "logit":
             return _logistic(sign, predictors[0])
         curve = LINKS[self.link].curve(predictors[0])

@@ -14,6 +14,7 @@ _SMALL_STEP = 1e-4
 # Steps that shrink tenfold, to below this, are near a finite minimum: the Hessian has settled.
 _CLOSING_IN = 3e-3
 _LONGEST_STEP = 5.0
+_MANY_PARAMETERS = 300
 # A linear predictor that still moves this much once the objective is flat is going to infinity.
 DRIFT = 1e-3
 
@@ -69,7 +70,7 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         params[moved] += step[moved]
         best[moved] = value[better]
 
-        direction = -np.linalg.solve(hessians[moved], gradient[..., None])[..., 0]
+        direction = -_solve(hessians if len(moved) == batch else hessians[moved], gradient)
         previous, length[moved] = length[moved], np.abs(direction).max(axis=1, initial=0)
         is_closing_in = length[moved] < np.minimum(previous / 10, _CLOSING_IN)
         needs_hessian[moved] = (length[moved] > settings.reuse_below) & ~is_closing_in
@@ -85,6 +86,16 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         if not len(active):
             break
     return Minimum(params + step * converged[:, None], converged, step)
+
+
+def _solve(hessians: Floats, gradients: Floats) -> Floats:
+    if len(gradients) == 1 and gradients.size > _MANY_PARAMETERS:
+        from scipy.linalg.lapack import dposv  # Its import costs more than a small fit does.
+
+        _, solution, failed = dposv(hessians[0].T, gradients[0])
+        if not failed:
+            return solution[None]
+    return np.linalg.solve(hessians, gradients[..., None])[..., 0]
 
 
 def _update(hessian: Floats, step: Floats, change: Floats) -> Floats:

@@ -23,14 +23,19 @@ class Pooling:
         sample = _fingerprint(columns, slice(None, None, max(len(case) // _SAMPLE, 1)))
         if 2 * len(np.unique(sample)) < len(sample):
             prints = _fingerprint(columns, slice(None))
-            distinct = np.unique(prints)
-            self._kind, self.kinds = np.searchsorted(distinct, prints), len(distinct)
+            sample = prints[:: max(len(case) // _SAMPLE, 1)]
+            distinct = np.unique(sample)
+            kind = np.searchsorted(distinct[:-1], prints)
+            if (unseen := distinct.take(kind) != prints).any():
+                distinct = np.union1d(distinct, prints[unseen])
+                kind = np.searchsorted(distinct, prints)
+            self._kind, self.kinds = kind.astype(np.int32), len(distinct)
             self.examples = np.empty(self.kinds, dtype=np.intp)
-            self.examples[self.kind] = np.arange(len(case))
+            self.examples[kind] = np.arange(len(case))
 
     @property
     def kind(self) -> Ints:
-        return np.arange(self.kinds) if self._kind is None else self._kind
+        return np.arange(self.kinds, dtype=np.int32) if self._kind is None else self._kind
 
     def per_row(self, per_kind: Floats) -> Floats:
         return per_kind if self._kind is None else per_kind.take(self._kind, axis=-1)

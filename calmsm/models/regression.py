@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
+from calmsm.models.binomial import Binomial
 from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.grouped import Grouped
 from calmsm.models.likelihood import Derivatives, Likelihood
@@ -53,6 +54,8 @@ class Regression:
         self.pooling = Pooling([response, *arrays, *([] if offset is None else [offset])], case)
         examples = self.pooling.examples
         self.response = response[examples]
+        if isinstance(likelihood, Binomial) and ((self.response == 0) | (self.response == 1)).all():
+            self.response = self.response.astype(np.int8)
         self.offset = None if offset is None else offset[examples]
         pooled = {id(block): block[:, examples] for block in distinct}
         self.columns = [pooled[id(block)] for block in columns]
@@ -202,7 +205,10 @@ class Regression:
         if fit.unanimous is not None:
             sizes = np.bincount(self.pooling.kind, self.pooling.case >= 0)
             for visit in np.flatnonzero(fit.unanimous[0]):
-                indicator = self.columns[0] @ (sizes * (self.visit == visit))
+                if isinstance(columns := self.columns[0], Grouped):
+                    indicator = (np.arange(len(columns)) == len(columns.dense) + visit) * 1.0
+                else:
+                    indicator = columns @ (sizes * (self.visit == visit))
                 directions.append(indicator * fit.unanimous[0, visit])
         return directions
 

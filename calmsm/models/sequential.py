@@ -12,7 +12,7 @@ def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int)
     for step in range(1, len(levels)):
         rows = treatment >= step - 1
         slot = Slot(f">= {levels[step]}", part=0 if parts == 1 else step - 1)
-        components.append(Component(Binomial(link), rows, (treatment[rows] >= step) * 1.0, (slot,)))
+        components.append(Component(Binomial(link), rows, (treatment >= step)[rows] * 1.0, (slot,)))
     return components
 
 

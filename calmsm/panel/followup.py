@@ -56,7 +56,9 @@ class FollowUp:
         return self.grid.visit <= self.last_visit[self.grid.patient]
 
     def _rows_at(self, patient: Ints, visit: Ints) -> Ints:
-        return self.last_row[patient] - np.maximum(self.last_visit[patient] - visit, 0)
+        return self.last_row.astype(np.int32)[patient] - np.maximum(
+            self.last_visit[patient] - visit, 0
+        )
 
     @cached_property
     def row(self) -> Ints:
@@ -70,7 +72,7 @@ class FollowUp:
         if self.closing:
             seen = (self.grid.visit > last) & (self.last_visit[self.grid.patient] == last)
             shown = (shown & (self.grid.visit < last)) | seen
-        return np.flatnonzero(shown)
+        return np.flatnonzero(shown).astype(np.int32)
 
     @property
     def first_target(self) -> int:

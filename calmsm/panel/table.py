@@ -23,6 +23,7 @@ from calmsm.panel.values import Column, Factor, as_numbers, comparable
 
 _ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
 _FIRST_ROWS = 1_000
+_LARGE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +121,9 @@ class Table:
             return self.columns[name]
         series = self.frame.values(name, argument)
         column = self.read(series)
-        # Small integers are quick to widen again, and as floats take eight times the memory.
-        if not (self.id is not None and self.is_whole and series.dtype == np.int8):
+        # Small integers are quick to widen again, and in a large table so is any plain number.
+        is_quick = series.dtype == np.int8 or (series.dtype == np.float64 and len(self) > _LARGE)
+        if not (self.id is not None and self.is_whole and is_quick):
             self.columns[name] = column
         if isinstance(column, Factor) and column.doubt and name not in self.frame.doubted:
             self.frame.doubted.add(name)
@@ -193,7 +195,7 @@ def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
     if id is None:
         return table
     patient, ids = read_patients(id, frame.find(id, "id"), table.describe)
-    table = Table(frame, id, time, rows, patient, ids, table.times)
+    table = Table(frame, id, time, rows.astype(np.int32), patient, ids, table.times)
     if time is not None:
         table = replace(table, times=_read_times(table))
     table = _in_order(table)

@@ -17,6 +17,7 @@ _LONGEST_WINDOW = 6
 _LEAST_PATIENTS = 5
 # Most guesses fail on the first few patients, and a right one seldom needs all to show it.
 _FEW_PATIENTS, _MANY_PATIENTS = 100, 5_000
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ Guess = Callable[[Rows], tuple[Floats, list[Floats]]]
 
 def is_made_from_treatment(rows: Rows) -> bool:
     starts = np.append(np.flatnonzero(rows.position == 0), len(rows.position))
-    few, many = (rows.head(starts[: n + 1][-1]) for n in (_FEW_PATIENTS, _MANY_PATIENTS))
+    enough = min(_MANY_PATIENTS, max(int(np.searchsorted(starts, _MANY_ROWS)), _FEW_PATIENTS))
+    few, many = (rows.head(starts[: n + 1][-1]) for n in (_FEW_PATIENTS, enough))
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
     return any(

@@ -120,10 +120,11 @@ def compile_outcome(
         response = read_outcome(node, family, evaluator, sample.rows)
     rows, patient = sample.rows, sample.patient
     regressors = build_regressors(predictor, evaluator, rows, ROLE, intercept=not times)
-    columns, own = regressors.basis.values, np.arange(len(rows))
+    columns, own = regressors.basis.values, np.arange(len(rows), dtype=np.int32)
     offset = build_offset(predictor, evaluator, rows, ROLE)
     stratifiers = [arg for special in predictor.special("strata") for arg in special.args]
     strata, intervals = Strata.learn(stratifiers, evaluator, rows), None
+    evaluator.forget_columns()
     model: Regression | Cox
     if times:
         intervals, stratum = read_intervals(times, evaluator, rows), strata.codes(evaluator, rows)

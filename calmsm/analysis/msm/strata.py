@@ -23,6 +23,8 @@ class Strata:
 
     @classmethod
     def learn(cls, nodes: list[Node], evaluator: Evaluator, rows: Ints) -> "Strata":
+        if not nodes:
+            return cls([], [], np.zeros(1, dtype=np.int64))
         levels = [as_factor(evaluator.vector(node)[rows]).used_levels() for node in nodes]
         return cls(nodes, levels, np.unique(cls(nodes, levels, rows)._keys(evaluator, rows)))
 

@@ -95,6 +95,6 @@ def build_submodel(
 
 def spread_kinds(submodel: Submodel, places: Ints | Bools, size: int) -> Ints:
     """The regression's kind of row at each of `places`, and -1 elsewhere."""
-    kinds = np.full(size, -1, dtype=np.int32)
+    kinds = np.full(size, -1, dtype=np.min_scalar_type(-2 - submodel.regression.pooling.kinds))
     kinds[places] = submodel.regression.pooling.kind
     return kinds

@@ -1,6 +1,6 @@
 """Compiling the treatment formulas: which rows are modelled, the models, the balance columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -107,6 +107,8 @@ def compile_treatment(
         levels[response.values.astype(np.intp), grid.patient[modelled]] = True
     terms = _terms([each for step in steps for each in step.balance], columns, grid.patient)
     process = Treatment(spec.name, pairs, [placed for placed, _ in columns], terms, levels)
+    if response.levels:
+        response = replace(response, values=response.values.astype(np.int8))
     return CompiledTreatment(spec, response, family, link, steps, process)
 
 
