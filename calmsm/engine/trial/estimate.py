@@ -10,6 +10,8 @@ from calmsm.engine.process import Fits, WeightModel
 from calmsm.engine.trial.weights import Calibration, Clones, Weigher
 from calmsm.engine.weights import case_weights
 
+_PARTS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class TrialProblem:
@@ -81,7 +83,9 @@ class RefittedTrial:
 
     @property
     def rows(self) -> int:
-        return max(self.problem.clones.rows, len(self.problem.models["treatment"][0].place))
+        """A step works on a small part of the rows, so larger batches still fit in the cache."""
+        rows = max(self.problem.clones.rows, len(self.problem.models["treatment"][0].place))
+        return rows // _PARTS + 1
 
     def weigh(self, counts: Floats) -> tuple[Floats, Failures]:
         found = estimate_trial(self.problem, counts[:, -self.problem.patients :], self.start)
