@@ -186,3 +186,22 @@ def test_the_risks_are_the_simulator_s_true_ones():
         for row in trial.curves().table(times=6).itertuples():
             name = row.group + ", grace 2" * (grace > 0 and row.group != "never")
             assert abs(row.risk - data.attrs["truth"][name][-1]) < 3 * row.se
+
+
+@pytest.mark.parametrize(
+    ("estimand", "lengths"),
+    [("per-protocol", [4, 2, 1, 2, 4]), ("intention-to-treat", [4, 2, 4, 4, 4])],
+)
+def test_a_grace_period_is_for_starting_and_not_for_stopping(estimand, lengths):
+    courses = [[0, 0, 1, 1], [0, 0, 0, 1], [1, 0, 1, 1], [0, 1, 0, 1], [1, 1, 1, 1]]
+    data = {"id": np.repeat(range(5), 4), "visit": np.tile(range(4), 5), "a": np.ravel(courses)}
+    trial = calmsm.emulate_trial(
+        data,
+        id="id",
+        time="visit",
+        denominator="a ~ 1",
+        strategies={"start": 1},
+        grace=2,
+        estimand=estimand,
+    )
+    assert trial.data.groupby("id").size().tolist() == lengths

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.model_predictions import Predictions, submodel_predictions
+from calmsm.analysis.model_predictions import AnyPredictions, submodel_predictions
 from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS
 from calmsm.arrays import Floats
@@ -51,7 +51,7 @@ def weight_factors(analysis: TrialAnalysis, estimate: TrialEstimate) -> pd.DataF
 
 def fitted_models(
     analysis: TrialAnalysis, estimate: TrialEstimate
-) -> dict[str, tuple[ModelDescription, Predictions]]:
+) -> dict[str, tuple[ModelDescription, AnyPredictions]]:
     models, evaluator = {}, analysis.cohort.cohort.evaluator
     for model in analysis.submodels:
         is_treatment = model.role == "denominator"
