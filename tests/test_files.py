@@ -112,6 +112,23 @@ def test_numbers_with_some_in_words_draw_one_warning(cells):
     assert len(caught) == 1
 
 
+def test_a_factor_that_was_asked_for_draws_no_warning(death):
+    data = death.assign(load=np.array(["100", "400", "<50", "<50", "<50"])[death["id"] % 5])
+    weights = fit_weights(data, **DEATH | {"denominator": "a ~ lag(a) + factor(load)"})
+    fit = fit_msm("x ~ a + as.factor(load)", weights)
+    assert fit.params.index[-1] == "as.factor(load)[T.<50]"
+    fit.summary(), weights.balance(), fit.predict_regimes({"always": {"a": 1}})
+    with pytest.warns(CodingWarning, match="'load' has the text"):
+        fit_msm("x ~ a + load", weights)
+
+
+def test_levels_of_dates_are_labelled_in_any_century():
+    days = pd.Series(np.array(["1600-01-01", "9999-12-31"], "datetime64[s]"))
+    assert list(columns("factor(x)", days)) == ["factor(x)[1600-01-01]", "factor(x)[9999-12-31]"]
+    noon = pd.Series(np.array(["2020-01-01", "9999-12-31T12:00:01"], "datetime64[s]"))
+    assert list(columns("factor(x)", noon))[1] == "factor(x)[9999-12-31 12:00:01]"
+
+
 @pytest.mark.parametrize("form", ["${}", "{} mg", "{}.5%", "({})", "{}-", "{:02}JAN2020"])
 def test_numbers_with_units_or_signs_are_no_factor_in_silence(form):
     with pytest.warns(CodingWarning, match="'x' is text.*pd.to_numeric"):

@@ -6,7 +6,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calmsm import limits
 from calmsm.arrays import Floats, Ints
@@ -18,6 +17,7 @@ from calmsm.formula.registry import Misuse, numbers
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor, Term
 from calmsm.messages import listing
+from calmsm.panel.moments import date_texts
 from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
 
@@ -161,7 +161,7 @@ def _factor_piece(node: Node, factor: Factor, reduced: bool, table: Table) -> _P
         node.args[0] if node.is_call("factor", "as.factor", "C") and len(node.args) == 1 else None
     )
     if inside is not None and inside.kind == "name" and table.holds_dates(inside.value):
-        names = list(pd.to_datetime(factor.levels, unit="D").round("s").astype(str))
+        names = date_texts(np.array(factor.levels))
     try:
         matrix, suffixes = coding(
             factor.levels, names, factor.contrasts, reduced and bool(factor.levels)

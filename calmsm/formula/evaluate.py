@@ -35,6 +35,8 @@ from calmsm.panel.values import Column, Factor
 # Here a vector is a list of constants, even if it is as long as the data.
 _LISTS = {"breaks", "vec", "knots", "boundary_knots", "parms", "probs", "levels", "labels"}
 _LISTS |= {"exclude", "contrasts", "how_many", "scores"}
+# To give a column to one of these says that its values are categories.
+_OF_LEVELS = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "strata")
 _CONSTANTS = {"T": True, "F": False, "pi": math.pi}
 _ADVICE = {
     **dict.fromkeys(("cumsum", "np.cumsum"), "it would run across patients. Use cum(x)."),
@@ -144,12 +146,13 @@ class Evaluator:
     def _line_up(self, node: Node, value: Any) -> Column:
         return line_up(value, node.text, self.table, self.memory[node.key])
 
-    def _name(self, node: Node, as_list: bool) -> Any:
+    def _name(self, node: Node, as_list: bool, as_levels: bool = False) -> Any:
         name = node.value
         state = self.memory.setdefault(node.key, {})
         is_data = state.setdefault("is_data", name in self.table.names)
         if is_data and name in self.table.names:
-            return like_the_fitted(self.table.column(name), state)
+            column = self.table.column(name, None if as_levels else "the formula")
+            return like_the_fitted(column, state)
         if not is_data:
             if name in CONTRASTS:
                 return BUILTINS[name].function()
@@ -186,12 +189,7 @@ class Evaluator:
 
     def _call_builtin(self, node: Node, entry: Builtin, state: State, as_list: bool) -> Any:
         names = entry.match(node.keywords)
-        values = [
-            f"contr.{arg.value}"
-            if name == "contrasts" and arg.kind == "name" and arg.value in SHORT_NAMES
-            else self.value(arg, as_list or name in _LISTS)
-            for arg, name in zip(node.args, names)
-        ]
+        values = [self._argument(node, arg, name, as_list) for arg, name in zip(node.args, names)]
         args, keywords = _split(values, names)
         context = [state if entry.context == "state" else self.table] if entry.context else []
         result = entry.function(*context, *args, **keywords)
@@ -199,6 +197,13 @@ class Evaluator:
         if caution := state.pop("caution", None):
             warn(FormulaWarning, f"{node.text} {caution}")
         return result
+
+    def _argument(self, call: Node, node: Node, name: str | None, as_list: bool) -> Any:
+        if node.kind == "name" and name == "contrasts" and node.value in SHORT_NAMES:
+            return f"contr.{node.value}"
+        if node.kind == "name" and node.value in self.table.names and call.is_call(*_OF_LEVELS):
+            return self._name(node, as_list or name in _LISTS, as_levels=True)
+        return self.value(node, as_list or name in _LISTS)
 
     def _check_rounding(self, node: Node, values: list[Any], rows: Any) -> None:
         if np.shape(rows) != (len(self.table),) or not rows.any():

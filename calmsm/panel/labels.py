@@ -102,7 +102,7 @@ def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None
             f"Column {name!r} is text, such as {listing(dressed[:3])}, so it is read as a factor "
             f"with {len(words) + len(numbers):,} levels. If it is a quantity, remove the units and "
             "use pd.to_numeric or pd.to_datetime; if the values are categories, use "
-            ".astype('category')."
+            "factor() or .astype('category')."
         )
     if not words or len(numbers) < 2:
         return None
@@ -115,7 +115,7 @@ def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None
     elif factor.is_text and (at_limit or len(numbers) > max(_FEW_NUMBERS, 2 * len(words))):
         remedy = (
             "If it is a measurement, recode the text as numbers; if the values are categories, "
-            "use .astype('category')."
+            "use factor() or .astype('category')."
         )
     elif at_limit and not factor.ordered and len(numbers) > _FEW_NUMBERS:
         remedy = (

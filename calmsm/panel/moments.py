@@ -31,6 +31,13 @@ def days(moments: Any) -> Floats:
     return np.array([_days_of_cell(cell) for cell in moments], dtype=float)
 
 
+def date_texts(values: Floats) -> list[str]:
+    """Days since 1970 as dates, with the time of day if any has one."""
+    seconds = np.round(values * 86_400).astype("datetime64[s]")
+    texts = np.datetime_as_string(seconds, "s" if (seconds.view("int64") % 86_400).any() else "D")
+    return [text.replace("T", " ") for text in texts.tolist()]
+
+
 def _days_of_array(series: pd.Series) -> Floats:
     if isinstance(series.dtype, pd.ArrowDtype):
         values = series.array.__arrow_array__().to_numpy()

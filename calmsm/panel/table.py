@@ -116,16 +116,20 @@ class Table:
             series if self.is_whole else take_rows(series, self.source), self.describe
         )
 
-    def column(self, name: Any, argument: str = "the formula") -> Column:
+    def column(self, name: Any, argument: str | None = None) -> Column:
+        """With the `argument` that takes it as it was read, a doubtful column draws a warning."""
         if pd.api.types.is_hashable(name) and name in self.columns:
-            return self.columns[name]
-        series = self.frame.values(name, argument)
-        column = self.read(series)
-        # Small integers are quick to widen again, and in a large table so is any plain number.
-        is_quick = series.dtype == np.int8 or (series.dtype == np.float64 and len(self) > _LARGE)
-        if not (self.id is not None and self.is_whole and is_quick):
-            self.columns[name] = column
-        if isinstance(column, Factor) and column.doubt and name not in self.frame.doubted:
+            column = self.columns[name]
+        else:
+            series = self.frame.values(name, argument or "the formula")
+            column, dtype = self.read(series), series.dtype
+            # Small integers are quick to widen again, and in a large table so is any plain number.
+            is_quick = dtype == np.int8 or (dtype == np.float64 and len(self) > _LARGE)
+            if not (self.id is not None and self.is_whole and is_quick):
+                self.columns[name] = column
+        if not (argument and isinstance(column, Factor)):
+            return column
+        if column.doubt and name not in self.frame.doubted:
             self.frame.doubted.add(name)
             warn(CodingWarning, column.doubt)
         return column
