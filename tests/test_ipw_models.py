@@ -106,7 +106,8 @@ def test_requests_for_a_converged_and_silent_fit_are_met(long):
         ({"maxit": 2}, "fitted to convergence"),
         ({"control": {"epsilon": 0.1}}, "fitted to convergence"),
         ({"control": 100}, "must be a dict"),
-        ({"trace": True}, "not printed"),
+        ({"control": "list(maxit = 2)"}, "fitted to convergence"),
+        ({"control": "list(100)"}, "named constants"),
         ({"na.action": "na.omit"}, "missing values are an error"),
         ({"subset": "sex == 1"}, "Select the rows"),
         ({"numerater": "~ 1"}, "Did you mean 'numerator'"),
@@ -115,6 +116,45 @@ def test_requests_for_a_converged_and_silent_fit_are_met(long):
 def test_other_requests_are_refused(long, option, words):
     with pytest.raises(CalmsmError, match=words):
         ipwtm(data=long, **CALL, **ON, **option)
+
+
+@pytest.mark.parametrize(
+    ("option", "prints"),
+    [
+        ({"trace": 0, "maxit": 1e3}, False),
+        ({"control": "glm.control(maxit = 100, trace = F)"}, False),
+        ({"control": "list(epsilon = 1e-10, trace = TRUE)"}, True),
+        ({"trace": True}, True),
+    ],
+)
+def test_tracing_prints_both_models(long, capsys, option, prints):
+    result = ipwtm(data=long, **CALL, **ON, **option)
+    expected = f"{result.den_mod.summary()}\n{result.num_mod.summary()}\n"
+    assert capsys.readouterr().out == expected * prints
+
+
+def test_columns_may_be_named_through_their_frame(long):
+    call = {**CALL, **MODELS["survival"], "data": long, "weights": "w"}
+    expected = ipwtm(**call).ipw_weights
+    columns = {key: call[key] for key in ("exposure", "id", "timevar", "tstart", "weights")}
+    close(ipwtm(**call | {k: f"long${v}" for k, v in columns.items()}).ipw_weights, expected)
+    close(ipwtm(**call | {k: long[v] for k, v in columns.items()}).ipw_weights, expected)
+    other = long.assign(lost=1 - long["lost"])
+    for exposure in ("other$lost", other["lost"]):
+        with pytest.raises(CalmsmError, match=r"not the same|no such column with those"):
+            ipwtm(**call | {"exposure": exposure})
+
+
+@pytest.mark.parametrize("model", ["survival", "multinomial", "independence"])
+def test_a_link_that_r_does_not_read_draws_a_warning(long, model):
+    with pytest.warns(calmsm.UnusedArgumentWarning, match="link='probit' has no effect"):
+        result = ipwtm(data=long, link="probit", **CALL, **MODELS[model])
+    close(result.ipw_weights, ipwtm(data=long, **CALL, **MODELS[model]).ipw_weights)
+
+
+def test_ticks_can_be_hidden(long):
+    ax = calmsm.ipw.ipwplot(long["w"], long["day"], binwidth=100, xaxt="n")
+    assert len(ax.get_xticks()) == 0 < len(ax.get_yticks())
 
 
 def test_an_ordinal_cauchit_model_says_that_r_differs(long):

@@ -26,7 +26,7 @@ class Qualified:
             raise self.node.error(
                 f"The data have no column {name!r}.{hint or ' Add it to them before the fit.'}"
             )
-        if self.values is not None and not _agree(self.values, get_series(table.frame, name)):
+        if self.values is not None and not agree(self.values, get_series(table.frame, name)):
             raise self.node.error(
                 f"Column {name!r} of {owner!r} is not the same as that of the data. For the "
                 f"data's, write the name alone; for that of {owner!r}, add it to the data."
@@ -49,7 +49,7 @@ def capture_column(node: Node, frame: Any) -> Qualified:
     return Qualified(node, get_series(as_frame(frame), name, f"{owner}${name}").copy())
 
 
-def _agree(theirs: pd.Series, own: pd.Series) -> bool:
+def agree(theirs: pd.Series, own: pd.Series) -> bool:
     """Row for row, or by index where the data are some of the frame's rows."""
 
     def same(values: pd.Series) -> bool:

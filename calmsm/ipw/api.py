@@ -9,7 +9,8 @@ import pandas as pd
 from calmsm.analysis.msm.left_side import read_intervals
 from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning
 from calmsm.formula.terms import Formula, read_formula
-from calmsm.ipw.options import check_fitting_options, read_corstr
+from calmsm.ipw.names import column_name
+from calmsm.ipw.options import read_corstr, read_fitting_options
 from calmsm.ipw.results import IPWResults
 from calmsm.ipw.weighting import column_node, read_exposure, weigh
 from calmsm.messages import choose, warn
@@ -37,7 +38,7 @@ def ipwpoint(
     Parameters
     ----------
     exposure : str
-        The exposure's column.
+        The exposure's column. Here and below, ``"d$art"`` and ``d["art"]`` name it too.
     family : {"binomial", "multinomial", "ordinal", "gaussian"}
     link : {"logit", "probit", "cloglog", "cauchit", "log"}, default "logit"
         For ``"binomial"``, and all but ``"log"`` for ``"ordinal"``.
@@ -51,9 +52,10 @@ def ipwpoint(
         Each row's weight in the models' fits, such as a survey weight. As in R, the result does
         not include them: multiply the two for the MSM.
     **options
-        R's ``maxit``, ``epsilon``, ``reltol``, ``trace=False`` and the like, or a dict of them
-        as ``control``. Every model is fitted to convergence, so a request to go further than
-        R's defaults is always met. Any other request is refused.
+        R's ``maxit``, ``epsilon``, ``reltol``, and the like; or ``control``, as a dict or as
+        ``"list(maxit = 100)"``. Every model is fitted to convergence, so a request to go further
+        than R's defaults is always met. ``trace=True`` prints each model once it is fitted. Any
+        other request is refused.
 
     Returns
     -------
@@ -68,12 +70,13 @@ def ipwpoint(
     <IPWResults: ... weights, mean ...>
     """
     call = _call("ipwpoint", locals())
-    check_fitting_options(options)
+    trace = read_fitting_options(options)
     choose("family", family, _POINT_FAMILIES)
     formulas = _formulas(family, numerator, denominator)
     table = sort_rows(as_frame(data))
+    exposure = column_name(exposure, table.frame, "exposure")
     model = read_exposure(table, formulas, exposure, family, link, "all", weights)
-    return weigh(model, formulas, trunc, call)
+    return weigh(model, formulas, trunc, call, trace)
 
 
 def ipwtm(
@@ -128,7 +131,7 @@ def ipwtm(
     <IPWResults: ... weights, mean ...>
     """
     call = _call("ipwtm", locals())
-    check_fitting_options(options)
+    trace = read_fitting_options(options)
     choose("family", family, (*_POINT_FAMILIES, "survival"))
     kind = choose("type", type, _TYPES.get(family, ("all", "first", "cens")))
     corstr = read_corstr(corstr)
@@ -136,6 +139,7 @@ def ipwtm(
         raise CalmsmError("family='survival' needs tstart; tstartfun() makes that column.")
     formulas = _formulas(family, numerator, denominator)
     table = _long_table(id, timevar, data)
+    exposure = column_name(exposure, table.frame, "exposure")
     model = read_exposure(table, formulas, exposure, family, link, kind, weights)
     if family == "gaussian":
         model = replace(model, corstr=corstr)
@@ -146,9 +150,10 @@ def ipwtm(
             f"to allow for a patient's earlier exposure, add lag({exposure}) to both formulas.",
         )
     if family == "survival":
-        times = [column_node(table, tstart, "tstart"), column_node(table, timevar, "timevar")]
+        tstart = column_name(tstart, table.frame, "tstart")
+        times = [column_node(table, tstart, "tstart"), column_node(table, table.time, "timevar")]
         model = replace(model, intervals=read_intervals(times, model.evaluator, model.rows))
-    return weigh(model, formulas, trunc, call)
+    return weigh(model, formulas, trunc, call, trace)
 
 
 def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
@@ -175,8 +180,8 @@ def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
     table = _long_table(id, timevar, data)
     if (early := table.times <= -1).any():
         raise DataError(
-            f"Column {timevar!r} is -1 or less on {table.describe(early)}, which is not after the "
-            "start of -1 that first rows get. Count time from 0."
+            f"Column {table.time!r} is -1 or less on {table.describe(early)}, which is not after "
+            "the start of -1 that first rows get. Count time from 0."
         )
     starts = np.where(table.is_first, -1.0, np.roll(table.times, 1))
     return table.to_series(starts, slice(None), "tstart")
@@ -186,6 +191,7 @@ def _long_table(id: Any, timevar: Any, data: Any) -> Table:
     if id is None or timevar is None:
         raise CalmsmError("Give id and timevar: the names of the patient and time columns.")
     frame = as_frame(data)
+    id, timevar = column_name(id, frame, "id"), column_name(timevar, frame, "timevar")
     get_series(frame, timevar, "timevar")
     table = sort_rows(frame, id, timevar)
     require_times(table)

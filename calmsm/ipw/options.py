@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from calmsm.errors import CalmsmError
+from calmsm.formula.parser import parse
 from calmsm.messages import check_count, check_flag, choose, is_number, listing, suggestion
 from calmsm.models.gee import CORRELATIONS
 
@@ -13,6 +14,8 @@ _LOOSEST_TOLERANCE = 1e-4
 _ITERATIONS = ("maxit", "iter_max")
 _TOLERANCES = ("epsilon", "eps", "reltol", "abstol")
 _OTHERS = ("trace", "control", "MaxNWts", "Hess", "model", "na_action")
+_CONTROLS = ("list", "glm.control", "coxph.control", "geese.control")
+_SWITCHES = {"T": True, "F": False}
 _INSTEAD = {
     "subset": "Select the rows of data first.",
     "offset": "A weight model takes no offset; add the column as a term.",
@@ -24,16 +27,15 @@ _INSTEAD = {
 }
 
 
-def check_fitting_options(options: Mapping[str, Any]) -> None:
-    """Every fit runs silently to convergence, or raises. Refuse what asks for anything else."""
+def read_fitting_options(options: Mapping[str, Any]) -> bool:
+    """Whether to trace. Every fit converges or raises: refuse what asks for anything else."""
+    trace = False
     for given, value in options.items():
         name = str(given).replace(".", "_")
         if name == "control":
-            if not isinstance(value, Mapping | None):
-                raise CalmsmError(
-                    f"control must be a dict, such as {{'maxit': 100}}; got {value!r}."
-                )
-            check_fitting_options(value or {})
+            trace |= read_fitting_options(_control(value))
+        elif name == "trace":
+            trace |= check_flag(name, value)
         elif name not in (known := (*_ITERATIONS, *_TOLERANCES, *_OTHERS)):
             advice = _INSTEAD.get(name) or (
                 f"Of R's fitting options, these are: {listing(('weights', *known), 20, False)}."
@@ -42,6 +44,25 @@ def check_fitting_options(options: Mapping[str, Any]) -> None:
             raise CalmsmError(f"The argument {given!r} is not supported. {advice}")
         elif reason := _objection(name, value):
             raise CalmsmError(f"{given}={value!r} cannot be honoured: {reason}.")
+    return trace
+
+
+def _control(value: Any) -> Mapping[str, Any]:
+    """A dict, or R's own call in quotes."""
+    if isinstance(value, Mapping | None):
+        return value or {}
+    if isinstance(value, str) and (call := parse(value)).is_call(*_CONTROLS):
+        settings = {
+            name: _SWITCHES.get(arg.value) if arg.kind == "name" else arg.value
+            for name, arg in zip(call.keywords, call.args)
+            if name and (arg.kind == "constant" or arg.value in _SWITCHES)
+        }
+        if len(settings) == len(call.args):
+            return settings
+    raise CalmsmError(
+        f"control must be a dict, such as {{'maxit': 100}}, or R's named constants in quotes, such "
+        f"as 'list(maxit = 100)'; got {value!r}."
+    )
 
 
 def _objection(name: str, value: Any) -> str | None:
@@ -50,8 +71,6 @@ def _objection(name: str, value: Any) -> str | None:
         return f"{finished} {_FEWEST_ITERATIONS} or more"
     if name in _TOLERANCES and not (is_number(value) and 0 <= value <= _LOOSEST_TOLERANCE):
         return f"{finished} {_LOOSEST_TOLERANCE:g} or less"
-    if name == "trace" and check_flag(name, value):
-        return "iterations are not printed. See den_mod.summary() for the fit"
     if name in ("Hess", "model") and not check_flag(name, value):
         return "a fitted model always keeps its standard errors and its rows. Leave it out"
     if name == "na_action" and value not in ("na.fail", "fail"):

@@ -49,8 +49,9 @@ def ipwplot(
     ax : matplotlib.axes.Axes, optional
     **graphics
         R's ``xlim`` and ``ylim``, on the scale that is drawn (boxes stand at 1, 2, ...); ``col``,
-        a matplotlib colour for the curve or the boxes; ``lwd``; ``lty``; and ``outline=False``,
-        which hides the dots beyond the whiskers. Set anything else on the axes returned.
+        a matplotlib colour for the curve or the boxes; ``lwd``; ``lty``; ``xaxt="n"`` and
+        ``yaxt="n"``, which hide the ticks; and ``outline=False``, which hides the dots beyond the
+        whiskers. Set anything else on the axes returned.
 
     Returns
     -------
@@ -92,7 +93,7 @@ def ipwplot(
         line(0 if logscale else 1, color="black", linestyle="--", linewidth=0.8)
     xlab, ylab = (own if given is None else given for given, own in zip((xlab, ylab), labels))
     ax.set(xlabel=plots.plain(xlab), ylabel=plots.plain(ylab), title=plots.plain(main))
-    ax.set(**style.limits)
+    ax.set(**style.axes)
     return ax
 
 

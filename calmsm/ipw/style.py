@@ -7,12 +7,12 @@ import numpy as np
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag, choose, is_number, listing
 
-_NAMES = ("xlim", "ylim", "col", "lwd", "lty", "outline")
+_NAMES = ("xlim", "ylim", "col", "lwd", "lty", "xaxt", "yaxt", "outline")
 _LINES = {"solid": "-", "dashed": "--", "dotted": ":", "dotdash": "-."}
 
 
 class Style(NamedTuple):
-    limits: dict[str, Any]
+    axes: dict[str, Any]
     colour: Any
     line: dict[str, Any]
     outline: bool
@@ -39,10 +39,13 @@ def read_style(graphics: dict[str, Any], has_boxes: bool) -> Style:
         numbered = {str(number): name for number, name in enumerate(_LINES, 1)}
         name = numbered.get(str(given["lty"]), given["lty"])
         line["linestyle"] = _LINES[choose("lty", name, _LINES)]
-    limits: dict[str, Any] = {
+    axes: dict[str, Any] = {
         name: _limits(name, given[name]) for name in ("xlim", "ylim") if name in given
     }
-    return Style(limits, given.get("col"), line, check_flag("outline", given.get("outline", True)))
+    for name in ("xaxt", "yaxt"):
+        if choose(name, given.get(name, "s"), ("s", "n")) == "n":
+            axes[f"{name[0]}ticks"] = []
+    return Style(axes, given.get("col"), line, check_flag("outline", given.get("outline", True)))
 
 
 def _limits(name: str, value: Any) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ from calmsm.analysis.responses import after_first_change, read_treatment
 from calmsm.analysis.weights.specification import tail_quantiles
 from calmsm.arrays import Floats
 from calmsm.diagnostics.weight_warnings import warn_of_dominance
-from calmsm.errors import CalmsmError, DataError, PortingWarning
+from calmsm.errors import DataError, PortingWarning, UnusedArgumentWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
@@ -16,10 +16,13 @@ from calmsm.formula.terms import Formula, joint_scope
 from calmsm.formula.usage import refuse_own_response
 from calmsm.ipw.checks import warn_if_censoring, warn_of_later_rows
 from calmsm.ipw.densities import Exposure
+from calmsm.ipw.names import column_name
 from calmsm.ipw.results import IPWResults
 from calmsm.messages import choose, warn
 from calmsm.models.families import FAMILIES
 from calmsm.panel.table import Table
+
+_FIXED_LINKS = {"survival": None, "multinomial": "logit", "gaussian": "identity"}
 
 
 def column_node(table: Table, name: Any, argument: str) -> Node:
@@ -37,8 +40,13 @@ def read_exposure(
     weights: Any,
 ) -> Exposure:
     own = FAMILIES["binomial" if family == "survival" else family]
-    if family == "survival" and link is not None:
-        raise CalmsmError("family='survival' takes no link. Leave it out: R does not read it.")
+    if family in _FIXED_LINKS and link not in (None, _FIXED_LINKS[family]):
+        warn(
+            UnusedArgumentWarning,
+            f"link={link!r} has no effect on the model of {name!r} with family={family!r}, here "
+            "or in R. Leave it out.",
+        )
+        link = None
     link = choose("link", own.links[0] if link is None else link, own.links)
     if (family, link) == ("ordinal", "cauchit"):
         warn(
@@ -67,6 +75,8 @@ def read_exposure(
 
 
 def _read_weights(table: Table, weights: Any, allows_zero: bool) -> Floats:
+    if isinstance(weights, str):
+        weights = column_name(weights, table.frame, "weights")
     values = table.vector(weights, "weights")
     usable = np.isfinite(values) & ((values >= 0) if allows_zero and values.any() else (values > 0))
     if not usable.all():
@@ -78,11 +88,15 @@ def _read_weights(table: Table, weights: Any, allows_zero: bool) -> Floats:
     return values
 
 
-def weigh(exposure: Exposure, formulas: dict[str, Formula], trunc: Any, call: str) -> IPWResults:
+def weigh(
+    exposure: Exposure, formulas: dict[str, Formula], trunc: Any, call: str, trace: bool
+) -> IPWResults:
     table, everything = exposure.evaluator.table, np.arange(len(exposure.evaluator.table))
     quantiles, logs, models = tail_quantiles("trunc", trunc), np.zeros(len(table)), {}
     for role, formula in formulas.items():
         density, models[role] = exposure.log_density(formula, role)
+        if trace:
+            print(models[role].summary())
         logs[exposure.rows] += density if role == "numerator" else -density
     with np.errstate(over="ignore"):
         values = np.exp(table.running_sum(logs))
