@@ -116,3 +116,11 @@ def test_refusals(people, formula, weights, words):
     people.loc[0, "onset"] = np.nan
     with pytest.raises(CalmsmError, match=words):
         balance_table(formula, weights, data=people)
+
+
+def test_standard_deviations_are_those_of_numpy():
+    data = read("survival/people.csv")
+    row = calmsm.balance_table("a ~ x", "w", data=data, sd=True).iloc[0]
+    for level, group in data.groupby("a"):
+        close(row[f"sd[{level}]"], group["x"].std())
+        close(row[f"weighted_sd[{level}]"], np.cov(group["x"], aweights=group["w"]) ** 0.5)

@@ -8,16 +8,23 @@ import pandas as pd
 from calmsm.analysis.table_rows import read_groups, term_columns, weighted_rows
 from calmsm.api.weights import Weights
 from calmsm.arrays import Floats
-from calmsm.diagnostics.table_one import Cells, compare_groups, correlate
+from calmsm.diagnostics.table_one import Cells, compare_groups, correlate, group_variances
 from calmsm.errors import CalmsmError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
+from calmsm.messages import check_flag
 from calmsm.panel.frame import get_series
 from calmsm.panel.table import Table, require_times, sort_rows
 
 
 def balance_table(
-    formula: str, weights: Any = None, *, data: Any = None, id: Any = None, time: Any = None
+    formula: str,
+    weights: Any = None,
+    *,
+    data: Any = None,
+    id: Any = None,
+    time: Any = None,
+    sd: bool = False,
 ) -> pd.DataFrame:
     """A Table 1: each treatment group's means and their differences, with and without weights.
 
@@ -35,6 +42,8 @@ def balance_table(
         The patient column, which history functions need.
     time : str, optional
         The visit column. With it, the table is repeated for each visit.
+    sd : bool, default False
+        Add each group's standard deviations after the means: ``sd[g]`` and ``weighted_sd[g]``.
 
     Returns
     -------
@@ -58,6 +67,7 @@ def balance_table(
     predictor = parsed.single("A balance table")
     if parsed.response is None or not predictor.terms:
         raise FormulaError(f"Write 'treatment ~ terms', such as 'a ~ age + sex'; got {formula!r}.")
+    kinds = ["mean", "weighted_mean", *["sd", "weighted_sd"] * check_flag("sd", sd)]
     table = _table(weights, data, id, time)
     clock = _clock(table, time)
     times = clock.times if time is not None else np.zeros(len(table))
@@ -83,9 +93,14 @@ def balance_table(
             else correlate(column, treatment.values, cells, survey, values)
         )
         labels.append(label)
-        blocks.append(np.c_[before.means, after.means, before.imbalance, after.imbalance])
+        described = [before.means, after.means]
+        if sd:
+            described += [
+                group_variances(column, cells, w) ** 0.5 for w in (survey, survey * values)
+            ]
+        blocks.append(np.column_stack([*described, before.imbalance, after.imbalance]))
 
-    names = [kind + group for kind in ("mean", "weighted_mean") for group in groups]
+    names = [kind + group for kind in kinds for group in groups]
     names += ["unweighted", "weighted"]
     result = pd.DataFrame(np.stack(blocks, axis=1).reshape(-1, len(names)), columns=names)
     result.insert(0, "term", labels * cells.visits)

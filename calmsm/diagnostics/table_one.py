@@ -58,14 +58,21 @@ def compare_groups(
 
 
 def _pooled_spread(values: Floats, cells: Cells, survey: Floats) -> Floats:
-    """The root of the groups' mean variance, which is p(1 - p) for an indicator."""
-    total = cells.sums(survey)
-    variances = cells.sums(survey * cells.centred(values, survey) ** 2) / total
+    """The root of the groups' mean variance."""
+    variances = group_variances(values, cells, survey)
+    return np.sqrt(np.nansum(variances, axis=1) / (~np.isnan(variances)).sum(axis=1))
+
+
+@np.errstate(all="ignore")
+def group_variances(values: Floats, cells: Cells, weights: Floats) -> Floats:
+    """Visits by groups; p(1 - p) for an indicator."""
+    total = cells.sums(weights)
+    variances = cells.sums(weights * cells.centred(values, weights) ** 2) / total
     if not ((values == 0) | (values == 1) | np.isnan(values)).all():
         # With equal weights this is n / (n - 1). A group of one has no variance to give.
-        correction = 1 - cells.sums(survey**2) / total**2
+        correction = 1 - cells.sums(weights**2) / total**2
         variances /= np.where(correction > _ROUNDING, correction, np.nan)
-    return np.sqrt(np.nansum(variances, axis=1) / (~np.isnan(variances)).sum(axis=1))
+    return variances
 
 
 @np.errstate(all="ignore")
