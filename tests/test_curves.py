@@ -252,3 +252,15 @@ def test_the_plot_draws_the_table_and_the_numbers_at_risk():
     expected = either.table().query("group == 'a'")
     close(ax.lines[0].get_ydata(), expected["survival"])
     close(ax.collections[0].get_paths()[0].vertices[:, 1].min(), 1 - expected["upper"].max())
+
+
+def test_surv_takes_the_types_of_r():
+    def table(left):
+        return calmsm.fit_curves(f"{left} ~ arm", "w", data=switching(1), id="id").table(6)
+
+    expected = table("Surv(start, stop, factor(status))")
+    pd.testing.assert_frame_equal(table("Surv(start, stop, status, type = 'mstate')"), expected)
+    flag = "Surv(start, stop, status == 1"
+    pd.testing.assert_frame_equal(table(f"{flag}, type = 'counting')"), table(f"{flag})"))
+    with pytest.raises(calmsm.FormulaError, match="must be 'counting' or 'mstate'"):
+        table(f"{flag}, type = 'interval')")

@@ -1,11 +1,11 @@
 """Compiling a formula for curves on its sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from calmsm.analysis.curves.events import Events, read_events
+from calmsm.analysis.curves.events import Events, read_events, without_type
 from calmsm.analysis.msm.left_side import (
     Intervals,
     outcome_nodes,
@@ -72,7 +72,7 @@ def read_curve_formula(text: str) -> Formula:
             "Curves need Surv(time, event) or Surv(start, stop, event) on the left side, as in "
             "'Surv(time, death) ~ arm'."
         )
-    return formula
+    return replace(formula, response=without_type(formula.response))
 
 
 def compile_curves(

@@ -1,12 +1,15 @@
 """Reading the event of a curve: a flag, or a factor whose first level is no event."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from calmsm.analysis.msm.left_side import outcome_nodes
 from calmsm.arrays import Ints
 from calmsm.errors import CodingWarning, DataError
+from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
 from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor, Level, as_numbers, level_text, sorted_levels
@@ -21,6 +24,22 @@ class Events(NamedTuple):
     status: Ints
     labels: list[str]
     note: str | None = None
+
+
+def without_type(surv: Node) -> Node:
+    """Surv() without its `type`, of which "mstate" says that the event is a factor."""
+    if "type" not in surv.keywords:
+        return surv
+    args, keywords = list(surv.args), list(surv.keywords)
+    kind = args.pop(keywords.index("type"))
+    keywords.remove("type")
+    *times, event = outcome_nodes(replace(surv, args=tuple(args), keywords=tuple(keywords)))
+    plain = "right" if len(times) == 1 else "counting"
+    if kind.kind != "constant" or kind.value not in ("mstate", plain):
+        raise kind.error(f"With these times, type must be {plain!r} or 'mstate'.")
+    if kind.value == "mstate":
+        event = Node("call", "as.factor", event.formula, event.start, event.end, (event,), (None,))
+    return replace(surv, args=(*times, event), keywords=(None,) * len(args))
 
 
 def read_events(name: str, column: Column, table: Table, rows: Ints) -> Events:
