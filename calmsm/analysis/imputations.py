@@ -9,6 +9,7 @@ import pandas as pd
 from calmsm.analysis.curves.limits import Scale
 from calmsm.analysis.inference import critical_value
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.sample import Sample
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, FormulaWarning
 from calmsm.messages import listing, warn
@@ -46,6 +47,13 @@ def rubins_rules(estimates: Floats, variances: Floats, df_complete: float) -> Po
     return Pooled(estimates.mean(axis=0), within + added, df, missing)
 
 
+def describe_errors(count: int, kind: str) -> str:
+    return (
+        f"Rubin's rules over {count:,} data sets, with t intervals; {kind} standard errors within "
+        "each"
+    )
+
+
 def require_match(what: str, values: list[Any], remedy: str = "") -> None:
     for number, value in enumerate(values):
         if value != values[0]:
@@ -61,7 +69,7 @@ def check_models(outcomes: list[Outcome]) -> None:
     require_match("formula", ["".join(each.predictor.text.split()) for each in outcomes])
     require_match("family and link", [f"{each.family} ({each.link})" for each in outcomes])
     require_match("coding of the outcome", [each.response.note for each in outcomes])
-    require_match("weights", [_kind_of_weights(each) for each in outcomes])
+    require_match("weights", [kind_of_weights(each.sample) for each in outcomes])
     first = outcomes[0].evaluator.memory
     moving = {
         node.text: None
@@ -79,9 +87,9 @@ def check_models(outcomes: list[Outcome]) -> None:
         )
 
 
-def _kind_of_weights(outcome: Outcome) -> str:
+def kind_of_weights(sample: Sample) -> str:
     """Each data set may have its own column of weights, and its own automatic penalty."""
-    description = re.sub(r" with penalty [^,]*", "", outcome.sample.description)
+    description = re.sub(r" with penalty [^,]*", "", sample.description)
     return "a vector" if description.startswith(("column", "given")) else description
 
 
@@ -93,19 +101,30 @@ def _is_same(one: Any, other: Any) -> bool:
     return True
 
 
-@np.errstate(all="ignore")
 def pool_regimes(
     tables: list[pd.DataFrame], is_binomial: bool, df_complete: float, alpha: float
 ) -> pd.DataFrame:
-    """Ratios are pooled as logs. All else is pooled as it is, so that differences add up."""
     first, keys = tables[0], ["regime", "time"]
     if not all(table[keys].equals(first[keys]) for table in tables):
         raise CalmsmError("The fits' curves have different times. Pass times= to read them alike.")
     require_match("quantity", [table.attrs["quantity"] for table in tables], "Pass quantity=.")
-    estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "se"))
-    pooled, contrast = rubins_rules(estimates, errors**2, df_complete), first.attrs["contrast"]
-    is_chance = contrast is None and (is_binomial or first.attrs["quantity"] != "mean")
+    is_chance = is_binomial or first.attrs["quantity"] != "mean"
     scale = Scale("logit", "risk") if is_chance else Scale("plain")
+    return pool_tables(tables, "estimate", scale, df_complete, alpha)
+
+
+@np.errstate(all="ignore")
+def pool_tables(
+    tables: list[pd.DataFrame], column: str, scale: Scale, df_complete: float, alpha: float
+) -> pd.DataFrame:
+    """Tables with the same rows. `scale` is for the limits of anything but a contrast.
+
+    Ratios are pooled as logs. All else is pooled as it is, so that differences add up.
+    """
+    first, contrast = tables[0], tables[0].attrs.get("contrast")
+    estimates, errors = (np.array([table[name] for table in tables]) for name in (column, "se"))
+    pooled = rubins_rules(estimates, errors**2, df_complete)
+    scale = scale if contrast is None else Scale("plain")
     limits = scale.limits(pooled.estimate, pooled.margins(alpha))
     values = np.array([pooled.estimate, pooled.variance**0.5, *limits])
     if contrast == "ratio":
@@ -113,6 +132,7 @@ def pool_regimes(
         factors = [np.ones(len(first)), logs.variance**0.5, *np.exp(logs.margins(alpha))]
         values = np.where((estimates > 0).all(axis=0), np.exp(logs.estimate) * factors, values)
         scale = Scale("log")
-    table = first[keys].assign(**dict(zip(("estimate", "se", "lower", "upper"), values)))
+    values[2:, np.isnan([table["lower"] for table in tables]).any(axis=0)] = np.nan
+    table = first.assign(**dict(zip((column, "se", "lower", "upper"), values)))
     table.attrs = {**first.attrs, "intervals": f"t intervals, {scale.describe()}"}
     return table

@@ -1,4 +1,4 @@
-"""pool: one answer from the same MSM fitted to several imputed data sets."""
+"""pool: one answer from the same analysis of several imputed data sets."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.imputations import check_models, pool_regimes, require_match, rubins_rules
+from calmsm.analysis.imputations import (
+    check_models,
+    describe_errors,
+    pool_regimes,
+    require_match,
+    rubins_rules,
+)
 from calmsm.analysis.inference import p_value
 from calmsm.api.bootstrap import BootstrapResults
+from calmsm.api.curves import Curves
 from calmsm.api.estimates import Estimates, shown_estimates
 from calmsm.api.msm_results import MSMResults
+from calmsm.api.pooled_curves import PooledCurves
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.messages import is_number
@@ -56,11 +64,7 @@ class PooledResults(Estimates):
 
     @property
     def _errors(self) -> str:
-        kind = getattr(self._fits[0], "cov_type", "bootstrap")
-        return (
-            f"Rubin's rules over {len(self._fits):,} data sets, with t intervals; {kind} standard "
-            "errors within each"
-        )
+        return describe_errors(len(self._fits), getattr(self._fits[0], "cov_type", "bootstrap"))
 
     def _columns(self, alpha: float) -> dict[str, Any]:
         lower, upper = self._pooled.estimate + self._pooled.margins(alpha)
@@ -115,7 +119,7 @@ class PooledResults(Estimates):
         return table
 
 
-def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResults:
+def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResults | PooledCurves:
     """Combine the same analysis of several imputed data sets by Rubin's rules.
 
     With m fits, the estimate is their mean, and its variance is ``W + (1 + 1/m) * B``: W is the
@@ -124,7 +128,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
 
     Parameters
     ----------
-    fits : list of MSMResults, or of BootstrapResults
+    fits : list of MSMResults, of Curves, or of BootstrapResults
         One for each data set, with its weights fitted to that data set. They must have the same
         model, terms and kind of standard error.
     df_complete : float, optional
@@ -133,7 +137,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
 
     Returns
     -------
-    PooledResults
+    PooledResults, or PooledCurves for curves
 
     Examples
     --------
@@ -148,13 +152,18 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
         list(fits.values() if isinstance(fits, Mapping) else fits) if np.iterable(fits) else [fits]
     )
     for fit in fits:
-        if not isinstance(fit, MSMResults | BootstrapResults):
+        if not isinstance(fit, MSMResults | Curves | BootstrapResults):
             raise CalmsmError(
-                f"pool takes the results of fit_msm or bootstrap, not a {type(fit).__name__}."
+                "pool takes the results of fit_msm, fit_curves or bootstrap, not a "
+                f"{type(fit).__name__}."
             )
     if len(fits) < 2:
         raise CalmsmError(f"pool needs a fit for each of 2 or more data sets; got {len(fits)}.")
     require_match("type", [type(fit).__name__ for fit in fits])
+    if df_complete is not None and not (is_number(df_complete) and df_complete > 0):
+        raise CalmsmError(f"df_complete must be a number above 0; got {df_complete!r}.")
+    if isinstance(fits[0], Curves):
+        return PooledCurves(fits, df_complete)
     complete = np.inf
     if isinstance(fits[0], MSMResults):
         require_match("standard errors", [fit.cov_type for fit in fits])
@@ -166,6 +175,4 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     )
     if isinstance(fits[0], MSMResults):
         check_models([fit._fitted.outcome for fit in fits])
-    if df_complete is not None and not (is_number(df_complete) and df_complete > 0):
-        raise CalmsmError(f"df_complete must be a number above 0; got {df_complete!r}.")
     return PooledResults(fits, complete if df_complete is None else float(df_complete))

@@ -30,12 +30,12 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
         "Standard errors": tables.errors,
         "Limits of risks": risks.attrs["intervals"],
     }
-    shown = {"Risk": _labelled(risks.drop(columns="survival"), model, alpha)}
+    shown = {"Risk": labelled(risks.drop(columns="survival"), model, alpha)}
     if reference is not None:
         contrast = Contrast.read(model.labels, reference, "difference")
         contrasts = risk_contrasts(tables, contrast, asked, alpha)
         heading = f"Risk difference, {contrasts.attrs['direction']}"
-        shown[heading] = _labelled(contrasts, model, alpha)
+        shown[heading] = labelled(contrasts, model, alpha)
     notes = [*sample.notes, *filter(None, [model.events.note]), *_notes(tables)]
     return Findings("Survival curves", facts, shown, notes)
 
@@ -48,7 +48,7 @@ def _shown_times(tables: Tables) -> Floats:
     return replicates.times[:: -(-len(replicates.times) // _MOST_KEPT_TIMES)]
 
 
-def _labelled(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
+def labelled(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
     keys = ["group", "event"] if len(model.events.labels) > 1 else ["group"]
     rows = zip(table["time"], *(table[key] for key in keys))
     labels = [f"{'; '.join(names)}; {time:.10g}" for time, *names in rows]
