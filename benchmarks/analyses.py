@@ -22,7 +22,7 @@ def paper_weights(data: Any, dropout: bool = True, **options: Any) -> calmsm.Wei
     )
 
 
-def hiv_weights(data: Any) -> calmsm.Weights:
+def hiv_weights(data: Any, **options: Any) -> calmsm.Weights:
     return calmsm.fit_weights(
         data,
         id="id",
@@ -33,6 +33,7 @@ def hiv_weights(data: Any) -> calmsm.Weights:
         denominator="art ~ ns(visit, 2) + sex + age + sqrt(cd4)",
         censoring="dropout ~ art + age + sqrt(cd4)",
         censoring_numerator="~ art",
+        **options,
     )
 
 

@@ -1,10 +1,10 @@
 """Time and peak memory of calmsm beside R, on the same data and cores, in one run.
 
-    python benchmarks/speed.py [bootstrap] [fit] [other]
+    python benchmarks/speed.py [bootstrap] [fit] [visits] [cox] [other]
 
-Needs Linux, two cores, about 10 GB of memory, and Rscript with the nleqslv package. Each
-measurement is a fresh process with one BLAS thread; timings are the median of three. All three
-parts, the default, take about 20 minutes.
+Needs Linux, two cores, 5 GB of memory, Rscript with the nleqslv package, and the git history. Each
+measurement is a fresh process with one BLAS thread; timings are the median of three. All the
+parts, the default, take about 15 minutes.
 """
 
 import json
@@ -18,6 +18,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+from long_follow_up import simulate_long
 from report import publish
 
 from calmsm import datasets
@@ -25,6 +26,9 @@ from calmsm import datasets
 HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 REPLICATES = 2500
+# R starts no worker that is worth counting, so fewer replicates give its time for each.
+REPLICATES_IN_R = 250
+FIRST_RELEASE = "0480590"
 # Starts the command from a small process, whose own peak memory a child would inherit.
 METER = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -53,11 +57,11 @@ def ours(analysis: str, path: Path, replicates: int = 0, cores: int = 1) -> list
 
 
 def both(path: Path, replicates: int, cores: int, *others: list[Any]) -> list[dict[str, Any]]:
-    in_r = ["Rscript", HERE / "paper_way.R", path, replicates, cores]
+    in_r = ["Rscript", HERE / "paper_way.R", path, min(replicates, REPLICATES_IN_R), cores]
     theirs, mine, *rest = medians(in_r, ours("paper", path, replicates, cores), *others)
     np.testing.assert_allclose(mine["estimate"], theirs["estimate"], rtol=1e-6)
     if replicates:
-        np.testing.assert_allclose(mine["se"], theirs["se"], rtol=0.1)
+        np.testing.assert_allclose(mine["se"], theirs["se"], rtol=0.2)
     return [theirs, mine, *rest]
 
 
@@ -82,12 +86,40 @@ def cohort_file(folder: Path, n: int) -> Path:
 
 def bootstraps(folder: Path) -> Iterator[list[str]]:
     path = cohort_file(folder, 500)
-    for cores, name in ((1, "one core"), (2, "two cores")):
-        r, mine = (
-            1e3 * each["bootstrap_seconds"] / REPLICATES for each in both(path, REPLICATES, cores)
-        )
-        work = f"A bootstrap replicate, 500 patients, {name}"
-        yield [work, f"{r:.1f} ms", f"{mine:.2f} ms", f"{r / mine:.0f} times faster"]
+    others = ours("penalised", path, REPLICATES), ours("paper", path, REPLICATES, 2)
+    r, *mine = (1e3 * each["bootstrap_seconds"] for each in both(path, REPLICATES, 1, *others))
+    r, (one, penalised, two) = r / REPLICATES_IN_R, np.divide(mine, REPLICATES)
+    work = "A bootstrap replicate, 500 patients"
+    yield [work, f"{r:.1f} ms", f"{one:.2f} ms", f"{r / one:.0f} times faster"]
+    ratio = f"{penalised / one:.2f} times the time of an exact one"
+    yield ['The same with ``penalty="auto"``', "", f"{penalised:.2f} ms", ratio]
+    yield ["The same, exact, on two cores", "", f"{two:.2f} ms", f"{one / two:.2f} times one core"]
+
+
+def many_visits(folder: Path) -> Iterator[list[str]]:
+    for analysis, dropout in (("complete", False), ("paper", True)):
+        paths = {visits: folder / f"{visits}.pickle" for visits in (10, 100, 1000)}
+        for visits, path in paths.items():
+            simulate_long(2000, visits, dropout).to_pickle(path)
+        results = medians(*(ours(analysis, path) for path in paths.values()))
+        for visits, fewer, mine in zip(list(paths)[1:], results, results[1:]):
+            work = f"2,000 patients, {visits:,} visits, with{'out' * (not dropout)} dropout"
+            ratio = f"{mine['fit_seconds'] / fewer['fit_seconds']:.1f} times the time and "
+            ratio += f"{mine['gb'] / fewer['gb']:.1f} times the memory of {visits // 10} visits"
+            yield [f"{work} ({mine['rows']:,} rows)", "", cost(mine), ratio]
+
+
+def cox_replicates(folder: Path) -> Iterator[list[str]]:
+    data, path = datasets.simulate_hiv(2000, visits=100, seed=1), folder / "cohort.pickle"
+    data.to_pickle(path)
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "calmsm"], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    command = ours("survival", path, REPLICATES, 2)
+    first, mine = medians(["env", f"PYTHONPATH={folder}", *command], command, rounds=1)
+    np.testing.assert_allclose(mine["se"], first["se"], rtol=1e-6)
+    work = f"2,500 Cox replicates, 2,000 patients, 100 visits ({mine['rows']:,} rows), two cores"
+    ratio = f"{mine['bootstrap_seconds'] / first['bootstrap_seconds']:.2f} of version 0.1's time"
+    yield [work, "", f"{mine['bootstrap_seconds']:.1f} s", ratio]
 
 
 def large_fits(folder: Path) -> Iterator[list[str]]:
@@ -109,23 +141,11 @@ def other_work(folder: Path) -> Iterator[list[str]]:
         others = f"pandas and formulaic take {base['seconds']:.2f} s"
         yield [f"``{statement}``", "", f"{mine['seconds']:.2f} s", others]
     path = folder / "cohort.pickle"
-    for analysis, data, work in (
-        ("application", datasets.simulate_hers(seed=1), "610 patients, 5 visits, 84 restrictions"),
-        (
-            "survival",
-            datasets.simulate_hiv(2000, visits=100, seed=1),
-            "Cox, 2,000 patients, 100 visits",
-        ),
-    ):
-        data.to_pickle(path)
-        (mine,) = medians(ours(analysis, path, REPLICATES, 2))
-        boot = f"2,500 replicates on two cores: {mine['bootstrap_seconds']:.1f} s"
-        yield [
-            f"{work} ({mine['rows']:,} rows)",
-            "",
-            cost(mine),
-            f"{boot}, {mine['failures']} failed",
-        ]
+    datasets.simulate_hers(seed=1).to_pickle(path)
+    (mine,) = medians(ours("application", path, REPLICATES, 2))
+    boot = f"2,500 replicates on two cores: {mine['bootstrap_seconds']:.1f} s"
+    work = f"610 patients, 5 visits, 84 restrictions ({mine['rows']:,} rows)"
+    yield [work, "", cost(mine), f"{boot}, {mine['failures']} failed"]
     data = datasets.simulate_hiv(136_000, seed=1)
     data.to_pickle(path)
     yield [
@@ -142,7 +162,13 @@ def other_work(folder: Path) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    parts = {"bootstrap": bootstraps, "fit": large_fits, "other": other_work}
+    parts = {
+        "bootstrap": bootstraps,
+        "fit": large_fits,
+        "visits": many_visits,
+        "cox": cox_replicates,
+        "other": other_work,
+    }
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as name:
             rows = list(parts[part](Path(name)))

@@ -16,6 +16,8 @@ import calmsm
 
 ANALYSES = {
     "paper": lambda data: calmsm.fit_msm(PAPER_MSM, paper_weights(data)),
+    "penalised": lambda data: calmsm.fit_msm(PAPER_MSM, paper_weights(data, penalty="auto")),
+    "complete": lambda data: calmsm.fit_msm(PAPER_MSM, paper_weights(data, dropout=False)),
     "application": lambda data: hers_fit(data)[1],
     "survival": lambda data: calmsm.fit_msm(COX_MSM, hiv_weights(data)),
     "cox": lambda data: calmsm.fit_msm(COX_MSM, "w", data=data, id="id"),
