@@ -23,7 +23,7 @@ from calmsm.panel.variation import is_constant_within
 
 # Patients x visits x regimes x (columns + 2), over both models if an event competes.
 REGIME_CELLS = 200_000_000
-CELLS_IN_A_BLOCK = 2_000_000
+_CELLS_IN_A_BLOCK = 2_000_000
 
 
 class Block(NamedTuple):
@@ -55,7 +55,7 @@ def regime_blocks(
         )
     plans = {name: plan_regime(outcome, name, regime) for name, regime in regimes.items()}
     blocks: dict[Any, list[Block]] = {name: [] for name in regimes}
-    step = max(CELLS_IN_A_BLOCK // (visits * width), 1)
+    step = max(_CELLS_IN_A_BLOCK // (visits * width), 1)
     for at, full in follow_up_blocks(outcome.sample, visits, step):
         for name, plan in plans.items():
             table, rows = full.under(plan), full.rows_at(periods.visits)

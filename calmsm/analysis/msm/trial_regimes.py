@@ -11,7 +11,7 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import Periods
 from calmsm.analysis.msm.quantity import Quantity
 from calmsm.analysis.msm.regime_curves import RegimeCurve, State
-from calmsm.analysis.msm.regime_terms import CELLS_IN_A_BLOCK, REGIME_CELLS, Block, terms_on
+from calmsm.analysis.msm.regime_terms import REGIME_CELLS, Block, terms_on
 from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.trial.entries import EntryPlan, plan_entries
 from calmsm.analysis.trial.sample import TrialSample
@@ -22,6 +22,7 @@ from calmsm.models.pooling import Pooling
 
 # With fewer distinct entries than this, a grid would save nothing.
 FEWEST_ON_A_GRID = 5_000
+_CELLS_IN_A_BLOCK = 2_000_000
 _SMOOTH_LINKS = ("logit", "probit", "cloglog")
 
 
@@ -81,7 +82,7 @@ def trial_curves(
                 "Set a shorter followup, round or group the MSM's covariates, or ask for fewer "
                 "regimes at a time."
             )
-        step = max(CELLS_IN_A_BLOCK // (visits * width), 1) * (len(entries) // kinds)
+        step = max(_CELLS_IN_A_BLOCK // (visits * width), 1) * (len(entries) // kinds)
         starts = range(0, len(entries), step)
         blocks = [block(plan, slice(start, start + step), periods.visits) for start in starts]
         curves[name] = RegimeCurve(outcome, blocks, periods, quantity)
