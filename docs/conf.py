@@ -28,7 +28,8 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 nb_execution_mode = "force"
-nb_execution_raise_on_error = True
+# A cell that raises gives a warning with its traceback, which fails a build with -W.
+nb_execution_show_tb = True
 nb_execution_timeout = 120
 
 # Sphinx reads only below this folder.
@@ -43,6 +44,9 @@ os.environ["PYTHONSTARTUP"] = str(here / "strict_warnings.ipy")
 # A kernel that inherits another backend draws no figures, and says nothing.
 os.environ.pop("MPLBACKEND", None)
 
+# Common TeX commands that matplotlib knows by another name.
+SYNONYMS = {r"\le": r"\leq", r"\ge": r"\geq", r"\lVert": r"\Vert", r"\rVert": r"\Vert"}
+
 
 @cache
 def typeset(latex):
@@ -51,6 +55,7 @@ def typeset(latex):
     Sphinx's own renderers need a network (MathJax) or LaTeX (imgmath). Matplotlib's needs neither,
     but knows only a subset of TeX, without environments such as `aligned`.
     """
+    latex = re.sub(r"\\[a-zA-Z]+", lambda name: SYNONYMS.get(name[0], name[0]), latex)
     latex, file, points = " ".join(latex.split()), StringIO(), 20
     font = FontProperties(size=points, math_fontfamily="cm")
     with matplotlib.rc_context({"savefig.transparent": True, "svg.fonttype": "path"}):
