@@ -31,22 +31,30 @@ from calmsm.former_paths import keep_former_paths
 if TYPE_CHECKING:
     from calmsm import datasets, ipw
     from calmsm.api.balance_table import balance_table
+    from calmsm.api.bootstrap import BootstrapResults, bootstrap
+    from calmsm.api.curves import Curves
     from calmsm.api.design_matrix import design_matrix
+    from calmsm.api.emulate_trial import emulate_trial
+    from calmsm.api.fit_curves import fit_curves
     from calmsm.api.fit_msm import fit_msm
     from calmsm.api.fit_weights import fit_weights
     from calmsm.api.fitted_model import FittedModel
     from calmsm.api.hypotheses import ContrastResults
     from calmsm.api.msm_results import MSMResults
+    from calmsm.api.pool import PooledResults, pool
+    from calmsm.api.pooled_curves import PooledCurves
     from calmsm.api.restrictions import LabelledRestrictions
     from calmsm.api.split_followup import split_followup
+    from calmsm.api.trial import Trial
     from calmsm.api.weights import Weights
     from calmsm.display.summary import Summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AdjustmentWarning",
     "AlignmentWarning",
     "AssignmentWarning",
+    "BootstrapResults",
     "CalibrationError",
     "CalmsmError",
     "CalmsmWarning",
@@ -55,6 +63,7 @@ __all__ = [
     "CompetingEventWarning",
     "ContrastResults",
     "ConvergenceError",
+    "Curves",
     "DataError",
     "ExtrapolationWarning",
     "ExtremeWeightsWarning",
@@ -64,41 +73,49 @@ __all__ = [
     "LabelledRestrictions",
     "MSMResults",
     "NoEstimateWarning",
+    "PooledCurves",
+    "PooledResults",
     "PortingWarning",
     "PositivityWarning",
     "QuantityWarning",
     "Summary",
+    "Trial",
     "UnusedArgumentWarning",
     "VisitWarning",
     "Weights",
     "balance_table",
+    "bootstrap",
     "datasets",
     "design_matrix",
+    "emulate_trial",
+    "fit_curves",
     "fit_msm",
     "fit_weights",
     "ipw",
+    "pool",
     "split_followup",
 ]
 
 # Loaded on first use, so that bootstrap workers start without importing pandas.
 _HOMES = {
+    "BootstrapResults": "api.bootstrap",
     "ContrastResults": "api.hypotheses",
+    "Curves": "api.curves",
     "FittedModel": "api.fitted_model",
     "LabelledRestrictions": "api.restrictions",
     "MSMResults": "api.msm_results",
-    "Summary": "display.summary",
-    "Weights": "api.weights",
-    "design_matrix": "api.design_matrix",
-    "fit_msm": "api.fit_msm",
-    "fit_weights": "api.fit_weights",
-    "BootstrapResults": "api.bootstrap",
-    "Curves": "api.curves",
+    "PooledCurves": "api.pooled_curves",
     "PooledResults": "api.pool",
+    "Summary": "display.summary",
     "Trial": "api.trial",
+    "Weights": "api.weights",
     "balance_table": "api.balance_table",
     "bootstrap": "api.bootstrap",
+    "design_matrix": "api.design_matrix",
     "emulate_trial": "api.emulate_trial",
     "fit_curves": "api.fit_curves",
+    "fit_msm": "api.fit_msm",
+    "fit_weights": "api.fit_weights",
     "pool": "api.pool",
     "split_followup": "api.split_followup",
 }
