@@ -170,3 +170,18 @@ def test_mistakes_in_the_outcome_model(trial):
     with pytest.warns(calmsm.CompetingEventWarning, match="counts the event 'event' as dropout"):
         unnamed = emulate(data=DATA, event=None, censoring="~ x", followup=3)
         calmsm.fit_msm("event ~ strategy", unnamed, family="binomial")
+
+
+def test_summaries_count_real_patients(trial):
+    size = f"clones of {trial.data['id'].nunique()} patients"
+    for fit in (calmsm.fit_msm(HAZARD, trial, family="binomial"), trial.curves()):
+        assert size in " ".join(repr(fit.summary()).split())
+
+
+def test_curves_of_one_event_among_several_draw_a_warning():
+    data = DATA.assign(
+        death=DATA["event"] * (DATA["id"] % 2), other=DATA["event"] * (1 - DATA["id"] % 2)
+    )
+    trial = emulate(data=data, event=["death", "other"], followup=2)
+    with pytest.warns(calmsm.CompetingEventWarning, match="'other' ends follow-up"):
+        calmsm.fit_curves("Surv(followup, followup + 1, death) ~ strategy", trial)

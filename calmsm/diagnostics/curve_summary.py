@@ -21,12 +21,11 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     asked = tables.at(_shown_times(tables) if times is None else times)
     risks, competes = tables.risks(asked, False, alpha), len(model.events.labels) > 1
     events = counted(int(np.count_nonzero(model.events.status)), "event")
-    patients = counted(_distinct(sample.patient), "patient")
     facts = {
         "Formula": model.formula.text,
         "Estimator": "Aalen-Johansen" if competes else "Kaplan-Meier",
         "Weights": sample.description,
-        "Data": f"{counted(len(sample.rows), 'row')} of {patients}, {events}",
+        "Data": f"{sample.size}, {events}",
         "Standard errors": tables.errors,
         "Limits of risks": risks.attrs["intervals"],
     }

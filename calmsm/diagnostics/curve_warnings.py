@@ -6,9 +6,15 @@ import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.trial.sample import TrialSample
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.diagnostics.msm_warnings import _is_recoded, _refuse_outcomes_on_padding
+from calmsm.diagnostics.trial_outcome_warnings import (
+    warn_of_events_as_dropout,
+    warn_of_later_covariates,
+    warn_of_other_events,
+)
 from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import (
     AdjustmentWarning,
@@ -55,6 +61,10 @@ def check_weights(model: CurveModel) -> None:
         _refuse_outcomes_on_padding(cast(Any, model), analysis)
         _check_follow_up(model, analysis)
         _check_terms(model, analysis)
+    elif isinstance(sample, TrialSample):
+        warn_of_later_covariates(sample, grouping_terms(model.formula.parts[0]), model.evaluator)
+        warn_of_events_as_dropout(sample, model.left_side[-1].text, model.events.status > 0)
+        warn_of_other_events(sample, model.left_side[-1].text, model.events.status > 0)
     elif sample.is_weighted:
         warn_of_dominance(sample.table, sample.rows, sample.weights)
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from calmsm.analysis.inference import Inference
@@ -61,8 +60,7 @@ def summarise_msm(
 
 
 def _size(outcome: Outcome) -> str:
-    patients, values = len(np.unique(outcome.model.patient)), outcome.response.values
-    size = f"{counted(len(outcome.sample.rows), 'row')} of {counted(patients, 'patient')}"
+    size, values = outcome.sample.size, outcome.response.values
     if (trials := outcome.model.trials) is not None:
         return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
     if outcome.competing is not None:
