@@ -5,15 +5,18 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from calmsm.display.numbers import bracketed_columns, printed_columns
+
 _WIDTH = 88
+# Spaces as wide as a digit and as a decimal point.
+_BLANKS = "\u2007\u2008"
+_PHANTOMS = str.maketrans({_BLANKS[0]: r"\phantom{0}", _BLANKS[1]: r"\phantom{.}"})
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -62,13 +65,40 @@ class Summary:
         """
         return {heading: table.copy() for heading, table in self._tables.items()}
 
+    def _blocks(self, blank: str) -> Iterator[tuple[str, list[list[str]]]]:
+        """Each table's heading and rows of text. A table with brackets is cut to the page."""
+        for heading, table in self._printed.items():
+            labels = [str(table.index.name or ""), *map(str, table.index)]
+            if table.columns.nlevels == 1:
+                named = zip(table.columns, printed_columns(table, blank))
+                pages = [[[str(name), *cells] for name, cells in named]]
+            else:
+                columns = [[name, *c] for name, c in bracketed_columns(table, blank).items()]
+                pages = _pages(columns, _WIDTH - max(map(len, labels)))
+            for number, page in enumerate(pages):
+                yield heading + ", continued" * bool(number), list(map(list, zip(labels, *page)))
+
+    def _edited(self, edit: Callable[[str], str]) -> "Summary":
+        """With `edit` applied to the facts and the notes."""
+        facts = {name: edit(value) for name, value in self._facts.items()}
+        return Summary(self._title, facts, self._printed, list(map(edit, self._notes)))
+
+    def _thinned(self, most: int) -> "Summary":
+        """With evenly spread rows of each long table, and always its last two."""
+        tables, notes = dict(self._printed), self._notes
+        for heading, table in self._printed.items():
+            if len(table) > most + 2:
+                step = -(-len(table) // most)
+                tables[heading] = pd.concat([table.iloc[:-2:step], table.iloc[-2:]])
+                notes = [*self._notes, "Long tables show evenly spread rows only."]
+        return Summary(self._title, self._facts, tables, notes)
+
     def __repr__(self) -> str:
         lines = [self._title, "=" * len(self._title)]
         width = max(map(len, self._facts), default=0) + 2
         for name, value in self._facts.items():
             lines += _wrap(value, f"{name}:".ljust(width))
-        for heading, table in self._printed.items():
-            cells = _cells(table, _rounded)
+        for heading, cells in self._blocks("  "):
             widths = [max(map(len, column)) for column in zip(*cells)]
             lines += ["", heading]
             for label, *values in cells:
@@ -81,18 +111,27 @@ class Summary:
         def cell(tag: str, text: str, side: str) -> str:
             return f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
 
+        def row(cells: list[str], tag: str) -> str:
+            values = "".join(cell(tag, value, "right") for value in cells[1:])
+            return f"<tr>{cell('th', cells[0], 'left')}{values}</tr>"
+
         # The classes keep MathJax from reading a label with dollar signs as mathematics.
-        parts = ['<div class="calmsm tex2jax_ignore mathjax_ignore">']
-        parts.append(f"<p><strong>{html.escape(self._title)}</strong></p><table>")
-        for name, value in self._facts.items():
-            parts.append(f"<tr>{cell('th', name, 'left')}{cell('td', value, 'left')}</tr>")
-        for heading, table in self._printed.items():
-            parts.append(f"</table><p><em>{html.escape(heading)}</em></p><table>")
-            for number, (label, *values) in enumerate(_cells(table, _rounded)):
-                row = "".join(cell("td" if number else "th", value, "right") for value in values)
-                parts.append(f"<tr>{cell('th', label, 'left')}{row}</tr>")
+        classes = "calmsm tex2jax_ignore mathjax_ignore"
+        parts = [f'<div class="{classes}" style="font-variant-numeric:tabular-nums">']
+        if self._title:
+            parts.append(f'<p class="title"><strong>{html.escape(self._title)}</strong></p>')
+        if self._facts:
+            facts = (cell("th", n, "left") + cell("td", v, "left") for n, v in self._facts.items())
+            parts += ['<table class="facts">', *(f"<tr>{fact}</tr>" for fact in facts), "</table>"]
+        for heading, (head, *body) in self._blocks(_BLANKS):
+            parts.append(f'<p class="heading"><em>{html.escape(heading)}</em></p><table>')
+            parts += [
+                f"<thead>{row(head, 'th')}</thead>",
+                *(row(r, "td") for r in body),
+                "</table>",
+            ]
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
-        return "\n".join([*parts, f"</table><ul>{notes}</ul></div>"])
+        return "\n".join([*parts, f"<ul>{notes}</ul>" * bool(notes) + "</div>"])
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str:
         """The report as an HTML fragment, also written to `path` if one is given.
@@ -118,9 +157,10 @@ class Summary:
         """
         facts = [f"{_latex(name)}: {_latex(value)}" for name, value in self._facts.items()]
         blocks = [rf"\textbf{{{_latex(self._title)}}}", " \\\\\n".join(facts)]
-        for heading, table in self._printed.items():
-            head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in _cells(table, _rounded))
-            opening = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
+        for heading, (names, *cells) in self._blocks(_BLANKS):
+            head = " & ".join(map(_latex, names)) + r" \\"
+            body = [" & ".join([_latex(r[0]), *map(_latex_numbers, r[1:])]) + r" \\" for r in cells]
+            opening = rf"\begin{{tabular}}{{l{'r' * (len(names) - 1)}}}"
             rows = [opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
             blocks += [rf"\emph{{{_latex(heading)}}}", "\n".join(rows)]
         blocks += map(_latex, self._notes)
@@ -138,13 +178,15 @@ class Summary:
         >>> fit.summary().to_csv().splitlines()[0]
         'term,estimate,se,z,p,lower 95%,upper 95%'
         """
-        tables = list(self._tables.values())
+        flat = {heading: _flat(table) for heading, table in self._tables.items()}
+        tables = list(flat.values()) or [pd.DataFrame()]
         if len(tables) > 1:
-            named = (table.add_prefix(f"{heading}: ") for heading, table in self._tables.items())
+            named = (table.add_prefix(f"{heading}: ") for heading, table in flat.items())
             tables = [pd.concat(named, axis=1)]
         text = io.StringIO()
-        head, *body = _cells(tables[0], lambda value, column: "" if pd.isna(value) else str(value))
-        rows = [list(map(_inert, head)), *([_inert(label), *values] for label, *values in body)]
+        rows = [[_inert(str(name)) for name in (tables[0].index.name or "", *tables[0].columns)]]
+        for label, *values in tables[0].itertuples(name=None):
+            rows.append([_inert(str(label)), *("" if pd.isna(v) else str(v) for v in values)])
         csv.writer(text, lineterminator="\n").writerows(rows)
         return _written(text.getvalue(), path)
 
@@ -155,24 +197,23 @@ class Summary:
     as_csv = to_csv
 
 
-def _cells(table: pd.DataFrame, show: Callable[[Any, str], str]) -> list[list[str]]:
-    head = [str(table.index.name or ""), *map(str, table.columns)]
-    return [head] + [
-        [str(label), *(show(value, column) for value, column in zip(values, head[1:]))]
-        for label, *values in table.itertuples(name=None)
-    ]
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    if table.columns.nlevels == 1:
+        return table
+    return table.set_axis([": ".join(pair) for pair in table.columns], axis=1)
 
 
-def _rounded(value: Any, column: str) -> str:
-    if pd.isna(value):
-        return ""
-    if isinstance(value, int | np.integer):
-        return f"{value:,}"
-    if column == "p":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column in ("z", "ESS"):
-        return f"{value:,.{2 if column == 'z' else 1}f}"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
+def _pages(columns: list[list[str]], room: int) -> list[list[list[str]]]:
+    pages: list[list[list[str]]] = []
+    left = 0
+    for column in columns:
+        width = max(map(len, column)) + 2
+        if width > left:
+            pages.append([])
+            left = room
+        pages[-1].append(column)
+        left -= width
+    return pages
 
 
 def _wrap(text: str, lead: str) -> list[str]:
@@ -191,6 +232,11 @@ def _latex(text: str) -> str:
     if re.fullmatch(r"-[\d.,]+", text):
         return f"$-${text[1:]}"
     return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+
+
+def _latex_numbers(text: str) -> str:
+    signed = re.sub(r"(?<!e)-", "$-$", text.replace("<", _LATEX["<"]))
+    return signed.translate(_PHANTOMS)
 
 
 def _inert(label: str) -> str:
