@@ -1,5 +1,8 @@
 """Curves: what fit_curves returns."""
 
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -17,12 +20,13 @@ from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.resampling import Plan
 from calmsm.analysis.sample import Sample
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.diagnostics.curve_lines import counts_at_risk, curve_lines
 from calmsm.diagnostics.curve_summary import summarise_curves
 from calmsm.diagnostics.curve_warnings import check_groups
 from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError
+from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.messages import check_flag, choose
 
 if TYPE_CHECKING:
@@ -45,10 +49,11 @@ class Curves:
     <Curves: Surv(start, stop, death) ~ art; robust standard errors>
     """
 
-    __slots__ = ("_tables",)
+    __slots__ = ("_tables", "_warnings")
 
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
+        self._warnings: tuple[CalmsmWarning, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Curves: {self._tables.model.formula.text}; {self.cov_type} standard errors>"
@@ -222,6 +227,34 @@ class Curves:
             curve_plots.numbers_at_risk(ax, heading, lambda at: counts_at_risk(model, at, weighted))
         return ax
 
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str = "Survival curves",
+        times: Any = None,
+        reference: Any = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Path:
+        """Write the whole analysis as one HTML file, as `MSMResults.report` does.
+
+        `times` and `reference` are those of `summary`.
+
+        Examples
+        --------
+        >>> import calmsm, tempfile
+        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
+        >>> curves = calmsm.fit_curves("Surv(time, death) ~ 1", data=data)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     curves.report(f"{folder}/supplement.html").name
+        'supplement.html'
+        """
+        # A report shows a Trial, whose module imports this one.
+        from calmsm.api.curve_report import report_curves
+
+        return report_curves(self, path, title, times, reference, labels, alpha)
+
     def bootstrap(
         self,
         replicates: int = 2500,
@@ -280,6 +313,7 @@ class Curves:
         """
         return self._resample(Plan.jackknife(groups, seed, n_jobs, progress), times)
 
+    @keeps_warnings
     def _resample(self, plan: Plan, times: Any) -> "Curves":
         model = self._tables.model
         kept = None if times is None else as_recorded(model, read_times(times))

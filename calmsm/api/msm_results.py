@@ -1,25 +1,30 @@
 """MSMResults: what fit_msm returns."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from calmsm.analysis.inference import Inference
-from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.quantity import QuantityName
+from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.analysis.resampling import Plan, Resampled, resample
-from calmsm.analysis.trial.sample import TrialSample
 from calmsm.api import hypotheses
-from calmsm.api.predictions import Predictions
-from calmsm.api.weights import Weights
+from calmsm.api.comparisons import Comparisons
+from calmsm.api.kept_warnings import keeps_warnings
+from calmsm.api.msm_report import msm_sections
+from calmsm.api.report_sections import checked_path, fitted_weights, write_report
 from calmsm.diagnostics.msm_summary import shown_coefficients, summarise_msm
-from calmsm.diagnostics.trial_balance import trial_balance
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError
+from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.messages import check_flag, keeping_warnings
 
 
-class MSMResults(Predictions):
+class MSMResults(Comparisons):
     """A fitted marginal structural model. Made by `fit_msm`; read-only.
 
     Examples
@@ -30,13 +35,14 @@ class MSMResults(Predictions):
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
 
-    __slots__ = ("_comparison",)
+    __slots__ = ("_warnings",)
 
     def __init__(
         self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
     ) -> None:
         super().__init__(fitted, inference, resampled)
-        self._comparison: Comparison | None = None
+        self._comparison = None
+        self._warnings: tuple[CalmsmWarning, ...] = ()
 
     def __repr__(self) -> str:
         return f"<MSMResults: {self._fitted.outcome.formula.text}; {self.cov_type} standard errors>"
@@ -104,38 +110,73 @@ class MSMResults(Predictions):
         >>> fit.balance().equals(weights.balance())
         True
         """
-        sample = self._fitted.sample
-        if isinstance(sample, TrialSample) and sample.found is not None:
-            return trial_balance(sample.trial, sample.found, by_visit, terms, process)
-        if sample.analysis is None or sample.estimate is None:
+        weights: Any = fitted_weights(self._fitted.sample)
+        if weights is None:
             raise CalmsmError(
                 "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
                 "calibrate=False, and use balance() there."
             )
-        weights = Weights(sample.analysis, sample.estimate)
-        return weights.balance(by_visit, terms=terms, process=process)
+        table: pd.DataFrame = weights.balance(by_visit, terms=terms, process=process)
+        return table
 
-    def compare(self, exponentiate: bool = False, *, alpha: float = 0.05) -> pd.DataFrame:
-        """This MSM with no weights, then with maximum-likelihood and calibrated weights.
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str = "Marginal structural model",
+        exponentiate: bool = False,
+        compare: bool = False,
+        regimes: Mapping[str, Mapping[str, Any]] | None = None,
+        reference: str | None = None,
+        contrast: Contrast | None = None,
+        quantity: QuantityName | None = None,
+        times: Any = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Path:
+        """Write the whole analysis as one HTML file, for a paper's supplement.
+
+        It has a methods paragraph, the flow of patients, the weight models, the weights, balance,
+        the estimates, the warnings raised and the versions used. It lists no patient's rows, and
+        the ids that warnings name are taken out.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, or to replace.
+        title : str, optional
+        exponentiate : bool, default False
+            As in `summary`.
+        compare : bool, default False
+            Add the wide form of `compare`, and its plot.
+        regimes, reference, contrast, quantity, times : optional
+            Add the tables and plots of `predict_regimes`.
+        labels : dict, optional
+            Your own words for terms or columns, in the balance and the comparison.
+        alpha : float, default 0.05
 
         Returns
         -------
-        pandas.DataFrame
-            ``adjustment, weights, term, estimate, se, lower, upper``, for treatment only and for
-            treatment and dropout. Errors are of this fit's kind; after `bootstrap` or
-            `jackknife`, the first call refits the same resamples under each of the other weights.
+        pathlib.Path
 
         Examples
         --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.compare()["adjustment"].unique().tolist()
-        ['none', 'treatment', 'treatment and dropout']
+        >>> import calmsm, tempfile
+        >>> fit = calmsm.fit_msm("y ~ a", data={"y": [1, 2, 4, 6], "a": [0, 0, 1, 1]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/supplement.html").name
+        'supplement.html'
         """
-        if self._comparison is None:
-            self._comparison = compare_weightings(self._fitted, self._inference, self._resampled)
-        table = comparison_table(self._fitted, self._comparison, alpha)
-        return self._labelled(table, exponentiate, alpha)
+        file, compare = checked_path(path), check_flag("compare", compare)
+        options = {
+            "reference": reference,
+            "contrast": contrast,
+            "quantity": quantity,
+            "times": times,
+        }
+        with keeping_warnings() as heard:
+            sections = msm_sections(self, regimes, options, exponentiate, compare, labels, alpha)
+        return write_report(file, title, self._fitted.sample, sections, [*self._warnings, *heard])
 
     def bootstrap(
         self,
@@ -209,6 +250,7 @@ class MSMResults(Predictions):
         """
         return self._resample(Plan.jackknife(groups, seed, n_jobs, progress))
 
+    @keeps_warnings
     def _resample(self, plan: Plan) -> "MSMResults":
         result = resample(self._fitted.pipeline(), plan)
         return MSMResults(self._fitted, result.inference(result.values[0]), result)
@@ -264,6 +306,10 @@ class MSMResults(Predictions):
         """
         if self._fitted.competing is None:
             return None
+        return self._swapped()
+
+    @keeps_warnings
+    def _swapped(self) -> "MSMResults":
         fitted = self._fitted.swapped()
         if (old := self._resampled) is None:
             return MSMResults(fitted, fitted.sandwich(self.cov_type))

@@ -1,17 +1,22 @@
 """What a fitted MSM predicts: for given rows, and for the cohort under treatment regimes."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from calmsm.analysis.msm.periods import periods_of
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.analysis.msm.regimes import Request, regime_table
 from calmsm.api.doubts import Doubts
+from calmsm.diagnostics.regime_lines import clock_of, counts_at_risk, from_the_start
 from calmsm.diagnostics.table_labels import describe_curve_intervals
-from calmsm.display import plots
+from calmsm.display.curve_plots import numbers_at_risk
+from calmsm.display.regime_plots import mark_no_effect, regime_curves
+from calmsm.messages import check_flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,9 +98,18 @@ class Predictions(Doubts):
         return table
 
     def plot_regimes(
-        self, regimes: Mapping[str, Mapping[str, Any]], ax: "Axes | None" = None, **options: Any
+        self,
+        regimes: Mapping[str, Mapping[str, Any]],
+        ax: "Axes | None" = None,
+        *,
+        at_risk: bool = True,
+        **options: Any,
     ) -> "Axes":
         """Draw `predict_regimes`, whose options it takes, as curves with bands.
+
+        Risk and survival start where follow-up does, and a visit's value stands at its end: if
+        the first visit is 0, the axis is ``visit + 1``. Unless `at_risk` is False, the patients
+        at risk in the data (a trial's clones, by strategy) are counted beneath them.
 
         Examples
         --------
@@ -105,7 +119,26 @@ class Predictions(Doubts):
         'Mean y'
         """
         table = self.predict_regimes(regimes, **options)
-        what = table.attrs["description"]
-        if table.attrs["contrast"]:
-            what += f": {table.attrs['contrast']} against {table.attrs['reference']}"
-        return plots.regime_curves(table, table.attrs["time"], what, ax)
+        return self._draw_regimes(table, options.get("times"), check_flag("at_risk", at_risk), ax)
+
+    def _draw_regimes(
+        self, table: pd.DataFrame, times: Any, at_risk: bool, ax: "Axes | None"
+    ) -> "Axes":
+        outcome, labels = self._fitted.outcome, table.attrs
+        what = labels["description"]
+        if labels["contrast"]:
+            what += f": {labels['contrast']} against {labels['reference']}"
+        if labels["quantity"] == "mean" or table["regime"].is_unique:
+            is_timed = times is not None or not outcome.sample.schedule.is_single
+            ax = regime_curves(table, labels["time"] * is_timed, what, ax)
+        else:
+            periods = periods_of(outcome, times, True)
+            clock, steps = clock_of(outcome, periods), periods.is_timeless and times is None
+            ax = regime_curves(from_the_start(table, clock), clock.name, what, ax, steps)
+            if not labels["contrast"]:
+                ax.set_ylim(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02))
+            if at_risk:
+                numbers_at_risk(ax, "Number at risk", partial(counts_at_risk, outcome, clock))
+        if labels["contrast"]:
+            mark_no_effect(ax, float(labels["contrast"] == "ratio"))
+        return ax

@@ -12,15 +12,17 @@ from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.analysis.trial.sample import sample_for_curves, sample_of_trial
 from calmsm.api.curves import Curves, curves_of_sample
 from calmsm.api.fitted_model import FittedModel
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weighted_rows import WeightedRows
 from calmsm.diagnostics import trial_tables
+from calmsm.diagnostics.term_labels import labelled_balance
 from calmsm.diagnostics.trial_balance import trial_balance
 from calmsm.diagnostics.trial_summary import summarise_trial
-from calmsm.display import plots
+from calmsm.display import balance_plots, weight_plots
 from calmsm.display.summary import Summary
-from calmsm.display.trial_plots import balance_by_followup, by_strategy
+from calmsm.display.trial_plots import by_strategy
 from calmsm.engine.trial.estimate import TrialEstimate
-from calmsm.errors import CalmsmError
+from calmsm.errors import CalmsmError, CalmsmWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,11 +55,12 @@ class Trial(WeightedRows):
     1
     """
 
-    __slots__ = ("_analysis", "_estimate")
+    __slots__ = ("_analysis", "_estimate", "_warnings")
 
     def __init__(self, analysis: TrialAnalysis, estimate: TrialEstimate) -> None:
         self._analysis = analysis
         self._estimate = estimate
+        self._warnings: tuple[CalmsmWarning, ...] = ()
 
     def __repr__(self) -> str:
         protocol = self._analysis.protocol
@@ -111,6 +114,7 @@ class Trial(WeightedRows):
         """The protocol; and for each strategy, how its clones ended and how they are weighted."""
         return Summary(*summarise_trial(self._analysis, self._estimate))
 
+    @keeps_warnings
     def curves(self) -> Curves:
         """Each strategy's weighted risk curve, in which time is ``followup + 1``.
 
@@ -157,7 +161,7 @@ class Trial(WeightedRows):
         for arm in trial_tables.chosen_arms(analysis, strategy):
             own = analysis.rows.arm[table.patient] == arm
             values = {name: each[own] for name, each in groups.items()}
-            draw = partial(plots.weights_by_visit, values, followup[own], labels, "followup")
+            draw = partial(weight_plots.weights_by_visit, values, followup[own], labels, "followup")
             panels[analysis.protocol.names[arm]] = draw
         return by_strategy(panels, ax, 2.4)
 
@@ -169,22 +173,25 @@ class Trial(WeightedRows):
         terms: str | None = None,
         process: Process | None = None,
         strategy: Any = None,
+        labels: Mapping[str, str] | None = None,
     ) -> "Axes":
         """Love plots of `balance`, or with ``by_visit=True`` the worst term at each follow-up.
 
-        The panels are laid out as in `plot`.
+        The panels are laid out as in `plot`, and `labels` is as in `Weights.plot_balance`.
         """
         table, panels = self.balance(by_visit, terms=terms, process=process), {}
+        table, height = labelled_balance(table, labels, self._analysis.cohort.table.names), 2.8
         for arm in trial_tables.chosen_arms(self._analysis, strategy):
             name = self._analysis.protocol.names[arm]
             own = table[table["strategy"] == name].drop(columns="strategy").reset_index(drop=True)
             if len(own) and by_visit:
-                panels[name] = partial(balance_by_followup, own)
+                panels[name] = partial(balance_plots.balance_over_time, own, "followup")
             elif len(own):
-                panels[name] = partial(plots.love, own)
+                panels[name] = partial(balance_plots.love, own)
+                height = max(height, balance_plots.love_height(own))
         if not panels:
             raise CalmsmError("There is no balance to plot: no step has a term to balance.")
-        return by_strategy(panels, ax, 2.8 if by_visit else 1.2 + 0.21 * len(table) / len(panels))
+        return by_strategy(panels, ax, height)
 
     def plot_overlap(self, ax: "Axes | None" = None, *, strategy: Any = None) -> "Axes":
         """The fitted chance of treatment, among the treated and the others.
@@ -192,7 +199,7 @@ class Trial(WeightedRows):
         It shows the rows on which a clone could deviate, from any strategy or from one.
         """
         chances = trial_tables.fitted_chances(self._analysis, self._estimate, strategy)
-        return plots.overlap(*chances, ax)
+        return weight_plots.overlap(*chances, ax)
 
     def _sample(self) -> Sample:
         return sample_of_trial(self._analysis, self._estimate)

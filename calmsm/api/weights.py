@@ -14,10 +14,12 @@ from calmsm.api.weighted_rows import WeightedRows
 from calmsm.diagnostics import weight_tables
 from calmsm.diagnostics.balance import balance_table
 from calmsm.diagnostics.overlap import fitted_chances
+from calmsm.diagnostics.term_labels import labelled_balance
 from calmsm.diagnostics.weight_summary import summarise_weights
-from calmsm.display import plots
+from calmsm.display import balance_plots, weight_plots
 from calmsm.display.summary import Summary
 from calmsm.engine.weights import WeightEstimate
+from calmsm.errors import CalmsmWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,11 +36,12 @@ class Weights(WeightedRows):
     <Weights: calibrated, for treatment and censoring; ... rows of 500 patients>
     """
 
-    __slots__ = ("_analysis", "_estimate")
+    __slots__ = ("_analysis", "_estimate", "_warnings")
 
     def __init__(self, analysis: Analysis, estimate: WeightEstimate) -> None:
         self._analysis = analysis
         self._estimate = estimate
+        self._warnings: tuple[CalmsmWarning, ...] = ()
 
     def __repr__(self) -> str:
         analysis, follow = self._analysis, self._analysis.follow
@@ -176,6 +179,8 @@ class Weights(WeightedRows):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Box plots of the weights by visit, initial beside calibrated, on a log scale.
 
+        With over 30 visits, lines and bands take the place of the boxes.
+
         Examples
         --------
         >>> import calmsm
@@ -188,7 +193,7 @@ class Weights(WeightedRows):
         if self._analysis.spec.calibrate:
             groups["calibrated"] = estimate.weights[0][follow.reported]
         visit = follow.schedule.visit[follow.row[follow.reported]]
-        return plots.weights_by_visit(groups, visit, follow.schedule.labels, self._time, ax)
+        return weight_plots.weights_by_visit(groups, visit, follow.schedule.labels, self._time, ax)
 
     def plot_balance(
         self,
@@ -197,18 +202,25 @@ class Weights(WeightedRows):
         by_visit: bool = False,
         terms: str | None = None,
         process: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> "Axes":
         """A Love plot of `balance`, or with ``by_visit=True`` the worst term at each visit.
+
+        Terms are put into words. `labels` gives your own: for a term as `balance` names it, or
+        for a column wherever it occurs. A term that is ``in_numerator`` gets a remark and no marks.
 
         Examples
         --------
         >>> import calmsm
         >>> data, weights, fit = calmsm.datasets.example()
-        >>> ax = weights.plot_balance(process="treatment")
+        >>> ax = weights.plot_balance(process="treatment", labels={"x1": "CD4 count"})
         >>> ax = weights.plot_balance(by_visit=True)
         """
         table = self.balance(by_visit, terms=terms, process=process)
-        return plots.balance_over_time(table, self._time, ax) if by_visit else plots.love(table, ax)
+        table = labelled_balance(table, labels, self._analysis.follow.table.names)
+        if by_visit:
+            return balance_plots.balance_over_time(table, self._time, ax)
+        return balance_plots.love(table, ax)
 
     def plot_overlap(
         self, ax: "Axes | None" = None, *, level: Any = None, treatment: str | None = None
@@ -231,7 +243,9 @@ class Weights(WeightedRows):
         >>> weights.plot_overlap().get_xlabel()
         'Fitted chance of a0 = 1'
         """
-        return plots.overlap(*fitted_chances(self._analysis, self._estimate, level, treatment), ax)
+        return weight_plots.overlap(
+            *fitted_chances(self._analysis, self._estimate, level, treatment), ax
+        )
 
     def _sample(self) -> Sample:
         return sample_of_weights(self._analysis, self._estimate)

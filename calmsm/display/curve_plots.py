@@ -1,20 +1,17 @@
 """Survival curves as steps with bands, over a table of the numbers at risk."""
 
 from collections.abc import Callable, Mapping
-from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Floats
-from calmsm.display.plots import axes, plain
+from calmsm.display.plots import axes, legend, plain, styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555", "#E69F00", "#000000")
-_LINES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 # Steps finer than a pixel only slow the drawing down, and swell a PDF.
 _MOST_STEPS = 4_000
 _ROW_POINTS = 13
@@ -31,8 +28,8 @@ def step_curves(
 ) -> "Axes":
     """Each curve has the columns time, estimate, lower and upper."""
     ax, handles = axes(ax, 7.0, 4.6), []
-    for curve, colour, line in zip(curves.values(), cycle(_COLOURS), cycle(_LINES)):
-        curve = _thinned(curve)
+    for curve, (colour, line, _) in zip(curves.values(), styles()):
+        curve = thinned(curve)
         time = curve["time"]
         handles += ax.step(time, curve["estimate"], where="post", color=colour, linestyle=line)
         if bands:
@@ -41,21 +38,21 @@ def step_curves(
             # The last step has no width, and so no band.
             last = curve.iloc[-1:]
             ax.vlines(last["time"], last["lower"], last["upper"], colour, alpha=0.3, linewidth=3)
-    times = pd.concat([curve["time"] for curve in curves.values()])
-    if times.min() < times.max():
-        ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
-    ax.locator_params(axis="x", integer=bool((times % 1 == 0).all()), nbins=7)
+    fit_time_axis(ax, pd.concat([curve["time"] for curve in curves.values()]))
     ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     if len(curves) > 1:
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
-        columns = min(len(curves), max(75 // (max(map(len, curves)) + 8), 1))
-        labels = [plain(label) for label in curves]
-        style = {"frameon": False, "handlelength": 3, "title": plain(titles.legend), **place}
-        ax.legend(handles, labels, ncols=columns, **style)
+        legend(ax, handles, list(curves), titles.legend)
     return ax
 
 
-def _thinned(curve: pd.DataFrame) -> pd.DataFrame:
+def fit_time_axis(ax: "Axes", times: pd.Series) -> None:
+    if times.min() < times.max():
+        ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
+    is_whole = bool((times % 1 == 0).all())
+    ax.locator_params(axis="x", integer=is_whole, nbins=7, steps=[1, 2, 5, 10])
+
+
+def thinned(curve: pd.DataFrame) -> pd.DataFrame:
     """The last step within each sliver of the axis."""
     if len(curve) <= _MOST_STEPS:
         return curve

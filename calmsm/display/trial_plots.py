@@ -3,19 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from calmsm.display.plots import axes, balance_over_time, plain
+from calmsm.display.plots import axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Panel = Callable[["Axes"], Any]
-
-
-def balance_by_followup(table: pd.DataFrame, ax: "Axes") -> "Axes":
-    balance_over_time(table, "followup", ax).set_ylabel("Largest imbalance")
-    return ax
 
 
 def by_strategy(panels: Mapping[Any, Panel], ax: "Axes | None", height: float) -> "Axes":
@@ -33,7 +26,6 @@ def by_strategy(panels: Mapping[Any, Panel], ax: "Axes | None", height: float) -
             drawn[0].set_subplotspec(grid[0])
             drawn += [figure.add_subplot(grid[n]) for n in range(1, len(panels))]
     for each, (name, draw) in zip(drawn, panels.items()):
-        draw(each)
         each.spines[["top", "right"]].set_visible(False)
         each.annotate(
             plain(name),
@@ -43,6 +35,7 @@ def by_strategy(panels: Mapping[Any, Panel], ax: "Axes | None", height: float) -
             va="center",
             weight="bold",
         )
+        draw(each)
         if each is not drawn[0] and (legend := each.get_legend()) is not None:
             legend.remove()
         if each is not drawn[-1]:

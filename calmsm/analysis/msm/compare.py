@@ -37,8 +37,7 @@ def _variants(
         alone = compile_weights(own.spec.without_censoring(), own.cohort)
         analyses = {"treatment": alone, "treatment and dropout": own}
     for adjustment, analysis in analyses.items():
-        initial = "maximum likelihood" if analysis.spec.initial is None else "supplied"
-        for weights, calibrate in ((initial, False), ("calibrated", True)):
+        for weights, calibrate in ((analysis.initial_kind, False), ("calibrated", True)):
             if analysis is own and calibrate == own.spec.calibrate:
                 yield (adjustment, weights), sample
             else:

@@ -1,0 +1,131 @@
+"""Words for a model's terms, such as "cd4 at the previous visit" for lag(cd4)."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from calmsm.errors import CalmsmError, UnusedArgumentWarning
+from calmsm.messages import suggestion, warn
+
+_CALLS = {
+    "lag": "{} at the previous visit",
+    "first": "{} at the start",
+    "cum": "cumulative {}",
+    "cummean": "running mean of {}",
+    "ever": "ever {}",
+    "sqrt": "square root of {}",
+    "log": "log of {}",
+    "is.na": "{} is missing",
+    **dict.fromkeys(("I", "factor", "as.factor", "C"), "{}"),
+}
+_BASES = {**dict.fromkeys(("ns", "bs", "rcs", "cr"), "spline"), "poly": "polynomial"}
+_TIMES = " \N{MULTIPLICATION SIGN} "
+_POWERS = {"2": "²", "3": "³"}
+
+
+class CheckedLabels(dict[str, str]):
+    """Labels that serve several tables, and whose keys were checked against them all."""
+
+
+def readable(terms: Sequence[str], labels: Any, columns: Iterable[Any]) -> list[str]:
+    """`labels` renames whole terms, or columns wherever they occur."""
+    labels = {} if labels is None else labels
+    if not isinstance(labels, Mapping | pd.Series):
+        raise CalmsmError("labels must map terms or columns to text, as in {'cd4': 'CD4 count'}.")
+    own = {str(key): str(text) for key, text in labels.items()}
+    words = _Words({str(name): str(name) for name in columns} | own)
+    texts = {term: words.of_term(term) for term in terms}
+    known = {*map(str, columns), *terms}
+    for key in () if isinstance(labels, CheckedLabels) else own:
+        if key not in known | words.used:
+            warn(
+                UnusedArgumentWarning,
+                f"labels has {key!r}, which is neither a term that is shown nor a column."
+                f"{suggestion(key, sorted(known)) or ' Correct it, or leave it out.'}",
+            )
+    return [texts[term] for term in terms]
+
+
+def labelled_balance(table: pd.DataFrame, labels: Any, columns: Iterable[Any]) -> pd.DataFrame:
+    if "time" not in table:
+        return table.assign(term=readable(list(table["term"]), labels, columns))
+    if labels is not None:
+        raise CalmsmError("labels has no effect with by_visit=True, which names no term.")
+    return table
+
+
+class _Words:
+    """Whatever is not understood stays as it was written."""
+
+    def __init__(self, names: dict[str, str]) -> None:
+        self.names, self.used = names, set[str]()
+
+    def _named(self, text: str) -> str | None:
+        self.used.add(key := text if text in self.names else text.strip("`"))
+        return self.names.get(key)
+
+    def of_term(self, term: str) -> str:
+        return self._named(term) or _TIMES.join(map(self._of_variable, _split(term, ":")))
+
+    def _of_variable(self, text: str) -> str:
+        if name := self._named(text):
+            return name
+        if not (coded := re.fullmatch(r"(.*?)\[(T\.)?(.*)\]", text, re.DOTALL)):
+            return self._of_expression(text)
+        variable, is_level, part = coded.groups()
+        function, arguments = _call(variable)
+        if function in _BASES:
+            name = self._named(variable) or self._of_expression(arguments[0])
+            return f"{name}, {_BASES[function]} {part}"
+        if is_level or function in ("", "factor", "as.factor"):
+            return f"{self._of_expression(variable)} = {part}"
+        return f"{self._of_expression(variable)} [{part}]"
+
+    def _of_expression(self, text: str) -> str:
+        if name := self._named(text):
+            return name
+        function, arguments = _call(text)
+        if len(arguments) == 1 and function in _CALLS:
+            inside = self._of_expression(arguments[0])
+            is_sum = _CALLS[function] != "{}" and not self._is_single(arguments[0])
+            return _CALLS[function].format(f"({inside})" if is_sum else inside)
+        if len(arguments) == 2 and function == "lag" and arguments[1].isdigit():
+            return f"{self._of_expression(arguments[0])}, {arguments[1]} visits earlier".replace(
+                ", 1 visits earlier", " at the previous visit"
+            )
+        base, *power = _split(text, "^")
+        if len(power) == 1 and power[0] in _POWERS and self._is_single(base):
+            name = self._of_expression(base)
+            return (name if name.isidentifier() else f"({name})") + _POWERS[power[0]]
+        return re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[\w.]+(?![\w.(])", self._renamed, text)
+
+    def _is_single(self, text: str) -> bool:
+        """Whether words can stand before it without brackets."""
+        return text.strip("`") in self.names or _call(text)[0] not in ("", "I")
+
+    def _renamed(self, match: re.Match[str]) -> str:
+        return self._named(match[0]) or match[0]
+
+
+def _call(text: str) -> tuple[str, list[str]]:
+    """The function and its arguments, if the whole text is one call."""
+    found = re.fullmatch(r"([\w.]+)\((.*)\)", text, re.DOTALL)
+    if not found or min(_depths(found[2]), default=0) < 0:
+        return "", []
+    return found[1], _split(found[2], ",")
+
+
+def _depths(text: str) -> list[int]:
+    depths, depth = [], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        depths.append(depth)
+    return depths
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """At each `mark` outside brackets."""
+    cuts = [n for n, depth in enumerate(_depths(text)) if text[n] == mark and not depth]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)])]

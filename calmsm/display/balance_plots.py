@@ -1,0 +1,102 @@
+"""The Love plot, and the worst imbalance at each visit."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.display.plots import axes, label_visits, legend, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WEIGHTINGS: dict[str, dict[str, Any]] = {
+    "unweighted": {"marker": "x", "color": "#555555", "linestyle": ":"},
+    "initial": {"marker": "o", "color": "#D55E00", "linestyle": "--", "markerfacecolor": "none"},
+    "calibrated": {"marker": "s", "color": "#0072B2", "linestyle": "-", "markersize": 4.5},
+}
+_IMBALANCE = "standardised difference or correlation"
+_HELD = "in the numerator: the weights do not balance it"
+_LABEL_CHARACTERS = 44
+_MOST_POINTS = 40
+
+
+def _values(table: pd.DataFrame) -> pd.DataFrame:
+    """A term of the numerator is balanced only given itself, so its zero would mislead."""
+    values = table[[name for name in _WEIGHTINGS if table[name].notna().any()]].astype(float)
+    values.loc[_is_held(table)] = np.nan
+    return values
+
+
+def _is_held(table: pd.DataFrame) -> Any:
+    return np.asarray(table.get("in_numerator", np.zeros(len(table))), dtype=bool)
+
+
+def _groups(table: pd.DataFrame) -> pd.Series:
+    if "level" not in table:
+        return table["process"]
+    return table["process"] + table["level"].map(lambda level: level and f", {level}")
+
+
+def _labels(table: pd.DataFrame) -> list[str]:
+    return [
+        textwrap.fill(term, _LABEL_CHARACTERS, break_long_words=False) for term in table["term"]
+    ]
+
+
+def _places(table: pd.DataFrame) -> tuple[Any, Any]:
+    """The middle of each term's row, in lines from the top; and the rows that begin a group."""
+    groups = _groups(table)
+    begins = (groups != groups.shift()).to_numpy(bool) & (groups.nunique() > 1)
+    lines = np.array([1 + 0.7 * label.count("\n") for label in _labels(table)])
+    return np.cumsum(lines + 1.3 * begins) - lines / 2, begins
+
+
+def love_height(table: pd.DataFrame) -> float:
+    """In inches, so that every label has room."""
+    return 1.2 + 0.2 * float(_places(table)[0].max(initial=0))
+
+
+def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    ax, values = axes(ax, 7.5, max(2.6, love_height(table))), _values(table)
+    places, begins = _places(table)
+    handles = [
+        ax.plot(values[name], places, **{**_WEIGHTINGS[name], "linestyle": "none"})[0]
+        for name in values
+    ]
+    ax.axvline(0, color="black", linewidth=0.8, zorder=0)
+    ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1)
+    across = ax.get_yaxis_transform()
+    for place, group in zip(places[begins], _groups(table)[begins]):
+        ax.axhspan(place - 1.6, place - 0.6, color="0.85", linewidth=0, zorder=2)
+        ax.text(
+            0.01, place - 1.05, plain(group), transform=across, va="center", weight="bold", size=9
+        )
+    for place in places[_is_held(table)]:
+        ax.axhspan(place - 0.52, place + 0.52, color="white", linewidth=0, zorder=2)
+        ax.text(0.01, place, _HELD, transform=across, va="center", style="italic", size=8.5)
+    depth = places.max(initial=0) + 0.7
+    # Axes that the user made may be too short for the usual size.
+    size = float(np.clip(0.8 * ax.bbox.height * 72 / ax.figure.dpi / depth, 4, 8.5))
+    ax.set_yticks(places, [plain(label) for label in _labels(table)], fontsize=size)
+    ax.set(ylim=(depth, 0), xlabel=_IMBALANCE.capitalize())
+    ax.grid(axis="y", color="0.88", linewidth=0.5)
+    ax.set_axisbelow(True)
+    legend(ax, handles, list(values))
+    return ax
+
+
+def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
+    ax, worst = axes(ax), _values(table).abs().groupby(table["time"], observed=True).max()
+    # Over very many visits, each visit's noise would hide the trend.
+    run, places = -(-len(worst) // _MOST_POINTS) or 1, pd.Series(range(len(worst)), worst.index)
+    runs = places.to_numpy() // run
+    middles, means = places.groupby(runs).mean(), worst.groupby(runs).mean()
+    handles = [ax.plot(middles, means[each], **_WEIGHTINGS[each])[0] for each in worst]
+    ax.axhspan(0, 0.1, color="0.93", zorder=-1)
+    what = "Largest imbalance" + f",\naveraged over runs of {run} visits" * (run > 1)
+    ax.set(ylim=(0, None), ylabel=what)
+    label_visits(ax, worst.index, name)
+    legend(ax, handles, list(worst), "Without the numerator's terms" * bool(_is_held(table).any()))
+    return ax

@@ -1,0 +1,98 @@
+"""One HTML page that needs no other file, for the screen and for print. It runs no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+from calmsm.display.plots import off_screen
+from calmsm.display.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.45 Helvetica, Arial, sans-serif; color: #111; background: #fff;
+  max-width: 50em; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word; }
+h1 { font-size: 1.6em; }
+h2 { font-size: 1.25em; margin-top: 1.8em; border-bottom: 1px solid #999; }
+h2, .title, .heading { break-after: avoid; }
+.title { margin: 1.5em 0 0.3em; }
+.heading { margin: 0.9em 0 0.3em; }
+.calmsm { overflow-x: auto; }
+.calmsm ul, figcaption { font-size: 0.88em; color: #333; }
+table { border-collapse: collapse; font-size: 0.9em; border-block: 1.5px solid #111; }
+th, td { padding: 0.15em 0.55em; vertical-align: top; }
+th { font-weight: normal; }
+td { white-space: nowrap; }
+thead th { font-weight: bold; border-bottom: 1px solid #111; vertical-align: bottom; }
+.facts { border: none; break-after: avoid; }
+.facts th { color: #555; padding-left: 0; min-width: 8em; }
+.facts td { white-space: normal; }
+table, tr, figure, li { break-inside: avoid; }
+figure { margin: 1.5em 0; }
+img { max-width: 100%; }
+@page { margin: 18mm; }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0; padding: 0; }
+  .calmsm { overflow: visible; }
+  img { max-height: 215mm; }
+}
+"""
+# Text stays text, in the reader's fonts; and the same figure gives the same bytes.
+_DRAWING = {"svg.fonttype": "none", "svg.hashsalt": "calmsm", "svg.image_inline": True}
+
+
+class Picture(NamedTuple):
+    caption: str
+    draw: Callable[[], "Axes"]
+
+
+# A paragraph, a list, tables, or a figure.
+Block = str | list[str] | Summary | Picture
+
+
+def page(title: str, sections: Mapping[str, Sequence[Block]]) -> str:
+    body, figures = [f"<h1>{escape(title)}</h1>"], 0
+    for heading, blocks in sections.items():
+        body.append(f"<section><h2>{escape(heading)}</h2>")
+        for block in blocks:
+            figures += isinstance(block, Picture)
+            body.append(_html(block, figures))
+        body.append("</section>")
+    head = [
+        '<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{escape(title)}</title>",
+        f"<style>{_STYLE}</style>",
+    ]
+    opening = ["<!DOCTYPE html>", '<html lang="en"><head>', *head, "</head><body>"]
+    return "\n".join([*opening, *body, "</body></html>\n"])
+
+
+def _html(block: Block, figure: int) -> str:
+    if isinstance(block, Summary):
+        return block.to_html()
+    if isinstance(block, Picture):
+        image = f'<img alt="Figure {figure}" src="data:image/svg+xml;base64,{_drawn(block)}">'
+        caption = f"<strong>Figure {figure}.</strong> {escape(block.caption)}"
+        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+    if isinstance(block, list):
+        return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in block)}</ul>"
+    return f"<p>{escape(block)}</p>"
+
+
+def _drawn(picture: Picture) -> str:
+    import matplotlib.style
+
+    image = io.BytesIO()
+    with matplotlib.style.context(["default", _DRAWING]), off_screen(), warnings.catch_warnings():
+        # The browser sets the text, and has letters that Matplotlib's font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = picture.draw().figure.figure
+        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,77 @@
+"""Plots of the spread of values: by visit, and between groups."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.arrays import Floats, Ints
+from calmsm.display.plots import axes, label_visits, legend, plain, plain_log_ticks, styles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Past this many visits, boxes are too thin to read.
+MOST_BOXES = 30
+
+
+def weights_by_visit(
+    groups: dict[str, Floats], visit: Ints, labels: pd.Index, name: str, ax: "Axes | None"
+) -> "Axes":
+    """Whiskers reach the 5th and 95th percentiles; the rows beyond are dots."""
+    visits, place = np.unique(visit, return_inverse=True)
+    ax, has_boxes = axes(ax, 7.5), len(visits) <= MOST_BOXES
+    order, ends = np.argsort(place, kind="stable"), np.cumsum(np.bincount(place))[:-1]
+    draw, handles = _boxes if has_boxes else _bands, []
+    for number, values in enumerate(groups.values()):
+        handles.append(draw(ax, np.split(values[order], ends), number, len(groups)))
+    what = "Weight" if has_boxes else "Weight: median, 5th to 95th\npercentile, and largest"
+    ax.set(yscale="log", ylabel=what, xlim=(-0.7, len(visits) - 0.3))
+    plain_log_ticks(ax.yaxis, ax.get_ylim()[1] / ax.get_ylim()[0])
+    label_visits(ax, labels[visits], name)
+    if len(visits) == 1 and not name:
+        ax.set_xticks([])
+    if len(groups) > 1:
+        legend(ax, handles, list(groups))
+    return ax
+
+
+def _boxes(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
+    width = 0.76 / groups
+    return ax.boxplot(
+        by_visit,
+        positions=np.arange(len(by_visit)) + (number - (groups - 1) / 2) * width,
+        widths=width * 0.85,
+        whis=(5, 95),
+        patch_artist=True,
+        manage_ticks=False,
+        showcaps=False,
+        boxprops={"facecolor": "#3C93C6" if number else "white", "linewidth": 0.8},
+        medianprops={"color": "black"},
+        flierprops={"marker": ".", "markersize": 2, "alpha": 0.5, "rasterized": True},
+    )["boxes"][0]
+
+
+def _bands(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
+    low, median, high, most = np.array([np.percentile(v, [5, 50, 95, 100]) for v in by_visit]).T
+    places, is_final = np.arange(len(by_visit)), number == groups - 1
+    style: dict[str, Any] = {"color": "#004C78" if is_final else "#E08A3C"}
+    style["linestyle"] = "-" if is_final else "--"
+    (line,) = ax.plot(places, median, linewidth=2, **style)
+    ax.plot(places, most, linewidth=0.7, **style)
+    if is_final:
+        return ax.fill_between(places, low, high, color="#0072B2", alpha=0.2, linewidth=0), line
+    ax.plot(places, np.column_stack([low, high]), linewidth=1.2, **style)
+    return line
+
+
+def overlap(groups: dict[str, Floats], what: str, ax: "Axes | None") -> "Axes":
+    ax, handles = axes(ax), []
+    edges = np.histogram_bin_edges(np.concatenate(list(groups.values())), 30)
+    for values, (colour, line, _) in zip(groups.values(), styles()):
+        share = np.histogram(values, edges)[0] / max(len(values), 1)
+        ax.stairs(share, edges, color=colour, alpha=0.12, fill=True)
+        handles.append(ax.stairs(share, edges, color=colour, linestyle=line, linewidth=1.6))
+    ax.set(xlabel=plain(what), ylabel="Share of the group's rows")
+    legend(ax, handles, list(groups))
+    return ax

@@ -1,0 +1,128 @@
+"""The HTML report: what it says, and what it leaves out."""
+
+import base64
+import html
+import re
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from cohorts import DEATH, close, is_last
+from trials import cohort, emulate
+
+import calmsm
+from calmsm import fit_msm, fit_weights
+from calmsm.api.kept_warnings import keeps_warnings
+from calmsm.display import document
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a report's time."""
+    monkeypatch.setattr(document, "_drawn", lambda picture: "")
+
+
+def written(result, folder, **options):
+    return result.report(folder / "report.html", **options).read_text(encoding="utf-8")
+
+
+def section(page, heading):
+    return html.unescape(re.search(f"<h2>{heading}</h2>(.*?)</section>", page, re.DOTALL)[1])
+
+
+def rows(page, heading):
+    found = re.findall("<tr>(.*?)</tr>", section(page, heading))
+    cells = [re.findall("<t[dh][^>]*>(.*?)</t[dh]>", row) for row in found]
+    return {label: [value.replace(",", "") for value in values] for label, *values in cells}
+
+
+def test_the_numbers_are_those_of_the_analysis(death, death_weights, tmp_path, no_figures):
+    fit, regimes = fit_msm("event ~ a", death_weights, family="binomial"), {"on": {"a": 1}}
+    page = written(fit, tmp_path, exponentiate=True, regimes=regimes, times=3, alpha=0.1)
+    flow, last = rows(page, "Flow of patients"), death[is_last(death)]
+    close(flow["In the data"], len(last))
+    close(flow["Dropped out"], last["dropout"].sum())
+    close(flow["Terminal event: event"], last.query("visit > 0")["event"].sum())
+    close(flow["In the outcome analysis"], (last["visit"] > 0).sum())
+    shown = np.array(rows(page, "Estimates")["a"])[[0, 4, 5]]
+    close(shown, fit.tidy(True, alpha=0.1).loc[1, ["estimate", "lower", "upper"]], atol=1e-3)
+    close(rows(page, "Balance")["x at the previous visit"], fit.balance().iloc[1, 2:], atol=1e-3)
+    risks = fit.predict_regimes(regimes, times=3, alpha=0.1)
+    close(rows(page, "Regimes")["3"], risks.iloc[0, 2:], atol=1e-4)
+
+
+def test_the_methods_follow_the_arguments(death, death_weights, tmp_path, no_figures):
+    other = fit_weights(death, **DEATH, link="probit", truncate=0.02, calibrate=False)
+    fits = [fit_msm("event ~ a", each, family="binomial") for each in (death_weights, other)]
+    usual = section(written(fits[0], tmp_path), "Methods")
+    changed = section(written(fits[1].jackknife(4, seed=7, progress=False), tmp_path), "Methods")
+    for words in ("logit link (a ~", "restrictions exactly", "CR3"):
+        assert words in usual
+        assert words not in changed
+    for words in ("probit link", "0.02 and 0.98", "not calibrated", "4 groups, seed 7"):
+        assert words in changed
+        assert words not in usual
+
+
+def test_a_learner_is_not_called_maximum_likelihood(death, tmp_path, no_figures):
+    learner = pytest.importorskip("sklearn.naive_bayes").GaussianNB()
+    weights = fit_weights(
+        death, **{**DEATH, "censoring": "dropout ~ x"}, learner={"censoring": learner}, seed=3
+    )
+    page = written(
+        fit_msm("event ~ a", weights, family="binomial"),
+        tmp_path,
+        compare=True,
+        labels={"lag(x)": "X"},
+    )
+    methods = section(page, "Methods")
+    assert "Dropout was modelled by the classifier GaussianNB, cross-fitted in 5 folds" in methods
+    assert "at every visit by a binomial regression" in methods
+    assert "X" in rows(page, "Balance")
+    names = rows(page, "Estimates").keys()
+    assert {"treatment: maximum likelihood", "treatment and dropout: learner"} <= names
+
+
+@pytest.mark.parametrize("label", ["secret{}", "a) b (secret{})"])
+def test_warnings_and_notes_name_no_patient(point, tmp_path, no_figures, label):
+    data = point.assign(who=[label.format(n) for n in range(len(point))], w=1.0)
+    data.loc[0, "w"], data.loc[1, "y"] = 1e5, np.nan
+    with pytest.warns(calmsm.errors.ExtremeWeightsWarning, match="secret0") as caught:
+        fit = keeps_warnings(fit_msm)("y ~ a", "w", data=data, id="who", missing="drop")
+    assert caught[0].filename == __file__
+    assert "secret1" in str(fit.summary())
+    page = written(fit.bootstrap(5, seed=1, progress=False), tmp_path)
+    assert "ExtremeWeightsWarning: The weights are dominated" in section(page, "Warnings")
+    assert "Left out for a missing outcome: 1 row of 1 patient." in page
+    assert "secret" not in page
+
+
+def test_the_file_stands_alone_and_text_stays_text(point, tmp_path):
+    name = r"<script>$\x$ & 5%"
+    weights = fit_weights(point.rename(columns={"x": name}), denominator=f"a ~ `{name}`")
+    page = written(fit_msm("y ~ a", weights), tmp_path, title="<script>")
+    assert "<script" not in page
+    assert "href" not in page
+    sources = [source.split(",") for source in re.findall('src="(.*?)"', page)]
+    assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 3
+    assert name in list(ElementTree.fromstring(base64.b64decode(sources[-1][1])).itertext())
+    assert not plt.get_fignums()
+
+
+def test_a_trial_counts_patients_and_not_clones(tmp_path, no_figures):
+    trial = emulate(data=cohort(patients=300), followup=3, grace=1)
+    for result in (fit_msm("event ~ strategy", trial, family="binomial"), trial.curves()):
+        page = written(result, tmp_path)
+        flow, clones = rows(page, "Flow of patients"), trial.data
+        close(flow["In the outcome analysis"], clones["id"].nunique())
+        close(flow["Of those, with the event (event)"], clones.query("event == 1")["id"].nunique())
+        assert "up to 1 visit after" in section(page, "Methods")
+
+
+def test_refusals_write_nothing(fit, tmp_path):
+    with pytest.raises(calmsm.CalmsmError, match="folder that exists"):
+        fit.report(tmp_path / "absent" / "report.html")
+    with pytest.raises(calmsm.CalmsmError, match="no effect without regimes"):
+        written(fit, tmp_path, reference="never")
+    assert not list(tmp_path.iterdir())

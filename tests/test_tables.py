@@ -1,0 +1,67 @@
+"""How tables are rounded and laid out."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import close
+
+import calmsm
+
+TABLE = pd.DataFrame(
+    {
+        "estimate": [1234.5678, -0.5, 0.00002341, np.nan],
+        "se": [12.3, 0.25, 0.00001111, np.nan],
+        "t": [100.3713, -2.0, 2.1107, np.nan],
+        "p": [1e-9, 0.0455, 0.5, np.nan],
+    },
+    index=["large", "usual", "small", "none"],
+)
+SUMMARY = calmsm.Summary("Title", {}, {"Table": TABLE}, [])
+
+
+def test_decimal_points_line_up_in_text():
+    assert str(SUMMARY).splitlines()[-4:] == [
+        "large  1,234.568      12.300      100.37  <0.001",
+        "usual     -0.500       0.250       -2.00   0.045",
+        "small      0.0000234   0.0000111    2.11   0.500",
+        "none",
+    ]
+
+
+def test_html_and_latex_pad_to_the_same_point():
+    cells = re.findall(r"<td[^>]*>(.*?)</td>", SUMMARY.to_html())
+    assert cells[:12:4] == ["1,234.568" + "\u2007" * 4, "-0.500" + "\u2007" * 4, "0.0000234"]
+    assert "usual & $-$0.500" + r"\phantom{0}" * 4 + " & 0.250" in SUMMARY.to_latex()
+    assert r"\textless{}0.001" in SUMMARY.to_latex()
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-4, 1, 1e5, 1e12])
+def test_no_unit_loses_the_digits(unit):
+    table = TABLE[["estimate", "se"]].dropna() * unit
+    rows = str(calmsm.Summary("", {}, {"": table}, [])).replace(",", "").splitlines()[-3:]
+    close([row.split()[1:] for row in rows], table, rtol=0.05)
+
+
+def test_the_wide_comparison_holds_the_long_one(fit):
+    long, wide = fit.compare(), fit.compare(wide=True, labels={"cum(a1)": "HAART"})
+    errors, intervals = wide.tables.values()
+    own = long[long["term"] == "cum(a1)"]
+    assert list(errors.columns.unique(0)) == ["cumulative (a0 - a1)", "HAART"]
+    close(errors["HAART"], own[["estimate", "se"]])
+    close(intervals["HAART"], own[["estimate", "lower", "upper"]])
+    row = next(line for line in str(wide).splitlines() if line.startswith("treatment: calibrated"))
+    close(re.findall(r"[\d.]+", row)[-2:], own[["estimate", "se"]].iloc[2], atol=0.005)
+    assert "mean difference for y" in str(wide)
+
+
+def test_a_comparison_of_chosen_terms(fit):
+    table = fit.compare(terms=["cum(a1)", "Intercept"])
+    close(table["estimate"][-2:], fit.params[["cum(a1)", "Intercept"]])
+    assert table.attrs == fit.compare().attrs
+    assert list(fit.compare(True, wide=True, alpha=0.1).tables) == ["Estimate (90% interval)"]
+    with pytest.raises(calmsm.CalmsmError, match=r"Did you mean 'cum\(a1\)'"):
+        fit.compare(terms="cum(a2)")
+    with pytest.raises(calmsm.CalmsmError, match="no effect"):
+        fit.compare(labels={"a1": "HAART"})
