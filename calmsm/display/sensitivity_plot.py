@@ -35,5 +35,6 @@ def sensitivity_lines(table: pd.DataFrame, strength: str, what: str, ax: "Axes |
         ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
     ax.set(xlabel=plain(strength), ylabel=plain(what))
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
-    ax.legend(handles, labels, ncols=min(len(labels), 2), frameon=False, **place)
+    columns = 2 if len(labels) > 1 and max(map(len, labels)) < 40 else 1
+    ax.legend(handles, labels, ncols=columns, frameon=False, **place)
     return ax

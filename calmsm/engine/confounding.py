@@ -106,12 +106,12 @@ class Surprise:
         return self.expectation.pull_back(fits, case, per_mean) * case
 
 
-def working_weights(outcome: OutcomeModel, params: Floats, weights: Floats) -> Floats:
-    """Those with which least squares gives the MSM's `params`, whatever its family."""
+def row_precision(outcome: OutcomeModel, params: Floats) -> Floats:
+    """With the weights times this, least squares gives the MSM's `params` in any family."""
     model = outcome.model
     assert isinstance(model, Regression) and isinstance(model.likelihood, GLM)
     precision = model.likelihood.expected_curvature(model.predictors(params / model.units)[0])
-    return np.where(weights > 0, outcome.with_trials(weights) * model.pooling.per_row(precision), 0)
+    return outcome.with_trials(model.pooling.per_row(precision))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class ConfoundedReplicates:
         for name, fit in fits.items():
             for member in np.flatnonzero(~fit.converged).tolist():
                 failures.setdefault(member, Failure(f"no convergence: {name}", name))
-        working = working_weights(self.outcome, params, weights)
+        working = np.where(weights > 0, weights * row_precision(self.outcome, params), 0)
         working[list(failures)] = 1
         totals = (working * self.surprise.total(fits)) @ self.columns.T
         slopes = np.linalg.solve(Gram(self.columns)(working), totals[..., None])[..., 0]

@@ -15,7 +15,7 @@ from calmsm.analysis.trial.sample import TrialSample
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats, sum_by
-from calmsm.engine.confounding import ConfoundedReplicates, working_weights
+from calmsm.engine.confounding import ConfoundedReplicates, row_precision
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.errors import CalmsmError, ConvergenceError
 from calmsm.messages import is_number
@@ -92,8 +92,8 @@ def estimate_sensitivity(
             "Simplify its formula."
         )
     columns = model.pooling.per_row(model.columns[0])
-    working = working_weights(outcome.model, fitted.estimate.params, sample.weights[None])[0]
-    bias = _regression_of(total, columns, working, fitted)
+    precision = row_precision(outcome.model, fitted.estimate.params)[0]
+    bias = _regression_of(total, columns, precision, fitted)
     params = np.concatenate([fitted.params, bias.params])
     patients = np.searchsorted(sample.member, analysis.follow.member)
     if resampled is not None:
@@ -105,6 +105,7 @@ def estimate_sensitivity(
         return Sensitivity(params, again.inference(again.values[0]), again)
     shares = bias.shares(cov_type)
     if cov_type == "stacked":
+        working = precision * sample.weights
         per_total = np.linalg.solve(Gram(columns)(working[None])[0], columns * working)
         through_mean = surprise.influence(fits, found.case, per_total)
         through_mean = np.broadcast_to(through_mean, (len(shares), len(patients)))
@@ -114,14 +115,14 @@ def estimate_sensitivity(
 
 
 def _regression_of(
-    total: Floats, columns: Floats, working: Floats, fitted: EstimatedMSM
+    total: Floats, columns: Floats, precision: Floats, fitted: EstimatedMSM
 ) -> EstimatedMSM:
-    """Least squares with the MSM's columns and working weights, as an MSM for its sandwich."""
+    """Least squares with the MSM's columns and weights, as an MSM for its sandwich."""
     sample, patient = fitted.sample, fitted.outcome.model.patient
     regression = Regression(
         GLM("gaussian", "identity", total), total, [columns], np.arange(len(total))
     )
-    model = OutcomeModel(regression, patient, working / sample.weights)
+    model = OutcomeModel(regression, patient, precision)
     estimate = model.estimate(sample.weights[None], np.ones((1, len(sample.member))))
     return EstimatedMSM(replace(fitted.outcome, model=model), sample, estimate)
 
