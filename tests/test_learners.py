@@ -222,3 +222,48 @@ def test_without_scikit_learn(death, monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with pytest.raises(ImportError, match=r'pip install "calmsm\[learners\]"'):
         fit_weights(death, **PLAIN, **BAYES)
+
+
+def test_stacked_errors_hold_the_chances_and_say_so(death):
+    weights = fit_weights(death, **PLAIN | {"denominator": None}, **BAYES, calibrate=False)
+    fit = fit_msm("x ~ 1", weights, cov_type="stacked")
+    assert "learner's chances are held fixed" in fit.tidy().attrs["errors"]
+    # With no numerator and no calibration, the learner is all that was estimated.
+    close(fit.bse, fit_msm("x ~ 1", weights, cov_type="robust").bse)
+
+
+TRIAL = {
+    "id": "id",
+    "time": "visit",
+    "event": "death",
+    "assignment": "initiation",
+    "strategies": {"at once": 1, "never": 0},
+    "denominator": "art ~ log(cd4)",
+    "censoring": "dropout ~ art + log(cd4)",
+}
+
+
+def test_a_trial_takes_the_learners_chances():
+    data = calmsm.datasets.simulate_trial(400, visits=4, seed=1).eval("level = log(cd4)")
+    usual = calmsm.emulate_trial(data, **TRIAL)
+    chances = {name[0]: model.predict().fillna(0.5) for name, model in usual.models.items()}
+    formulas = {"denominator": "art ~ d", "censoring": "dropout ~ c"}
+    balance = {"treatment_balance": "~ level", "censoring_balance": "~ art + level"}
+    known = calmsm.emulate_trial(
+        data.assign(**chances), **TRIAL | formulas, **balance, learner=Known()
+    )
+    close(known.weights, usual.weights)
+
+    trial = calmsm.emulate_trial(data, **TRIAL, **BAYES)
+    untreated = data.groupby("id")["art"].shift(fill_value=0) == 0
+    expected = by_hand(data, untreated, data["art"], ["level"])[1]
+    close(trial.models["denominator"].predict(), expected.where(untreated))
+    assert "Denominator learner" in str(trial.summary())
+    fit = fit_msm("death ~ strategy", trial, family="binomial")
+    assert "learner" in set(fit.compare()["weights"])
+    resampled = fit.jackknife(3, seed=1, progress=False)
+    assert "learner's chances are held fixed" in resampled.tidy().attrs["errors"]
+    with pytest.raises(CalmsmError, match="link has no effect"):
+        calmsm.emulate_trial(data, **TRIAL, **BAYES, link="probit")
+    with pytest.raises(CalmsmError, match="does not cover an emulated trial"):
+        fit_msm("cd4 ~ strategy", trial).sensitivity([1])

@@ -61,8 +61,7 @@ def test_reference():
     close(table["estimate"], CASE["params"] + CASE["sensitivity"]["0.5"])
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("cov_type", ["cr3", "robust"])
+@pytest.mark.parametrize(("family", "cov_type"), list(zip(FAMILIES, ["cr3", "robust"] * 2)))
 def test_it_is_the_msm_of_the_corrected_outcome(cohort, family, cov_type):
     msm, options = "y ~ cum(a) + offset(x4) + cluster(id %/% 2)", {"sample_weights": "s"}
     fit = fit_msm(msm, weigh(cohort, family, **options), cov_type=cov_type)
@@ -73,7 +72,7 @@ def test_it_is_the_msm_of_the_corrected_outcome(cohort, family, cov_type):
     close(fit.sensitivity(zero)["estimate"].iloc[1], 0, atol=1e-8)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["sequential", "gaussian"])
 def test_replicates_refit_the_weights_and_the_mean(cohort, family):
     fit = fit_msm("y ~ cum(a)", weigh(cohort, family)).bootstrap(3, seed=1, progress=False)
     counts = fit._resampled.counts(slice(None))

@@ -9,6 +9,7 @@ from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
 from calmsm.analysis.trial.refusals import refuse_trial_failure
+from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.specification import Specification, checked, read_events
 from calmsm.api.trial import Trial
@@ -41,6 +42,10 @@ def emulate_trial(
     calibrate: bool = True,
     penalty: float | Literal["auto"] = "auto",
     sample_weights: Any = None,
+    learner: Any = None,
+    folds: int = 5,
+    seed: Any = None,
+    progress: bool = True,
 ) -> Trial:
     """Emulate a target trial by cloning, censoring and weighting, with calibrated weights.
 
@@ -85,6 +90,9 @@ def emulate_trial(
     penalty : float or "auto"
         How much imbalance a step may leave. ``"auto"`` is the number of its terms; 0 balances
         exactly, or raises.
+    learner, folds, seed, progress
+        As in `fit_weights`: a scikit-learn classifier for the models, cross-fitted by patient on
+        the original rows. Standard errors hold its chances fixed.
 
     Returns
     -------
@@ -133,7 +141,12 @@ def emulate_trial(
         sample_weights=sample_weights,
         # Patients begin at any time, so the records are checked for gaps of their own.
         gaps="renumber",
+        learners=read_learners(
+            learner, folds, seed, progress, denominator=denominator, censoring=censoring
+        ),
     )
+    if link is not None and spec.learners and spec.learners.of("denominator") is not None:
+        raise CalmsmError("link has no effect on a trial whose denominator has a learner.")
     spec = checked(spec)
     keep_freed_memory()
     analysis = compile_trial(spec, protocol, read_records(frame, spec))

@@ -54,11 +54,11 @@ def describe_model(
 def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
     facts, loss = {}, 0.0
     for model in submodels:
-        assert model.learner is not None and model.learned is not None
+        assert model.learner is not None
         step = f", step {model.regressors[0].name}" * (len(submodels) > 1)
         facts["Learner"] = model.learner.description
         facts[f"Columns{step}"] = listing(model.learner.columns, 50, quote=False)
-        loss -= np.log(model.learned[model.responses, np.arange(len(model.rows))]).sum()
+        loss -= model.learned_log_chances.sum()
     return facts | {"Log loss": f"{loss / len(submodels[0].rows):.4f} a row, out of fold"}
 
 

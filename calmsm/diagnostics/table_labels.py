@@ -45,7 +45,9 @@ def describe_coefficients(outcome: Outcome, exponentiate: bool) -> str:
 def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
     unit = outcome.sample.unit(outcome.predictor)
     if resampled is None:
-        return COV_TYPES[cov_type].format(unit)
+        analysis = outcome.sample.analysis
+        is_held = cov_type == "stacked" and analysis is not None and analysis.has_learner
+        return COV_TYPES[cov_type].format(unit) + "; the learner's chances are held fixed" * is_held
     return resampled.describe(unit, outcome.sample.refit)
 
 

@@ -9,6 +9,7 @@ from calmsm.arrays import Floats, Ints
 from calmsm.diagnostics.findings import Findings
 from calmsm.diagnostics.trial_balance import trial_balance
 from calmsm.diagnostics.trial_tables import final_weights, initial_weights
+from calmsm.diagnostics.weight_summary import LEARNER_NOTE, learner_facts
 from calmsm.engine.trial.clones import Ending
 from calmsm.engine.trial.estimate import TrialEstimate
 from calmsm.messages import counted, listing
@@ -100,6 +101,7 @@ def _weighting(analysis: TrialAnalysis, estimate: TrialEstimate) -> dict[str, st
         role.replace("_", " ").capitalize(): formula.text
         for role, formula in analysis.formulas.items()
     }
+    facts |= learner_facts(analysis.submodels)
     facts["Weights"] = analysis.description
     left = trial_balance(analysis, estimate, False, None, None)
     if analysis.spec.penalty is not None and len(left):
@@ -135,7 +137,8 @@ def _notes(analysis: TrialAnalysis) -> list[str]:
             )
     if analysis.problem.survey is not None:
         notes.append("Survey weights enter every fit, but not the weights that are shown here.")
+    notes += [LEARNER_NOTE] * analysis.has_learner
     for model in analysis.submodels:
-        if aliased := model.regressors[0].aliased:
+        if model.learner is None and (aliased := model.regressors[0].aliased):
             notes.append(f"Aliased, and dropped from the {model.name}: {listing(aliased, 50)}.")
     return notes + analysis.cohort.notes

@@ -12,10 +12,13 @@ from calmsm.analysis.trial.cloning import make_clones, refuse_hindsight
 from calmsm.analysis.trial.protocol import Protocol
 from calmsm.analysis.trial.records import TrialCohort
 from calmsm.analysis.weights.censoring import union
+from calmsm.analysis.weights.cross_fitting import with_learners
+from calmsm.analysis.weights.held_chances import STAYING
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_kinds
 from calmsm.analysis.weights.supplied import read_survey
 from calmsm.arrays import Bools, Floats, Ints
+from calmsm.engine.process import WeightModel
 from calmsm.engine.trial.estimate import TrialProblem
 from calmsm.engine.trial.weights import Calibration
 from calmsm.errors import DataError
@@ -62,11 +65,19 @@ class TrialAnalysis:
         return {role: each for role, each in self.spec.formulas.items() if role != "numerator"}
 
     @property
+    def has_learner(self) -> bool:
+        return any(model.learner is not None for model in self.submodels)
+
+    @property
     def description(self) -> str:
-        penalty, kind = self.spec.penalty, "maximum likelihood"
+        penalty, kind = (
+            self.spec.penalty,
+            "from a learner" if self.has_learner else "maximum likelihood",
+        )
         if self.spec.calibrate:
             amount = f"{penalty!r}" if penalty == "auto" else f"{penalty or 0:g}"
             kind = "calibrated " + ("exactly" if penalty is None else f"with penalty {amount}")
+            kind += ", from a learner" * self.has_learner
         survey = ", times survey weights" * (self.problem.survey is not None)
         return f"{kind}, for {' and '.join(self.balanced)}{survey}"
 
@@ -94,6 +105,15 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
         for number, role in enumerate(spec.dropout.causes, 1):
             rows = at_risk[(cohort.cause[at_risk] == 0) | (cohort.cause[at_risk] >= number)]
             models["censoring"].append(model(role, rows, cohort.cause[rows] != number))
+    survey = _survey(spec, cohort)
+    if spec.learners is not None:
+        levels = {
+            "treatment": [f"{own.node.text} = {side}" for side in (0, 1)],
+            "censoring": STAYING,
+        }
+        pairs = [(each, levels[process]) for process, fitted in models.items() for each in fitted]
+        learned = with_learners(spec.learners, pairs, evaluator, survey)
+        models = {name: [learned.get(m.name, m) for m in fitted] for name, fitted in models.items()}
     balanced = {}
     for process, fitted in models.items():
         given = f"{process}_balance"
@@ -105,13 +125,17 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     penalty = None if isinstance(spec.penalty, str) else spec.penalty or 0.0
     calibration = Calibration({name: each.values for name, each in balanced.items()}, penalty)
     placed = {
-        process: [each.on_grid(spread_kinds(each, each.rows, len(table))) for each in fitted]
+        process: [_on_rows(each, len(table)) for each in fitted]
         for process, fitted in models.items()
     }
     problem = TrialProblem(
-        clones, len(firsts), placed, calibration if spec.calibrate else None, _survey(spec, cohort)
+        clones, len(firsts), placed, calibration if spec.calibrate else None, survey
     )
     return TrialAnalysis(spec, protocol, cohort, link, models, balanced, problem)
+
+
+def _on_rows(model: Submodel, size: int) -> WeightModel:
+    return model.holding(model.on_grid(spread_kinds(model, model.rows, size)), np.arange(size))
 
 
 def balance_terms(

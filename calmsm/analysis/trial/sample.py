@@ -51,7 +51,10 @@ class TrialSample(Sample):
 
     @property
     def refit(self) -> str:
-        return "every weight model refitted" + ", and every step calibrated again" * (
+        models = "every weight model refitted"
+        if self.trial.has_learner:
+            models = "the learner's chances are held fixed, any other weight model refitted"
+        return models + ", and every step calibrated again" * (
             self.trial.problem.calibration is not None
         )
 

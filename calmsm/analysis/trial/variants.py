@@ -23,7 +23,9 @@ def trial_variants(
     if "censoring" in own.problem.models:
         adjustments["treatment and dropout"] = own.problem.models
     for adjustment, models in adjustments.items():
-        for weights, calibration in (("maximum likelihood", None), ("calibrated", calibrated)):
+        is_learned = any(model.held is not None for each in models.values() for model in each)
+        initial = "learner" if is_learned else "maximum likelihood"
+        for weights, calibration in ((initial, None), ("calibrated", calibrated)):
             problem = replace(own.problem, models=models, calibration=calibration)
             is_own = len(models) == len(own.models) and calibration is own.problem.calibration
             yield (adjustment, weights), sample if is_own else replace(own, problem=problem)

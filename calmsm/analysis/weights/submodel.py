@@ -36,13 +36,18 @@ class Submodel:
         """Each row's code, in a categorical model."""
         return self.regression.pooling.per_row(self.regression.response).astype(np.intp)
 
+    @property
+    def learned_log_chances(self) -> Floats:
+        """Of each row's own response. After a row of a censoring model, only stayers go on."""
+        assert self.learned is not None
+        return np.log(self.learned[self.responses, np.arange(len(self.rows))])
+
     def holding(self, model: WeightModel, rows: Ints) -> WeightModel:
         """With the learner's chances, if it has one. `rows` is the table's row for each place."""
         if self.learned is None:
             return model
         by_row = np.zeros(max(rows.max(), self.rows.max()) + 1)
-        # A place that follows a row of a censoring model is one at which the patient stayed.
-        by_row[self.rows] = np.log(self.learned[self.responses, np.arange(len(self.rows))])
+        by_row[self.rows] = self.learned_log_chances
         return replace(model, held=np.where(model.place >= 0, by_row[rows], 0)[None])
 
     def on_grid(self, place: Ints, response: Floats | None = None) -> WeightModel:
