@@ -75,7 +75,7 @@ def visit_inline_math(writer, node):
 
 
 def visit_math_block(writer, node):
-    for equation in node.astext().split("\n\n"):
+    for equation in node.astext().strip().split("\n\n"):
         writer.body.append(f'<p class="equation">{typeset(equation)}</p>')
     raise SkipNode
 
