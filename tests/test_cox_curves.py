@@ -66,7 +66,7 @@ def test_working_in_blocks_changes_nothing(people, monkeypatch):
     formula = "Surv(time, status == 1) ~ a + x + strata(site)"
     fit = fit_msm(formula, "w", data=people, competing="status == 2")
     whole = fit.predict_regimes(ARMS, reference="no")
-    monkeypatch.setattr(regime_terms, "CELLS_IN_A_BLOCK", 1000)
+    monkeypatch.setattr(regime_terms, "_CELLS_IN_A_BLOCK", 1000)
     monkeypatch.setattr(regime_curves, "_CELLS_AT_ONCE", 1000)
     monkeypatch.setattr(regime_errors, "_CELLS_AT_ONCE", 3000)
     close(fit.predict_regimes(ARMS, reference="no")[VALUES], whole[VALUES])

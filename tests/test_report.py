@@ -3,6 +3,7 @@
 import base64
 import html
 import re
+import warnings
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
@@ -13,7 +14,6 @@ from trials import cohort, emulate
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.display import document
 
 
@@ -89,13 +89,24 @@ def test_warnings_and_notes_name_no_patient(point, tmp_path, no_figures, label):
     data = point.assign(who=[label.format(n) for n in range(len(point))], w=1.0)
     data.loc[0, "w"], data.loc[1, "y"] = 1e5, np.nan
     with pytest.warns(calmsm.errors.ExtremeWeightsWarning, match="secret0") as caught:
-        fit = keeps_warnings(fit_msm)("y ~ a", "w", data=data, id="who", missing="drop")
+        fit = fit_msm("y ~ a", "w", data=data, id="who", missing="drop")
     assert caught[0].filename == __file__
     assert "secret1" in str(fit.summary())
     page = written(fit.bootstrap(5, seed=1, progress=False), tmp_path)
     assert "ExtremeWeightsWarning: The weights are dominated" in section(page, "Warnings")
     assert "Left out for a missing outcome: 1 row of 1 patient." in page
     assert "secret" not in page
+
+
+def test_silenced_warnings_of_the_weights_are_listed(point, tmp_path, no_figures):
+    cut = 0.5  # noqa: F841 (the formula reads it)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        weights = fit_weights(
+            point.assign(t=1, e=point.index % 2), denominator="a ~ x^2 + I(x > cut)"
+        )
+    for result in (fit_msm("y ~ a", weights), calmsm.fit_curves("Surv(t, e) ~ a", weights)):
+        assert "FormulaWarning" in section(written(result, tmp_path), "Warnings")
 
 
 def test_the_file_stands_alone_and_text_stays_text(point, tmp_path):

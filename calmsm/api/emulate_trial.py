@@ -12,6 +12,7 @@ from calmsm.analysis.trial.refusals import refuse_trial_failure
 from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.specification import Specification, checked, read_events
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.trial import Trial
 from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.trial_warnings import warn_of_trial
@@ -21,6 +22,7 @@ from calmsm.messages import check_flag, choose
 from calmsm.panel.frame import as_frame, column_names
 
 
+@keeps_warnings
 def emulate_trial(
     data: Any,
     *,

@@ -6,11 +6,13 @@ from calmsm.analysis.curves.compiler import compile_curves, read_curve_formula
 from calmsm.analysis.curves.limits import CONF_TYPES
 from calmsm.api.curves import Curves, curves_of_model
 from calmsm.api.fit_msm import _sample
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weighted_rows import WeightedRows
 from calmsm.diagnostics.curve_warnings import check_weights
 from calmsm.messages import choose
 
 
+@keeps_warnings
 def fit_curves(
     formula: str,
     weights: Any = None,

@@ -9,6 +9,7 @@ from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.outcome import compile_outcome
 from calmsm.analysis.sample import Sample, sample_of_vector
 from calmsm.analysis.trial.sample import TrialSample
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_results import MSMResults
 from calmsm.api.weighted_rows import WeightedRows, own_sample
 from calmsm.api.weights import Weights
@@ -21,6 +22,7 @@ from calmsm.formula.terms import Formula, read_formula
 from calmsm.messages import choose, warn
 
 
+@keeps_warnings
 def fit_msm(
     formula: str,
     weights: Any = None,

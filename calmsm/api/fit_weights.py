@@ -9,6 +9,7 @@ from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.refusals import refuse_failure
 from calmsm.analysis.weights.specification import Specification, checked, read_events
+from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.weight_warnings import warn_of_weights
@@ -17,6 +18,7 @@ from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, 
 from calmsm.panel.frame import as_frame
 
 
+@keeps_warnings
 def fit_weights(
     data: Any,
     *,

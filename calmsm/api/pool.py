@@ -85,6 +85,8 @@ class PooledResults(Estimates):
             outcome, sizes = first._fitted.outcome, sorted({fit.nobs for fit in self._fits})
             facts["Formula"] = outcome.formula.text
             facts["Model"] = f"{outcome.family} ({outcome.link})"
+            labels = first.tidy(exponentiate).attrs
+            facts["Estimates"] = f"{labels['quantity']}; {labels['direction']}"
             if len(sizes) > 1:
                 notes.append(f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows.")
         if all(fit.params.equals(first.params) for fit in self._fits):

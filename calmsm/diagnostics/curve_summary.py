@@ -33,6 +33,7 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     if reference is not None:
         contrast = Contrast.read(model.labels, reference, "difference")
         contrasts = risk_contrasts(tables, contrast, asked, alpha)
+        facts["Limits of differences"] = contrasts.attrs["intervals"]
         heading = f"Risk difference, {contrasts.attrs['direction']}"
         shown[heading] = labelled(contrasts, model, alpha)
     notes = [*sample.notes, *filter(None, [model.events.note]), *_notes(tables)]
