@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.regressors import Regressors
+from calmsm.analysis.trial.clone_table import CloneTable, sort_clones
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator
@@ -32,7 +33,8 @@ def _histories(frame: pd.DataFrame, fitted: Evaluator, calls: list[Node]) -> Tab
             f"The model has {calls[0].text}, so the new data need {listing(absent)}, and each "
             "patient's earlier rows."
         )
-    table = sort_rows(frame, old.id, old.time)
+    is_cloned = isinstance(old, CloneTable)
+    table = sort_clones(frame, old.id) if is_cloned else sort_rows(frame, old.id, old.time)
     require_times(table)
     lacking = np.zeros(len(table), dtype=bool)
     if old.rank is not None:
@@ -65,16 +67,25 @@ def defined_on(regressors: Regressors, fitted: Evaluator, evaluator: Evaluator) 
     return defined
 
 
-def basis_on(regressors: Regressors, evaluator: Evaluator, rows: Ints) -> tuple[Floats, Bools]:
-    """The orthonormal columns, and the rows that depend on a column dropped as aliased."""
-    basis, design = regressors.basis, regressors.layout.build(evaluator, rows)
+def basis_of(regressors: Regressors, design: Floats) -> tuple[Floats, Ints]:
+    """The orthonormal columns, and for each row a column dropped as aliased that it depends on.
+
+    That is -1 where there is none.
+    """
+    basis = regressors.basis
     values = basis.transform.T @ design[basis.kept]
     if basis.shift is not None:
         values += basis.shift[:, None]
-    beyond = np.zeros(len(rows), dtype=bool)
+    beyond = np.full(design.shape[1], -1)
     for column in np.setdiff1d(np.arange(int(basis.shift is not None), len(design)), basis.kept):
         gap = design[column] - basis.loadings[:, column] @ values
         gap -= 0 if basis.means is None else basis.means[column]
         size = max(np.abs(design[column]).max(initial=0), np.linalg.norm(basis.loadings[:, column]))
-        beyond |= np.abs(gap) > 1e-6 * size
+        beyond[(np.abs(gap) > 1e-6 * size) & (beyond < 0)] = column
     return values, beyond
+
+
+def basis_on(regressors: Regressors, evaluator: Evaluator, rows: Ints) -> tuple[Floats, Bools]:
+    """The orthonormal columns, and the rows that depend on a column dropped as aliased."""
+    values, aliased = basis_of(regressors, regressors.layout.build(evaluator, rows))
+    return values, aliased >= 0

@@ -7,19 +7,17 @@ from calmsm.analysis.msm.competing import compile_with_competing
 from calmsm.analysis.msm.family import Family, Link, check_corstr, read_family
 from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.outcome import compile_outcome
-from calmsm.analysis.sample import Sample, sample_of_vector
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_results import MSMResults
-from calmsm.api.weighted_rows import WeightedRows, own_sample
+from calmsm.api.weighted_rows import read_sample
 from calmsm.api.weights import Weights
 from calmsm.diagnostics.event_warnings import check_events
 from calmsm.diagnostics.msm_warnings import check_outcome
 from calmsm.diagnostics.trial_outcome_warnings import check_trial_outcome
-from calmsm.errors import CalmsmError, ClusteringWarning
-from calmsm.formula.design import only_argument
-from calmsm.formula.terms import Formula, read_formula
-from calmsm.messages import choose, warn
+from calmsm.errors import CalmsmError
+from calmsm.formula.terms import read_formula
+from calmsm.messages import choose
 
 
 @keeps_warnings
@@ -106,7 +104,7 @@ def fit_msm(
         )
     errors = choose("cov_type", allowed[0] if cov_type is None else cov_type, allowed)
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
-    sample = _sample(parsed, weights, data, id, time, drop)
+    sample = read_sample(parsed, weights, data, id, time, drop)
     if competing is None:
         outcome = compile_outcome(parsed, *model, sample, drop)
     else:
@@ -120,22 +118,3 @@ def fit_msm(
     # Both sandwiches now, so that a fault in either shows at this call.
     own, *_ = [cause.sandwich(errors) for cause in fitted.causes]
     return MSMResults(fitted, own)
-
-
-def _sample(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool) -> Sample:
-    if isinstance(weights, WeightedRows):
-        return own_sample(weights, data, id, time)
-    if data is None:
-        raise CalmsmError("Pass the Weights from fit_weights, or a vector or column with data=.")
-    assert formula.response is not None
-    clusters = [only_argument(node) for node in formula.parts[0].special("cluster")]
-    has_intervals = formula.response.is_call("Surv") and len(formula.response.args) == 3
-    if id is None and (has_intervals or time is not None) and clusters:
-        id = clusters[0].value if clusters[0].kind == "name" else None
-    elif id is None and has_intervals:
-        warn(
-            ClusteringWarning,
-            "Each row of Surv(start, stop, event) counts as a patient. If patients have several "
-            "rows, pass id= or add cluster(id), so that standard errors allow for it.",
-        )
-    return sample_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)

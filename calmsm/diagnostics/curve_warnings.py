@@ -9,7 +9,7 @@ from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.diagnostics.msm_warnings import _is_recoded, _refuse_outcomes_on_padding
+from calmsm.diagnostics.msm_warnings import is_recoded, refuse_outcomes_on_padding
 from calmsm.diagnostics.trial_outcome_warnings import (
     warn_of_events_as_dropout,
     warn_of_later_covariates,
@@ -58,7 +58,7 @@ def check_groups(fitted: EstimatedCurves) -> None:
 def check_weights(model: CurveModel) -> None:
     sample, analysis = model.sample, model.sample.analysis
     if analysis is not None:
-        _refuse_outcomes_on_padding(cast(Any, model), analysis)
+        refuse_outcomes_on_padding(cast(Any, model), analysis)
         _check_follow_up(model, analysis)
         _check_terms(model, analysis)
     elif isinstance(sample, TrialSample):
@@ -109,7 +109,7 @@ def _check_terms(model: CurveModel, analysis: Analysis) -> None:
             for name in columns_in(numerator.variables, table)
             if name not in grouped
             and role_of(analysis, name) in ("baseline", "varying")
-            and not any(_is_recoded(table, name, other) for other in grouped)
+            and not any(is_recoded(table, name, other) for other in grouped)
         ]
         if absent:
             warn(

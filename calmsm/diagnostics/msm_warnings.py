@@ -32,7 +32,7 @@ def check_outcome(outcome: Outcome) -> None:
         if sample.is_weighted:
             warn_of_dominance(sample.table, sample.rows, sample.weights)
         return
-    _refuse_outcomes_on_padding(outcome, analysis)
+    refuse_outcomes_on_padding(outcome, analysis)
     _check_events(outcome, analysis)
     _check_numerators(outcome, analysis)
     nodes = outcome.adjusters
@@ -70,7 +70,7 @@ def _check_event_coding(outcome: Outcome) -> None:
         )
 
 
-def _refuse_outcomes_on_padding(outcome: Outcome, analysis: Analysis) -> None:
+def refuse_outcomes_on_padding(outcome: Outcome, analysis: Analysis) -> None:
     padding, table = analysis.cohort.padding, outcome.sample.table
     names = columns_in(outcome.left_side[-1:], table)
     is_news = np.ones(len(padding), dtype=bool)
@@ -137,7 +137,7 @@ def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
             for name in names
             if name not in adjusted
             and role_of(analysis, name) in ("baseline", "varying")
-            and not any(_is_recoded(table, name, other) for other in adjusted)
+            and not any(is_recoded(table, name, other) for other in adjusted)
         ]
         if absent:
             warn(
@@ -148,7 +148,7 @@ def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
             )
 
 
-def _is_recoded(table: Table, name: str, other: str) -> bool:
+def is_recoded(table: Table, name: str, other: str) -> bool:
     """Whether the column `other` carries all that is in `name`."""
     values, theirs = comparable(table.column(name)), comparable(table.column(other))
     codes = as_factor(table.column(other)).codes + 1

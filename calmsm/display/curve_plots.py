@@ -48,8 +48,11 @@ def step_curves(
 def fit_time_axis(ax: "Axes", times: pd.Series) -> None:
     if times.min() < times.max():
         ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
-    is_whole = bool((times % 1 == 0).all())
-    ax.locator_params(axis="x", integer=is_whole, nbins=7, steps=[1, 2, 5, 10])
+    from matplotlib.ticker import MaxNLocator
+
+    # Numbers at risk that are already there have fixed the ticks.
+    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+        locator.set_params(integer=bool((times % 1 == 0).all()), nbins=7, steps=[1, 2, 5, 10])
 
 
 def thinned(curve: pd.DataFrame) -> pd.DataFrame:
