@@ -76,7 +76,8 @@ def visit_inline_math(writer, node):
 
 def visit_math_block(writer, node):
     for equation in node.astext().strip().split("\n\n"):
-        writer.body.append(f'<p class="equation">{typeset(equation)}</p>')
+        drawing = typeset(equation.replace(r"\frac", r"\dfrac"))
+        writer.body.append(f'<p class="equation">{drawing}</p>')
     raise SkipNode
 
 
