@@ -53,7 +53,8 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
         if len(levels) != 2:
             raise DataError(
                 f"Column {name!r} must have two values, but has {listing(levels)}. "
-                f"Recode it, as in I({name} == {levels[-1]!r})."
+                f"Make a column for each flag, such as {name} == {levels[-1]!r}; on the left side "
+                "of a formula, you can write that comparison itself."
             )
         values = factor.with_levels(levels).spread([0, 1])[rows]
     sides = (listing(factor[rows][values == side].used_levels()) for side in (1, 0))

@@ -76,7 +76,11 @@ def _regimes(
         what = table.attrs["description"]
         if table.attrs["contrast"]:
             what += f": {table.attrs['direction']}"
-        draw = partial(fit._draw_regimes, table, options["times"], True, None)
+        whole = table
+        if options["times"] is not None:
+            own = options if table.attrs["contrast"] else alone
+            whole = fit.predict_regimes(regimes, alpha=alpha, **own | {"times": None})
+        draw = partial(fit._draw_regimes, whole, None, True, None)
         caption = f"{what}, with pointwise {100 * (1 - alpha):g}% intervals."
         blocks += [_tabulated(table, what, options["times"] is None, alpha), Picture(caption, draw)]
     return blocks, methods_text.regime_methods(regimes, tables[0].attrs)

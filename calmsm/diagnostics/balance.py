@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,8 @@ class _Comparison:
     modelled: np.ndarray | slice
     measure: Callable[[Floats, Floats, Total], Floats]
     numerator: Formula | None
+    # Without weights, if the measure is another.
+    unweighted: Callable[[Floats, Floats, Total], Floats] | None = None
 
 
 def balance_table(
@@ -140,6 +143,8 @@ def _tabulate(
     x -= (total(x) / np.bincount(group))[:, group]
     x[np.abs(x) < 1e-11] = 0
     values = {n: comparison.measure(x, w, total).ravel() for n, w in zip(WEIGHTINGS, weights)}
+    if comparison.unweighted is not None:
+        values["unweighted"] = comparison.unweighted(x, weights[0], total).ravel()
     return pd.DataFrame(
         {
             "process": comparison.process,
@@ -208,11 +213,19 @@ def _censoring(
         everyone = everyone[0, at_risk] * ahead
         return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
 
-    # The weights of all causes act together, so each cause's terms are compared in the same way.
+    def alone(cause: int, x: Floats, weights: Floats, total: Total) -> Floats:
+        everyone = np.hstack([estimate.case, weights])[0, at_risk] * ahead
+        leaves = follow.has_ended & (follow.ending == cause)[follow.state_patient]
+        staying = everyone * ~leaves[at_risk]
+        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
+
+    # The weights of all causes act together. Without weights each is shown alone, since two that
+    # select in opposite ways would hide each other.
     predictors = {each.role: each.regressors[0].layout.predictor for each in dropout.causes}
     if own is not None or dropout.arguments.balance is not None:
         predictors = {dropout.process.name: own or dropout.balance[0].layout.predictor}
     visit, modelled = follow.state_visit[at_risk], ~follow.is_carried[at_risk]
-    for name, predictor in predictors.items():
+    for cause, (name, predictor) in enumerate(predictors.items(), 1):
+        plain = partial(alone, cause) if len(predictors) > 1 else None
         rows, numerator = rows_at_risk(follow, evaluator, predictor), dropout.arguments.numerator
-        yield _Comparison(name, "", predictor, rows, visit, modelled, measure, numerator)
+        yield _Comparison(name, "", predictor, rows, visit, modelled, measure, numerator, plain)

@@ -6,6 +6,7 @@ import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.time_at_risk import warn_of_calendar_time
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
@@ -20,7 +21,6 @@ from calmsm.errors import (
     AdjustmentWarning,
     CalmsmError,
     ClusteringWarning,
-    CodingWarning,
     CompetingEventWarning,
     DataError,
     QuantityWarning,
@@ -31,13 +31,8 @@ from calmsm.panel.values import is_missing
 
 
 def check_groups(fitted: EstimatedCurves) -> None:
-    model, stop = fitted.model, fitted.model.left_side[-2]
-    if stop.kind == "name" and model.sample.table.holds_dates(stop.value):
-        warn(
-            CodingWarning,
-            f"{stop.text!r} holds dates, so the curves' times are days since 1970. For the time "
-            f"since entry, subtract its date, as in Surv({stop.text} - entry, ...).",
-        )
+    model = fitted.model
+    warn_of_calendar_time(model.left_side, model.sample.table)
     if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
         warn(
             ClusteringWarning,

@@ -5,7 +5,7 @@ import numpy as np
 from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
 from calmsm.engine.trial.estimate import TrialEstimate
-from calmsm.errors import ExtremeWeightsWarning, PositivityWarning
+from calmsm.errors import ExtremeWeightsWarning, PositivityWarning, VisitWarning
 from calmsm.messages import counted, listing, warn
 
 _REMEDIES = Remedies("assignment='initiation'", "fit_weights and assignment='once'")
@@ -21,6 +21,14 @@ def warn_of_trial(analysis: TrialAnalysis, estimate: TrialEstimate) -> None:
         treated, patient = cohort.records.treated * 1.0, cohort.table.patient
         warn_of_fixed_course(
             cohort.treatment.text, ("0", "1"), treated, patient, log_chance, _REMEDIES
+        )
+    longest = max(len(arm.visits) for arm in analysis.problem.clones.arms)
+    if analysis.protocol.grace >= longest:
+        warn(
+            VisitWarning,
+            f"grace={analysis.protocol.grace} counts visits, and no clone is followed beyond "
+            f"{longest}. So nobody ever has to start treatment, and such a strategy is usual care. "
+            "If you meant days, divide by the length of a visit.",
         )
     for arm, name in enumerate(analysis.protocol.names):
         _rare_staying(analysis, estimate, arm, name)

@@ -11,7 +11,8 @@ from calmsm.diagnostics.balance import balance_table, numerator_covariates
 from calmsm.diagnostics.findings import Findings
 from calmsm.engine.weights import WeightEstimate
 from calmsm.limits import LimitError
-from calmsm.messages import listing
+from calmsm.messages import counted, listing
+from calmsm.panel.followup import COMPLETED
 
 # In print, "stopped" would read as "stopped treatment".
 _HEADINGS = {"stopped": "ended otherwise"}
@@ -54,8 +55,8 @@ def _endings(analysis: Analysis) -> dict[str, Bools]:
 
 def _counts(analysis: Analysis, visit: Ints) -> pd.DataFrame:
     follow, size = analysis.follow, analysis.follow.schedule.last + 1
-    counted = {"rows": visit} | {n: follow.last_visit[who] for n, who in _endings(analysis).items()}
-    table = pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in counted.items()})
+    counts = {"rows": visit} | {n: follow.last_visit[who] for n, who in _endings(analysis).items()}
+    table = pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in counts.items()})
     table = table[int(not table.loc[0].any()) :]
     return pd.concat([table, table.sum().to_frame("all").T])
 
@@ -154,6 +155,12 @@ def _notes(analysis: Analysis, estimate: WeightEstimate) -> list[str]:
             "'Ended otherwise' is an early end of follow-up that is not modelled as dropout, such "
             f"as a death; exits={spec.exits!r} {'keeps' if follow.carry else 'does not keep'} "
             "these patients in the restrictions."
+        )
+    at_end = follow.last_row[follow.ending == COMPLETED]
+    if late := np.count_nonzero(analysis.cohort.cause[at_end] * ~analysis.cohort.died[at_end]):
+        notes.append(
+            f"Flagged as lost on the last visit, and not counted as dropouts since they miss no "
+            f"visit: {counted(int(late), 'patient')}."
         )
     if len(follow.table.ids) > follow.grid.patients:
         notes.append("Left out: patients with no visit after baseline who are not dropouts.")

@@ -20,7 +20,7 @@ def past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
             ExtrapolationWarning,
             f"times has {listing(periods.labels[periods.is_beyond], quote=False)}, past the end of "
             f"follow-up in {periods.axis!r}. The data say nothing of that, so those rows are NaN. "
-            "Ask for earlier times.",
+            f"Ask for earlier times, on the scale of {periods.axis!r}.",
         )
     if outcome.intervals is None or periods.ends is None or not outcome.strata.nodes:
         return unknown

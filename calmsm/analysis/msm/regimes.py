@@ -10,8 +10,9 @@ import pandas as pd
 from calmsm.analysis.inference import check_alpha, critical_value
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.follow_up_end import past_follow_up
+from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import periods_of
-from calmsm.analysis.msm.quantity import choose_quantity
+from calmsm.analysis.msm.quantity import Quantity, choose_quantity
 from calmsm.analysis.msm.regime_curves import RegimeCurve
 from calmsm.analysis.msm.regime_errors import (
     Scale,
@@ -23,6 +24,7 @@ from calmsm.analysis.msm.regime_errors import (
 from calmsm.analysis.msm.regime_terms import regime_blocks
 from calmsm.analysis.msm.trial_regimes import trial_curves
 from calmsm.analysis.resampling import Resampled
+from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_visits
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, NoEstimateWarning
@@ -70,6 +72,7 @@ def regime_table(
     contrast, alpha = request.checked_contrast(), check_alpha(request.alpha)
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
+    _check_time_scale(outcome, quantity)
     if isinstance(outcome.sample, TrialSample):
         curves = trial_curves(outcome, request.regimes, periods, quantity)
     else:
@@ -116,6 +119,14 @@ def regime_table(
         "scale": scale,
     }
     return table
+
+
+def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
+    if outcome.intervals is not None:
+        warn_of_calendar_time(outcome.left_side, outcome.sample.table)
+    elif quantity.is_cumulative and not outcome.predictor.special("offset"):
+        events = [cause.response.values != quantity.is_reversed for cause in outcome.causes]
+        warn_of_short_visits(outcome.sample, np.any(events, axis=0))
 
 
 def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size: int) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.sample import Sample, read_clusters
+from calmsm.analysis.time_at_risk import warn_of_short_visits
 from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.pipeline import Estimator, Pipeline
@@ -108,6 +109,7 @@ def sample_for_curves(analysis: TrialAnalysis, estimate: TrialEstimate) -> tuple
     status = np.zeros(len(analysis.cohort.table), np.int16)
     for number, happened in enumerate(events.values(), 1):
         status[happened] = number
+    warn_of_short_visits(sample, status[analysis.rows.origin[sample.rows]] > 0)
     name, values = str(next(iter(events))).replace("`", "'"), status[analysis.rows.origin]
     if len(events) > 1:
         name, values = "event", pd.Categorical.from_codes(values, ["no event", *events], True)

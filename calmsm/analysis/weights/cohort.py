@@ -161,7 +161,8 @@ def _refuse_later_rows(table: Table, flagged: Bools, flag: Response, what: str) 
         raise DataError(
             f"Column {flag.name!r} flags the {what}, but follow-up goes on after it: "
             f"{table.describe(table.earlier(flagged) > 0)}. The flag must be 1 on a patient's "
-            f"last row only. Remove the later rows, or correct the flag. {flag.note or ''}".strip()
+            "last row only (split_followup does that for the columns in events=). Correct the "
+            f"flag, or remove the later rows. {flag.note or ''}".strip()
         )
 
 
