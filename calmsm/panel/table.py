@@ -185,8 +185,12 @@ class Table:
         placed = np.full(len(self.frame), np.nan)
         placed[self.source[rows]] = values
         series = pd.Series(placed, index=self.frame.index.view(), name=name, copy=False)
-        keys = list(self.columns) if self.id is None else [self.id, self.time]
-        return mark_origin(series, self.frame, [key for key in keys if key in self.names])
+        return mark_origin(series, self.frame, [key for key in self.keys if key in self.names])
+
+    @property
+    def keys(self) -> list[Any]:
+        """The columns that tell the rows apart."""
+        return list(self.columns) if self.id is None else [self.id, self.time]
 
 
 def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:

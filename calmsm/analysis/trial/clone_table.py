@@ -20,6 +20,10 @@ from calmsm.panel.table import Table, sort_rows
 class CloneTable(Table):
     """Its "patients" are clones, and its time is follow-up. `ids` has each clone's real patient."""
 
+    @property
+    def keys(self) -> list[Any]:
+        return [self.id, *ADDED_COLUMNS]
+
     def describe(self, rows: Any) -> str:
         clones = self.patient[rows]
         patients = self.ids[np.unique(clones)].unique()
