@@ -96,6 +96,19 @@ class _Problem:
         return Tilted(shares, np.abs(left).max(axis=1, initial=0) <= tolerance * size, params)
 
 
+def _eased(problem: _Problem, ridge: Floats) -> Floats:
+    """Far outside the stayers' range the objective has sharp bends: ease the penalty down.
+
+    Where rounding hides the last minimum, the least penalty that had one gives the shares.
+    """
+    params, shares = np.zeros(problem.mean.shape), _shares(problem.logs.copy())[0]
+    for factor in _EASING:
+        params += problem.search(params, ridge * factor, Settings()).params
+        found = problem.check(params, ridge * factor, _LOOSE_TOLERANCE)
+        shares[found.solved] = found.shares[found.solved]
+    return shares
+
+
 def tilt(terms: Floats, before: Floats, base: Floats, stayers: Floats, rho: float | None) -> Tilted:
     """Minimise log sum(base * exp(Z lambda)) + rho / (2 stayers) |lambda|^2.
 
@@ -114,11 +127,7 @@ def tilt(terms: Floats, before: Floats, base: Floats, stayers: Floats, rho: floa
             moves = (found.last_step[member] * inverse[member]) @ problem.gram.left
             result.solved[member] = np.ptp(moves[base[member] > 0]) < DRIFT
     elif len(hard := np.flatnonzero(~result.solved)):
-        # Far outside the stayers' range the objective has sharp bends: ease the penalty down.
-        own, params = problem.members(hard), np.zeros((len(hard), len(terms)))
-        for factor in _EASING:
-            params += own.search(params, ridge[hard] * factor, settings).params
-        again = own.check(params, ridge[hard], _LOOSE_TOLERANCE)
-        result.shares[hard], result.solved[hard] = again.shares, again.solved
+        result.shares[hard] = _eased(problem.members(hard), ridge[hard])
+        result.solved[hard] = np.isfinite(result.shares[hard]).all(axis=1)
     np.maximum(result.shares, _LEAST_SHARE, out=result.shares, where=base > 0)
     return result
