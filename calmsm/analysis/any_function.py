@@ -13,7 +13,7 @@ from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.failure import Failure, Failures
 from calmsm.engine.pipeline import Pipeline
-from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
+from calmsm.errors import AlignmentWarning, CalmsmError, DataError, NoEstimateWarning
 from calmsm.messages import listing, warn
 from calmsm.panel.other_frames import collect
 from calmsm.panel.table import sort_rows, warn_if_long
@@ -124,6 +124,7 @@ class _Calls:
                 with warnings.catch_warnings():
                     # They were given once, on the data themselves.
                     warnings.simplefilter("ignore")
+                    warnings.simplefilter("error", AlignmentWarning)
                     answer = read_answer(self.function(frame))
             except Exception as error:
                 failures[number] = Failure(_reason(error))
@@ -142,6 +143,8 @@ class _Calls:
 
 def _reason(error: Exception) -> str:
     """Its opening words, before any number, so that failures of one kind are counted together."""
+    if isinstance(error, AlignmentWarning):
+        return "a Series was made for other rows; make it a column of the data"
     words = re.split(r"\n|\. |\s\(?\d", str(error), maxsplit=1)[0][:100].rstrip(".")
     return f"{type(error).__name__}{': ' * bool(words)}{words}"
 
