@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Steps finer than a pixel only slow the drawing down, and swell a PDF.
 _MOST_STEPS = 4_000
 _ROW_POINTS = 13
+_AT_RISK = "_at risk"
 
 
 class Titles(NamedTuple):
@@ -28,6 +29,8 @@ def step_curves(
 ) -> "Axes":
     """Each curve has the columns time, estimate, lower and upper."""
     ax, handles = axes(ax, 7.0, 4.6), []
+    # Curves that are already there have fixed the limits, and must stay in view too.
+    ax.set_autoscaley_on(True)
     for curve, (colour, line, _) in zip(curves.values(), styles()):
         curve = thinned(curve)
         time = curve["time"]
@@ -38,7 +41,8 @@ def step_curves(
             # The last step has no width, and so no band.
             last = curve.iloc[-1:]
             ax.vlines(last["time"], last["lower"], last["upper"], colour, alpha=0.3, linewidth=3)
-    fit_time_axis(ax, pd.concat([curve["time"] for curve in curves.values()]))
+    times = [curve["time"].to_numpy() for curve in curves.values()]
+    fit_time_axis(ax, pd.Series(np.concatenate([*times, ax.dataLim.intervalx])))
     ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     if len(curves) > 1:
         legend(ax, handles, list(curves), titles.legend)
@@ -71,10 +75,12 @@ def numbers_at_risk(
     low, high = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
     ax.set_xticks(ticks)
+    lines_taken = len({text.get_position()[1] for text in ax.texts if text.get_label() == _AT_RISK})
 
     def write(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
-        offset = shift, -38 - _ROW_POINTS * line
+        offset = shift, -38 - _ROW_POINTS * (lines_taken + line)
         where: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "annotation_clip": False}
+        style["label"] = _AT_RISK
         ax.annotate(
             text, (x, 0), offset, textcoords="offset points", va="top", size=9, **where, **style
         )
