@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm import limits
 from calmsm.analysis.table_rows import read_groups, term_columns, weighted_rows
+from calmsm.analysis.trial.clone_table import sort_clones
+from calmsm.api.trial import Trial
 from calmsm.api.weights import Weights
 from calmsm.arrays import Floats
 from calmsm.diagnostics.table_one import Cells, compare_groups, correlate, group_variances
@@ -13,7 +16,7 @@ from calmsm.errors import CalmsmError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
-from calmsm.panel.frame import get_series
+from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
 
 
@@ -33,11 +36,11 @@ def balance_table(
     formula : str
         ``"treatment ~ terms"``. A treatment of numbers with more than 10 values is a dose; write
         ``factor(a)`` or ``as.numeric(a)`` to choose.
-    weights : Weights, IPWResults, str or array-like, optional
-        A result of `fit_weights` or `calmsm.ipw` (its untruncated weights), a column's name, or
-        a vector. The survey weights of a result count in every column of the table.
+    weights : Weights, Trial, IPWResults, str or array-like, optional
+        A result of `fit_weights`, `emulate_trial` or `calmsm.ipw` (its untruncated weights), a
+        column's name, or a vector. The survey weights of a result count in every column.
     data : DataFrame, optional
-        By default those of a `Weights`, of which it may also be a subset.
+        By default those of a `Weights` or the clones of a `Trial`; it may be a subset of those.
     id : str, optional
         The patient column, which history functions need.
     time : str, optional
@@ -87,6 +90,7 @@ def balance_table(
     )
     labels, blocks = [], []
     for label, column in term_columns(predictor, evaluator, rows, visit):
+        _check_size(len(labels) + 1, cells.visits, len(groups), time)
         before, after = (
             compare_groups(column, cells, survey, values)
             if treatment.levels
@@ -109,7 +113,18 @@ def balance_table(
     return result
 
 
+def _check_size(terms: int, visits: int, groups: int, time: Any) -> None:
+    if terms * visits * groups > limits.TABLE_MEANS:
+        raise limits.LimitError(
+            f"The table would have more than {limits.TABLE_MEANS:,} means, as {time!r} has "
+            f"{visits:,} values. Pass the visit as time=, and use measurements as numbers, not "
+            "as factors."
+        )
+
+
 def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
+    if isinstance(weights, Trial):
+        return _clones(weights, data, id)
     if isinstance(weights, Weights):
         own = weights._analysis.follow.table
         if data is None and id in (None, own.id) and time in (None, own.time):
@@ -117,14 +132,24 @@ def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
         data = own.frame if data is None else data
         id, time = own.id if id is None else id, own.time if time is None else time
     if data is None:
-        raise CalmsmError("balance_table needs data=, unless weights is a result of fit_weights.")
+        raise CalmsmError(
+            "balance_table needs data=, unless weights is a result of fit_weights or emulate_trial."
+        )
     return sort_rows(data, id, None if id is None else time)
+
+
+def _clones(trial: Trial, data: Any, id: Any) -> Table:
+    """History functions work within a clone, whatever column the table is repeated by."""
+    own = trial._sample().table
+    if id not in (None, own.id):
+        raise CalmsmError(f"A trial brings its own id, {own.id!r}: leave id= out.")
+    return own if data is None else sort_clones(as_frame(data), own.id)
 
 
 def _clock(table: Table, time: Any) -> Table:
     """The same rows with their times. Visits are only groups here, so they need no patients."""
-    if time is not None and table.time is None:
-        times = get_series(table.frame, time, "time").array
+    if time not in (None, table.time):
+        times = get_series(table.frame, time, "time").array.take(table.source)
         table = sort_rows({"(row)": np.arange(len(table)), time: times}, "(row)", time)
     require_times(table)
     return table
@@ -135,6 +160,9 @@ def _weights(weights: Any, table: Table) -> tuple[Floats, Floats]:
     survey = None
     if isinstance(weights, Weights):
         weights, survey = weights.weights, weights.to_frame().get("sample_weight")
+    elif isinstance(weights, Trial):
+        sample, weights = weights._sample(), weights.weights
+        survey = sample.table.to_series(sample.survey[sample.patient], slice(None), "survey")
     elif hasattr(weights, "ipw_weights"):
         weights, survey = weights.ipw_weights, weights.sample_weights
     own, sampling = (

@@ -137,7 +137,7 @@ def emulate_trial(
         read_dropout(censoring, None, censoring_balance),
         id=id,
         time=time,
-        events=read_events(event),
+        events=read_events(event, column_names(frame)),
         calibrate=calibrate,
         penalty=None if is_default and not check_flag("calibrate", calibrate) else penalty,
         sample_weights=sample_weights,

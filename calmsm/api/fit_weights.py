@@ -15,7 +15,7 @@ from calmsm.arrays import keep_freed_memory
 from calmsm.diagnostics.weight_warnings import warn_of_weights
 from calmsm.engine.weights import point_estimate
 from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, TreatmentLink
-from calmsm.panel.frame import as_frame
+from calmsm.panel.frame import as_frame, column_names
 
 
 @keeps_warnings
@@ -159,12 +159,13 @@ def fit_weights(
         link=link,
         assignment=assignment,
     )
+    frame = as_frame(data)
     spec = Specification(
         treatments,
         read_dropout(censoring, censoring_numerator, censoring_balance),
         id=id,
         time=time,
-        events=read_events(event),
+        events=read_events(event, column_names(frame)),
         baseline=baseline,
         outcome_at=outcome_at,
         calibrate=calibrate,
@@ -180,7 +181,7 @@ def fit_weights(
     )
     spec = checked(spec)
     keep_freed_memory()
-    analysis = compile_weights(spec, read_cohort(as_frame(data), spec))
+    analysis = compile_weights(spec, read_cohort(frame, spec))
     estimate = point_estimate(analysis.problem)
     refuse_failure(analysis, estimate)
     warn_of_weights(analysis, estimate)

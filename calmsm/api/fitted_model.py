@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.inference import critical_value
 from calmsm.analysis.model_predictions import AnyPredictions
 from calmsm.diagnostics.model_tables import ModelDescription
 from calmsm.display.summary import Summary
@@ -68,6 +69,20 @@ class FittedModel:
         True
         """
         return self._column("se")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald limits from `bse`, in columns 0 and 1, as R's ``confint.default`` gives them.
+
+        Examples
+        --------
+        >>> import calmsm, pandas as pd
+        >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 0, 1], "old": [0, 0, 0, 0, 1, 1]})
+        >>> model = calmsm.ipw.ipwpoint("a", "binomial", denominator="~ old", data=data).den_mod
+        >>> model.conf_int().loc["old"].round(2).tolist()
+        [-2.48, 4.68]
+        """
+        params, margin = self.params, critical_value(alpha) * self.bse
+        return pd.DataFrame({0: params - margin, 1: params + margin})
 
     @property
     def aliased(self) -> list[str]:

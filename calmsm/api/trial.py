@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from functools import partial
+from os import PathLike
+from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -200,6 +202,16 @@ class Trial(WeightedRows):
         """
         chances = trial_tables.fitted_chances(self._analysis, self._estimate, strategy)
         return weight_plots.overlap(*chances, ax)
+
+    def report(
+        self, path: str | PathLike[str], *, title: str = "Emulated target trial", **options: Any
+    ) -> Path:
+        """Write the trial and its `curves` as one HTML file, with the options of `Curves.report`.
+
+        For resampled intervals, or an outcome other than the event, report the bootstrapped curves
+        or the result of `fit_msm` instead.
+        """
+        return self.curves().report(path, title=title, **options)
 
     def _sample(self) -> Sample:
         return sample_of_trial(self._analysis, self._estimate)

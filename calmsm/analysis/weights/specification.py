@@ -51,8 +51,10 @@ class Specification:
         return replace(self, dropout=None, initial=None)
 
 
-def read_events(event: Any) -> list[Any]:
-    events = [] if event is None else list(event) if isinstance(event, list) else [event]
+def read_events(event: Any, columns: list[Any]) -> list[Any]:
+    # A tuple may itself be the name of a column.
+    is_list = isinstance(event, list) or (isinstance(event, tuple) and event not in columns)
+    events = [] if event is None else list(event) if is_list else [event]
     for place, name in enumerate(events):
         if isinstance(name, str) and name in events[:place]:
             raise CalmsmError(f"event lists {name!r} twice.")
