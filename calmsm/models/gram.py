@@ -10,6 +10,7 @@ from calmsm.arrays import Floats
 
 _CELLS_IN_CACHE = 32_768
 _ROWS_IN_CACHE = 4_096
+_WIDE = 100
 _MOST_PRODUCTS = 16_000_000
 
 
@@ -52,8 +53,14 @@ class Gram:
             return (weights.astype(products.dtype, copy=False) @ products[rows]).take(place, axis=1)
         left, right = self.left[:, rows], self.right[:, rows]
         total = np.zeros((len(weights), len(left), len(right)))
+        is_wide = self.left is self.right and len(left) > _WIDE
         for start in range(0, left.shape[1], _ROWS_IN_CACHE):
             block = slice(start, start + _ROWS_IN_CACHE)
             for member, weight in enumerate(weights[:, block].astype(left.dtype, copy=False)):
-                total[member] += (left[:, block] * weight) @ right[:, block].T
+                if is_wide and weight.min() >= 0:
+                    # A matrix times its own transpose takes half the work.
+                    scaled = left[:, block] * np.sqrt(weight)
+                    total[member] += scaled @ scaled.T
+                else:
+                    total[member] += (left[:, block] * weight) @ right[:, block].T
         return total
