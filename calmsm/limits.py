@@ -1,5 +1,8 @@
 """Sizes past which an input is refused before anything is allocated for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from calmsm.errors import DataError, FormulaError
 
 FORMULA_CHARACTERS = 10_000
@@ -11,6 +14,9 @@ FACTOR_LEVELS = 2_000
 # Many rows are a large study, but many rows with this many columns are a slip.
 WIDE_DESIGN = 200
 WIDE_DESIGN_CELLS = 250_000_000
+# Past this many rows times columns squared, a fit takes too long to find separation by itself.
+SLOW_FIT = 3_000_000_000
+CERTAIN_LEVELS = 50
 SPLINE_COLUMNS = 200
 WIDE_SMOOTH = 25
 WIDE_SMOOTH_CELLS = 50_000_000
@@ -33,6 +39,21 @@ REPLICATE_CELLS = 150_000_000
 
 class LimitError(FormulaError, DataError):
     """A formula and its data are too large together; either may be the one to mend."""
+
+
+class OutOfMemoryError(LimitError, MemoryError):
+    """The input is within the limits, but too large for this machine."""
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise OutOfMemoryError(
+            "There is not enough memory for this analysis. Look for a factor of very many levels, "
+            "such as a measurement in factor(); or use fewer terms or coarser visits."
+        ) from error
 
 
 def check_size(what: str, columns: int, rows: int = 1) -> None:

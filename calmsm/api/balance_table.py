@@ -88,7 +88,8 @@ def balance_table(
         values[rows],
         survey[rows],
     )
-    labels, blocks = [], []
+    labels: list[str] = []
+    blocks = []
     for label, column in term_columns(predictor, evaluator, rows, visit):
         _check_size(len(labels) + 1, cells.visits, len(groups), time)
         before, after = (

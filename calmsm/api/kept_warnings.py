@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 from calmsm.errors import CalmsmWarning
+from calmsm.limits import within_memory
 from calmsm.messages import keeping_warnings
 
 Arguments = ParamSpec("Arguments")
@@ -22,7 +23,7 @@ def keeps_warnings(function: Callable[Arguments, Result]) -> Callable[Arguments,
     # Its frame belongs to calmsm, so formulas and warnings still find the user's line.
     @wraps(function)
     def keeping(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with keeping_warnings() as heard:
+        with keeping_warnings() as heard, within_memory():
             result = function(*args, **kwargs)
         earlier = [each for given in (*args, *kwargs.values()) for each in warnings_of(given)]
         cast(Any, result)._warnings = (*earlier, *heard)

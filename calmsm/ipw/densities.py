@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.model_predictions import (
     IntervalChance,
     LinearPredictor,
@@ -70,6 +71,17 @@ class Exposure:
         facts["Family"] = self.family + f" ({self.link})" * (self.family != "survival")
         if self.response.note:
             facts["Coding"] = self.response.note
+        if self.family != "gaussian":
+            values, name = self.response.values, f"{role} model"
+            refuse_certain_levels(
+                formula.parts[0],
+                self.evaluator,
+                self.rows,
+                values,
+                name,
+                spares_groups=True,
+                is_rate=self.family == "survival",
+            )
         if self.family not in ("survival", "gaussian"):
             return self._categorical(formula, role, facts)
         is_cox = self.family == "survival"

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.msm.left_side import (
     ROLE,
     Intervals,
@@ -119,6 +120,16 @@ def compile_outcome(
     else:
         response = read_outcome(node, family, evaluator, sample.rows)
     rows, patient = sample.rows, sample.patient
+    if family in ("binomial", "poisson", "cox") and np.isin(response.values, (0, 1)).all():
+        refuse_certain_levels(
+            predictor,
+            evaluator,
+            rows,
+            response.values,
+            "MSM",
+            is_rate=family != "binomial",
+            clock=times[-1] if times else None,
+        )
     regressors = build_regressors(predictor, evaluator, rows, ROLE, intercept=not times)
     columns, own = regressors.basis.values, np.arange(len(rows), dtype=np.int32)
     offset = build_offset(predictor, evaluator, rows, ROLE)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.regressors import build_regressors
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
 from calmsm.analysis.trial.cloning import make_clones, refuse_hindsight
@@ -95,6 +96,11 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     visit = np.unique(table.times).searchsorted(table.times)
 
     def model(role: str, rows: Ints, response: Bools, link: str = "logit") -> Submodel:
+        if spec.learners is None:
+            name, is_dropout = f"{role} model", role != "denominator"
+            refuse_certain_levels(
+                predictors[role], evaluator, rows, response, name, spares_groups=is_dropout
+            )
         regressors = build_regressors(predictors[role], evaluator, rows, role, visit=visit[rows])
         component = Component(Binomial(link), np.ones(len(rows), bool), response * 1.0, (Slot(),))
         return build_submodel(role, component, [regressors], rows, table.patient[rows], visit[rows])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.weights.process_arguments import DropoutArguments
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_kinds
@@ -64,8 +65,9 @@ def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -
 
 
 def compile_dropout(
-    spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator
+    spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator, is_fitted: bool
 ) -> CompiledDropout:
+    """`is_fitted` says that the weights rest on the models' maximum-likelihood fits."""
     at_risk, patient, state_row = follow.at_risk, follow.state_patient, follow.state_row
     fitted = at_risk & ~follow.is_carried
     cause = np.where(follow.has_ended & fitted, follow.ending[patient], 0)
@@ -90,7 +92,12 @@ def compile_dropout(
     submodels, models = [], {}
     for number, role in enumerate(spec.causes, 1):
         own = fitted & ((cause == 0) | (cause >= number))
-        regressors = regressors_on(role, predictors[role], rows := state_row[own], None)
+        rows, leaves = state_row[own], cause[own] == number
+        if is_fitted:
+            refuse_certain_levels(
+                predictors[role], evaluator, rows, leaves, "censoring model", spares_groups=True
+            )
+        regressors = regressors_on(role, predictors[role], rows, None)
         submodel, models[role], _ = model_of(role, regressors, rows, own, cause == number)
         submodels.append(submodel)
 

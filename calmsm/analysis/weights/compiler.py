@@ -118,12 +118,13 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     survey = None if spec.sample_weights is None else read_survey(follow, spec.sample_weights)
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
     treatments, dropout = [], None
+    is_fitted = spec.learners is None and spec.initial is None
     for place, arguments in enumerate(spec.treatments):
         later = [each.node for each in spec.treatments[place + 1 :]]
-        treatments.append(compile_treatment(arguments, follow, cohort, later))
+        treatments.append(compile_treatment(arguments, follow, cohort, later, is_fitted))
         cohort.evaluator.forget_columns()
     if spec.dropout is not None:
-        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator)
+        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator, is_fitted)
         cohort.evaluator.forget_columns()
     if spec.learners is not None:
         treatments, dropout = hold_chances(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
 from calmsm.analysis.weights.cohort import Cohort
@@ -69,9 +70,12 @@ class CompiledTreatment:
 
 
 def compile_treatment(
-    spec: TreatmentArguments, follow: FollowUp, cohort: Cohort, later: list[Node]
+    spec: TreatmentArguments, follow: FollowUp, cohort: Cohort, later: list[Node], is_fitted: bool
 ) -> CompiledTreatment:
-    """`later` holds the treatments that are decided after this one."""
+    """`later` holds the treatments that are decided after this one.
+
+    `is_fitted` says that the weights rest on the denominator's maximum-likelihood fit.
+    """
     node, evaluator, grid = spec.node, cohort.evaluator, follow.grid
     modelled = _modelled_places(spec, node, follow, evaluator)
     modelled_rows = follow.row[modelled]
@@ -85,6 +89,18 @@ def compile_treatment(
     _refuse_foresight(
         spec, later, evaluator, modelled_rows[grid.visit[modelled] == 1], modelled_rows
     )
+    if is_fitted and response.levels:
+        # Where the numerator is certain of the same rows, the weights are defined.
+        shared = {term.key for term in spec.formulas["numerator"].variables}
+        for part in spec.formulas["denominator"].parts:
+            refuse_certain_levels(
+                part,
+                evaluator,
+                modelled_rows,
+                response.values,
+                "denominator model",
+                spares_groups=any(term.key in shared for term in part.variables),
+            )
     steps, pairs, columns = [], [], []
     for components in zip(*densities):
         is_modelled = np.zeros(len(grid), dtype=bool)
