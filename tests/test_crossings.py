@@ -117,3 +117,20 @@ def test_a_table_one_by_a_time_that_is_no_visit(cohort, monkeypatch):
     assert len(calmsm.balance_table("art ~ factor(age)", data=cohort, time="visit")) <= 500
     with pytest.raises(calmsm.CalmsmError, match="1,000 means, as 'cd4' has"):
         calmsm.balance_table("art ~ factor(age)", data=cohort, time="cd4")
+
+
+@pytest.mark.parametrize("column", ["death", "dropout"])
+def test_a_treatment_model_that_holds_what_came_after(cohort, column):
+    options = {key: TRIAL[key] for key in ("id", "time", "event", "assignment")}
+    options["censoring"] = "dropout ~ art"
+    with pytest.warns(calmsm.AdjustmentWarning, match=f"row's own '{column}'"):
+        calmsm.fit_weights(cohort, denominator=f"art ~ age + {column}", **options)
+    lagged = calmsm.fit_weights(cohort, denominator=f"art ~ age + lag({column}, fill=0)", **options)
+    plain = calmsm.fit_weights(cohort, denominator="art ~ age", **options)
+    assert_allclose(lagged.weights, plain.weights)
+
+
+def test_pool_names_the_outcomes_that_differ(cohort):
+    fits = [calmsm.fit_msm(f"{y} ~ art", data=cohort, id="id") for y in ("cd4", "log(cd4)")]
+    with pytest.raises(calmsm.CalmsmError, match=r"has 'cd4', but fit 2 has 'log\(cd4\)'"):
+        calmsm.pool(fits)

@@ -65,7 +65,8 @@ def require_match(what: str, values: list[Any], remedy: str = "") -> None:
 
 def check_models(outcomes: list[Outcome]) -> None:
     """Refuse MSMs that differ, and warn of terms whose meaning depends on the imputed values."""
-    require_match("outcome", [[node.key for node in each.left_side] for each in outcomes])
+    if len({tuple(node.key for node in each.left_side) for each in outcomes}) > 1:
+        require_match("outcome", [", ".join(n.text for n in each.left_side) for each in outcomes])
     require_match("formula", ["".join(each.predictor.text.split()) for each in outcomes])
     require_match("family and link", [f"{each.family} ({each.link})" for each in outcomes])
     require_match("coding of the outcome", [each.response.note for each in outcomes])

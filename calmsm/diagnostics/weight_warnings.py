@@ -11,6 +11,7 @@ from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats, Ints, gather
 from calmsm.diagnostics.assignment import Remedies, warn_of_fixed_course
+from calmsm.diagnostics.hindsight import warn_of_hindsight
 from calmsm.diagnostics.overlap import chances
 from calmsm.engine.process import Fits
 from calmsm.engine.weights import WeightEstimate, point_estimate
@@ -34,6 +35,7 @@ def warn_of_weights(analysis: Analysis, estimate: WeightEstimate) -> None:
     follow, fits, survey = analysis.follow, estimate.fits, analysis.problem.survey
     if analysis.treatments:
         _varying_numerators(analysis)
+        warn_of_hindsight(analysis)
     for treatment in analysis.treatments:
         if all(_is_sound(analysis, step.denominator, fits) for step in treatment.steps):
             _fixed_course(analysis, treatment, fits)
