@@ -62,6 +62,8 @@ class GLM(Likelihood):
             score = residual / self.dispersion
             curvature = np.broadcast_to(1 / self.dispersion, score.shape)
             return Derivatives(residual * score * -0.5, [score], {(0, 0): curvature})
+        if (self.family, self.link) == ("binomial", "logit"):
+            return self._logistic(response, predictors[0])
         curve = LINKS[self.link].curve(predictors[0])
         variance, growth = self._variance(curve)
         # A mean that has reached its bound in floating point carries no information.
@@ -73,6 +75,16 @@ class GLM(Likelihood):
             [residual * gain / self.dispersion],
             {(0, 0): curvature / self.dispersion},
         )
+
+    def _logistic(self, response: Floats, eta: Floats) -> Derivatives:
+        """The usual pooled model, in fewer passes over the rows."""
+        odds, is_likely = np.exp(-np.abs(eta)), eta > 0
+        larger = 1 / (1 + odds)
+        smaller, miss = odds * larger, response - is_likely
+        quasi = miss * eta - np.log1p(odds)
+        score = miss + np.copysign(smaller, is_likely - 0.5)
+        scale = 1 / self.dispersion
+        return Derivatives(quasi * scale, [score * scale], {(0, 0): smaller * larger * scale})
 
     def expected_curvature(self, eta: Floats) -> Floats:
         if self.is_linear:
