@@ -134,3 +134,13 @@ def test_pool_names_the_outcomes_that_differ(cohort):
     fits = [calmsm.fit_msm(f"{y} ~ art", data=cohort, id="id") for y in ("cd4", "log(cd4)")]
     with pytest.raises(calmsm.CalmsmError, match=r"has 'cd4', but fit 2 has 'log\(cd4\)'"):
         calmsm.pool(fits)
+
+
+def test_curves_do_not_remove_another_status_in_silence():
+    data = {"time": [1, 2, 3, 4], "status": [1, 2, 1, 0]}
+    with pytest.warns(calmsm.CompetingEventWarning, match=r"write factor\(status\)"):
+        curves = calmsm.fit_curves("Surv(time, status == 1) ~ 1", data=data)
+    assert_allclose(curves.table(times=3)["risk"], 1 - 3 / 4 * 1 / 2)
+    for event in ("status > 0", "status != 0"):
+        curves = calmsm.fit_curves(f"Surv(time, {event}) ~ 1", data=data)
+        assert_allclose(curves.table(times=3)["risk"], 3 / 4)

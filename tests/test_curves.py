@@ -260,7 +260,7 @@ def test_surv_takes_the_types_of_r():
 
     expected = table("Surv(start, stop, factor(status))")
     pd.testing.assert_frame_equal(table("Surv(start, stop, status, type = 'mstate')"), expected)
-    flag = "Surv(start, stop, status == 1"
+    flag = "Surv(start, stop, status > 0"
     pd.testing.assert_frame_equal(table(f"{flag}, type = 'counting')"), table(f"{flag})"))
     with pytest.raises(calmsm.FormulaError, match="must be 'counting' or 'mstate'"):
         table(f"{flag}, type = 'interval')")

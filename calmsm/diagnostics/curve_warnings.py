@@ -6,6 +6,7 @@ import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.msm.other_causes import other_statuses
 from calmsm.analysis.time_at_risk import warn_of_calendar_time
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.analysis.weights.column_roles import role_of, varying_covariates
@@ -62,6 +63,29 @@ def check_weights(model: CurveModel) -> None:
         warn_of_other_events(sample, model.left_side[-1].text, model.events.status > 0)
     elif sample.is_weighted:
         warn_of_dominance(sample.table, sample.rows, sample.weights)
+    _check_statuses(model)
+
+
+def _check_statuses(model: CurveModel) -> None:
+    """Of the rows whose end the weights explain, the checks above have spoken."""
+    sample, node, patient = model.sample, model.left_side[-1], model.sample.patient
+    rest, latest = model.events.status == 0, np.full(len(sample.member), -np.inf)
+    if node.kind == "name" or node.is_call("factor", "as.factor"):
+        return
+    if (analysis := sample.analysis) is not None:
+        lost = analysis.follow.last_row[analysis.follow.dropped]
+        rest &= ~(analysis.cohort.died[sample.rows] | np.isin(sample.rows, lost))
+    elif isinstance(sample, TrialSample):
+        cohort, rows = sample.trial.cohort, sample.trial.rows.origin[sample.rows]
+        rest &= ~(cohort.cohort.died[rows] | (cohort.cause[rows] > 0))
+    np.maximum.at(latest, patient, model.intervals.stop)
+    if found := other_statuses(sample, node, rest, model.intervals.stop == latest[patient]):
+        warn(
+            CompetingEventWarning,
+            f"{found} The curves give the risk had that been prevented. For the risk in the "
+            f"presence of a competing event, write factor({columns_in([node], sample.table)[0]}) "
+            "in Surv(); to confirm these curves, put the event in a column of its own.",
+        )
 
 
 def _check_follow_up(model: CurveModel, analysis: Analysis) -> None:

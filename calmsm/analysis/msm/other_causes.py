@@ -4,9 +4,11 @@ import numpy as np
 
 from calmsm.analysis.msm.course import Course, is_last_fitted
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.sample import Sample
 from calmsm.analysis.trial.sample import TrialSample
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import columns_in
+from calmsm.formula.syntax import Node
 from calmsm.messages import listing
 from calmsm.panel.values import as_factor, level_text
 
@@ -34,18 +36,16 @@ def other_causes(outcome: Outcome, course: Course) -> str | None:
                     f"on {sample.table.describe(sample.rows[died])}."
                 )
         rest &= cohort.cause[rows] == 0
-    return _other_statuses(outcome, rest)
+    return other_statuses(sample, outcome.left_side[-1], rest, is_last_fitted(outcome))
 
 
-def _other_statuses(outcome: Outcome, rest: Bools) -> str | None:
+def other_statuses(sample: Sample, node: Node, rest: Bools, is_last: Bools) -> str | None:
     """`status == 1` lumps the other causes that `status` holds with the censored."""
-    sample, node = outcome.sample, outcome.left_side[-1]
     names = columns_in([node], sample.table)
     if len(names) != 1 or node.kind == "name":
         return None
     status = as_factor(sample.table.column(names[0])[sample.rows])
-    levels, is_last = status[rest].used_levels(), is_last_fitted(outcome)
-    ongoing = status[rest & ~is_last].used_levels()
+    levels, ongoing = status[rest].used_levels(), status[rest & ~is_last].used_levels()
     # A measurement that was cut at a threshold is no status.
     is_picked = any(part.is_operator("==", "!=", "%in%") for part in node.walk())
     if not is_picked or len(ongoing) > 1 or not 2 <= len(levels) <= _MOST_STATUSES:
