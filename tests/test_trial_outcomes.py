@@ -138,7 +138,8 @@ def test_competing_events():
     either = emulate(data=data, followup=2).curves().table().query("time > 0")
     assert_allclose(table.groupby(["group", "time"], sort=False)["risk"].sum(), either["risk"])
     formula = "death ~ strategy * followup"
-    trial = emulate(data=data, event=["death", "other"], followup=2, grace=2)
+    with pytest.warns(calmsm.VisitWarning, match="usual care"):
+        trial = emulate(data=data, event=["death", "other"], followup=2, grace=2)
     fit = calmsm.fit_msm(formula, trial, family="binomial", competing="other")
     deaths = trial.curves().table().query("time > 0 and event == 'death'")
     assert_allclose(fit.predict_regimes(REGIMES)["estimate"], deaths["risk"], rtol=1e-6)
