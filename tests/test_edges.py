@@ -1,0 +1,210 @@
+"""Numbers at the edges of ordinary use, and the inputs on either side of a warning or an error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import close, read, resample
+from scipy.special import log_softmax
+from trials import cohort, emulate
+
+import calmsm
+from calmsm import CalmsmError, DataError, fit_curves, fit_msm, fit_weights
+from calmsm.models.basis import orthonormal_basis
+from calmsm.models.multinomial import Multinomial
+
+ARMS = {"no": {"a": 0}, "yes": {"a": 1}}
+VALUES = ["estimate", "se", "lower", "upper"]
+
+
+@pytest.fixture
+def people():
+    return read("survival/people.csv")
+
+
+@pytest.mark.parametrize("alpha", [0, 1, 1.5, 95, -0.05])
+def test_alpha_lies_between_0_and_1(point, alpha):
+    with pytest.raises(CalmsmError, match="between 0 and 1"):
+        fit_msm("y ~ a", data=point).conf_int(alpha)
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_an_outcome_that_never_varies(point, value):
+    with pytest.raises(DataError, match=f"never varies: it is {value} on all"):
+        fit_msm("y ~ a", data=point.assign(y=value))
+
+
+def test_a_cox_model_needs_an_event(people):
+    with pytest.raises(DataError, match="never varies: it is 0 on all"):
+        fit_msm("Surv(time, status > 5) ~ a", data=people)
+
+
+def test_curves_drop_rows_that_lack_either_a_time_or_an_event(people):
+    people = people.astype({"time": float, "status": float})
+    people.loc[:9, "time"], people.loc[10:19, "status"] = np.nan, np.nan
+    found, expected = (
+        fit_curves("Surv(time, status > 0) ~ a", "w", data=data, missing="drop").table([5, 10])
+        for data in (people, people.loc[20:])
+    )
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_the_origin_of_an_offset_does_not_move_a_cox_curve(people):
+    found, expected = (
+        fit_msm(f"Surv(time, status > 0) ~ a + offset({offset})", "w", data=people).predict_regimes(
+            ARMS, times=[5, 10]
+        )[VALUES]
+        for offset in ("x / 2 + 3", "x / 2 - mean(x / 2)")
+    )
+    close(found, expected)
+
+
+def test_every_row_counts_when_a_column_is_aliased(point):
+    point["twin"] = 2 * point["x"]
+    point["first"] = point["x"] + (point.index == 0)
+    design = calmsm.design_matrix("~ x + twin + first", point).to_numpy().T
+    basis = orthonormal_basis(design.copy())
+    assert basis.kept.tolist() == [0, 1, 3]
+    close(basis.values @ basis.values.T / len(point), np.eye(3), atol=1e-9)
+
+
+def test_multinomial_chances_do_not_overflow():
+    etas = np.array([[0, 0, 0], [800, -800, 900], [-800, 800, 901.0]])
+    found = Multinomial(3).evaluate(np.arange(3.0), list(etas[1:, None])).log_density
+    close(found[0], np.diag(log_softmax(etas, axis=0)))
+
+
+def test_a_constant_term_is_balanced_in_any_unit(long):
+    table = calmsm.balance_table("on ~ same", "w", data=long.assign(same=1e9 / 7))
+    assert table[["unweighted", "weighted"]].to_numpy().tolist() == [[0, 0]]
+    tiny, usual = (calmsm.balance_table(f"on ~ I(dose * {u})", "w", data=long) for u in (1e-15, 1))
+    close(tiny["weighted"], usual["weighted"])
+
+
+@pytest.mark.filterwarnings("ignore::calmsm.AdjustmentWarning")
+def test_resampled_sensitivity_of_a_risk_difference_equals_refits(point):
+    data = point.assign(z=point.index % 3)
+    chance = 0.15 + 0.1 * data["a"] + 0.25 * data["z"]
+    data["high"] = np.random.default_rng(1).binomial(1, chance)
+
+    def fitted(rows):
+        weights = fit_weights(rows, denominator="a ~ x")
+        return fit_msm("high ~ a + z", weights, family="binomial", link="identity")
+
+    boot = fitted(data).bootstrap(3, seed=1, progress=False)
+    counts = boot._resampled.counts(slice(None))
+    refits = [fitted(resample(data, each)).sensitivity(0.3)["estimate"] for each in counts]
+    close(boot.sensitivity(0.3)["se"], np.std(refits, axis=0, ddof=1), 1e-4)
+
+
+def test_a_curve_may_reach_zero_at_its_end():
+    table = fit_curves("Surv(t, e) ~ 1", data={"t": [1, 2, 3, 4], "e": [1, 0, 1, 1]}).table()
+    close(table["survival"], [1, 0.75, 0.75, 0.375, 0])
+
+
+def test_a_ratio_with_limits_draws_no_warning(people):
+    curves = fit_curves("Surv(time, status > 0) ~ a", "w", data=people)
+    untreated, treated = curves.table(10)["risk"]
+    close(curves.contrast(0, 10, "ratio")["estimate"], treated / untreated)
+
+
+def test_a_common_event_that_ends_follow_up_is_not_doubted(people):
+    fit = fit_msm("Surv(0 * time, time, status > 0) ~ a", data=people, id="id")
+    assert (people["status"] > 0).mean() > 0.5
+    close(fit.params, fit_msm("Surv(time, status > 0) ~ a", data=people).params)
+
+
+def test_a_stratum_that_has_ended_draws_one_warning(people):
+    fit = fit_msm("Surv(time, status > 0) ~ strata(a)", data=people.query("a == 0 or time < 9"))
+    with pytest.warns(calmsm.ExtrapolationWarning) as caught:
+        fit.predict_regimes(ARMS, times=15)
+    assert ["Those rows are NaN" in str(each.message) for each in caught] == [True]
+
+
+def test_supplied_weights_still_hear_of_poor_positivity(point):
+    point["z"] = 3.5 * point["a"] + np.random.default_rng(1).normal(size=len(point))
+    with pytest.warns(calmsm.PositivityWarning, match="within 0.001 of 0 or 1"):
+        fit_weights(point, denominator="a ~ z", treatment_balance="~ x", initial=1 + 0 * point["x"])
+
+
+def test_rare_staying_is_announced_from_one_row_in_two_hundred():
+    def weigh(patients):
+        """One of the 102 frail patients stays, and half of the others."""
+        place = np.arange(patients)
+        frail = place < 102
+        data = {"frail": frail, "lost": np.where(frail, place > 0, place % 2)}
+        return fit_weights(data, censoring="lost ~ frail", calibrate=False)
+
+    with pytest.warns(calmsm.PositivityWarning, match="staying below 0.01 on 102 rows"):
+        weigh(20_000)
+    weights = weigh(21_000).weights
+    close(weights.max() / weights.median(), 51, 1e-4)
+
+
+def test_a_trial_takes_a_numbered_column_as_eligible():
+    data = cohort(patients=150)
+    data[7] = data["v"] > 0
+    found, expected = (emulate(data=data, eligible=each, followup=2) for each in (7, "v > 0"))
+    close(found.weights, expected.weights)
+    with pytest.raises(CalmsmError, match="eligible must be the name of a column"):
+        emulate(data=data, eligible=8)
+
+
+def test_a_trial_names_only_the_patient_who_is_off_the_schedule():
+    data = cohort(patients=60)
+    data["visit"] = 30 * data["visit"] + data["id"] - 20 * data.eval("id == 1 and visit > 0")
+    with pytest.raises(DataError, match=r"before 1 row of 1 patient \(id 1\)"):
+        emulate(data=data)
+
+
+def test_a_trial_without_a_solution_names_only_the_term_at_fault():
+    with pytest.raises(calmsm.CalibrationError, match=r"at risk, in 'I\(id == 2\)'\. "):
+        emulate(data=cohort(), penalty=0, treatment_balance="~ x + v + I(id == 2)", followup=1)
+
+
+def test_three_labels_are_not_one_event(people):
+    people["end"] = people["status"].map({0: "alive", 1: "relapse", 2: "died"})
+    with pytest.raises(DataError, match=r"'alive', 'died', 'relapse'\. Pick one"):
+        fit_msm("Surv(time, end) ~ a", data=people)
+
+
+def test_weights_that_are_all_missing(long):
+    with pytest.raises(DataError, match=f"missing on {len(long):,} rows"):
+        fit_msm("y ~ on", "w", data=long.assign(w=np.nan), id="id", time="day")
+
+
+def test_stacked_sensitivity_holds_a_learners_mean_fixed(point):
+    """With the weights and the mean both held, stacking adds nothing to the robust errors."""
+    learner = pytest.importorskip("sklearn.naive_bayes").GaussianNB()
+    weights = fit_weights(point, denominator="a ~ x", learner=learner, seed=1, calibrate=False)
+    stacked, robust = (
+        fit_msm("y ~ a", weights, cov_type=kind).sensitivity(5) for kind in ("stacked", "robust")
+    )
+    close(stacked[VALUES], robust[VALUES])
+
+
+def test_a_trial_ignores_dropout_after_its_last_followup():
+    data = cohort(patients=300)
+    trial = emulate(data=data, followup=2)
+    assert trial.balance(True, process="censoring")["time"].unique().tolist() == [0]
+    ends = trial.data.query("followup == 0").groupby("strategy", observed=True)["dropout"].sum()
+    assert trial.summary().tables["Clones"]["dropped out"].tolist() == ends.tolist()
+
+
+def test_initial_weights_that_are_small_already_are_no_collapse(point):
+    initial = np.where(point.index % 4 == 0, 1e-3, 1)
+    weights = fit_weights(point, denominator="a ~ x", initial=initial, penalty=10)
+    assert (weights.weights < 0.01).mean() > 0.2
+
+
+def test_a_cause_specific_curve_steps_at_its_own_events(people):
+    fit = fit_msm("Surv(time + id / 1000, status == 1) ~ a", data=people, competing="status == 2")
+    own = people.query("status == 1").eval("time + id / 1000")
+    close(fit.predict_regimes({"no": {"a": 0}})["time"], np.unique(own))
+
+
+def test_the_evalue_of_a_rate_of_a_common_event_is_converted_as_a_hazard_ratio(people):
+    fit = fit_msm("status > 0 ~ a + offset(log(time))", data=people, family="poisson")
+    rate = np.exp(fit.params["a"])
+    risk = (1 - 0.5 ** np.sqrt(rate)) / (1 - 0.5 ** np.sqrt(1 / rate))
+    ratio = max(risk, 1 / risk)
+    close(fit.evalue().set_index("term").loc["a", "evalue"], ratio + np.sqrt(ratio * (ratio - 1)))
