@@ -248,6 +248,10 @@ class Runner:
         chosen = [i for i in items if i.nodeid not in parts or reached & set(parts[i.nodeid])]
         return sorted(chosen, key=order)
 
+    def pytest_runtest_protocol(self, item, nextitem):
+        """Whether the test fails. Nothing is printed."""
+        return any(report.failed for report in runtestprotocol(item, False, nextitem))
+
     def first_failure(self, mutant, tests, pipe):
         """In the forked process: write each test's name before it runs."""
         mutant.apply(self.live)
@@ -257,7 +261,8 @@ class Runner:
             print(test.nodeid, file=pipe, flush=True)
             # Tracebacks are slow to write, and nobody reads these.
             test.repr_failure = test._repr_failure_py = lambda *_, **__: ""
-            if any(report.failed for report in runtestprotocol(test, False, following)):
+            # Through the hook, or the filters that make a warning an error would not apply.
+            if test.ihook.pytest_runtest_protocol(item=test, nextitem=following):
                 return CAUGHT
         return 0
 
