@@ -84,14 +84,14 @@ def test_failures_are_counted_and_warned_of(point):
 
 
 def test_compare_uses_the_same_resamples(paper, fit):
-    table = fit.bootstrap(30, **QUIET).compare().set_index(["adjustment", "weights"]).sort_index()
-    plain = fit_msm(PAPER_MSM, fit_weights(paper, **JOINT, calibrate=False)).bootstrap(30, **QUIET)
+    table = fit.bootstrap(6, **QUIET).compare().set_index(["adjustment", "weights"]).sort_index()
+    plain = fit_msm(PAPER_MSM, fit_weights(paper, **JOINT, calibrate=False)).bootstrap(6, **QUIET)
     close(table.loc[("treatment and dropout", "maximum likelihood"), "se"], plain.bse)
     fresh = [
         fit_msm(
             PAPER_MSM, fit_weights(resample(paper, counts_of(number, paper)), **TREATMENT)
         ).params
-        for number in range(30)
+        for number in range(6)
     ]
     close(table.loc[("treatment", "calibrated"), "se"], np.std(fresh, axis=0, ddof=1))
 

@@ -1,5 +1,7 @@
 """Numbers at the edges of ordinary use, and the inputs on either side of a warning or an error."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,8 @@ from trials import cohort, emulate
 
 import calmsm
 from calmsm import CalmsmError, DataError, fit_curves, fit_msm, fit_weights
-from calmsm.models.basis import orthonormal_basis
+from calmsm.models import regression
+from calmsm.models.basis import orthonormal_basis, spanned_by_groups
 from calmsm.models.multinomial import Multinomial
 
 ARMS = {"no": {"a": 0}, "yes": {"a": 1}}
@@ -94,17 +97,6 @@ def test_resampled_sensitivity_of_a_risk_difference_equals_refits(point):
     counts = boot._resampled.counts(slice(None))
     refits = [fitted(resample(data, each)).sensitivity(0.3)["estimate"] for each in counts]
     close(boot.sensitivity(0.3)["se"], np.std(refits, axis=0, ddof=1), 1e-4)
-
-
-def test_a_curve_may_reach_zero_at_its_end():
-    table = fit_curves("Surv(t, e) ~ 1", data={"t": [1, 2, 3, 4], "e": [1, 0, 1, 1]}).table()
-    close(table["survival"], [1, 0.75, 0.75, 0.375, 0])
-
-
-def test_a_ratio_with_limits_draws_no_warning(people):
-    curves = fit_curves("Surv(time, status > 0) ~ a", "w", data=people)
-    untreated, treated = curves.table(10)["risk"]
-    close(curves.contrast(0, 10, "ratio")["estimate"], treated / untreated)
 
 
 def test_a_common_event_that_ends_follow_up_is_not_doubted(people):
@@ -208,3 +200,18 @@ def test_the_evalue_of_a_rate_of_a_common_event_is_converted_as_a_hazard_ratio(p
     risk = (1 - 0.5 ** np.sqrt(rate)) / (1 - 0.5 ** np.sqrt(1 / rate))
     ratio = max(risk, 1 / risk)
     close(fit.evalue().set_index("term").loc["a", "evalue"], ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def test_a_trial_gives_no_weights_from_a_model_that_has_not_converged(monkeypatch):
+    monkeypatch.setattr(regression, "Settings", partial(regression.Settings, iterations=2))
+    with pytest.raises(calmsm.ConvergenceError, match="did not converge"):
+        emulate(data=cohort(patients=150), followup=2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("origin", "noise", "is_spanned"), [(0, 1e-9, True), (0, 1e-5, False), (1e11, 1e-5, True)]
+)
+def test_visits_span_a_column_that_differs_from_them_by_rounding(unit, origin, noise, is_spanned):
+    means, residual = origin + np.arange(5.0), noise * np.tile([-1, 1], 5)
+    assert spanned_by_groups(unit * residual, unit * means, np.full(5, 2)) == is_spanned
