@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import close, read, resample
+from cohorts import DEATH, close, read, resample
+from scipy import stats
 from scipy.special import log_softmax
 from trials import cohort, emulate
 
@@ -215,3 +216,29 @@ def test_a_trial_gives_no_weights_from_a_model_that_has_not_converged(monkeypatc
 def test_visits_span_a_column_that_differs_from_them_by_rounding(unit, origin, noise, is_spanned):
     means, residual = origin + np.arange(5.0), noise * np.tile([-1, 1], 5)
     assert spanned_by_groups(unit * residual, unit * means, np.full(5, 2)) == is_spanned
+
+
+def test_pooled_jackknife_curves_keep_their_degrees_of_freedom(people):
+    """Barnard and Rubin's, with no variance between imputations: 4 * (4 + 1) / (4 + 3)."""
+    curves = fit_curves("Surv(time, status > 0) ~ 1", "w", data=people, conf_type="plain")
+    curves = curves.jackknife(5, seed=1, progress=False)
+    for each, df in ((curves, 4), (calmsm.pool([curves] * 2), 20 / 7)):
+        table = each.table(10)
+        close((table["upper"] - table["risk"]) / table["se"], stats.t.ppf(0.975, df))
+
+
+def test_an_event_flag_is_needed_at_the_first_visit(death):
+    death["event"] = death["event"].mask(death.index == 1)
+    with pytest.raises(DataError, match=r"'event' is missing.*id 1\)"):
+        fit_weights(death, **DEATH)
+
+
+def test_curves_of_a_trial_by_a_later_covariate():
+    trial = emulate(data=cohort(patients=150), followup=2)
+    with pytest.warns(calmsm.AdjustmentWarning, match="time-varying covariate 'x'"):
+        fit_curves("Surv(followup, followup + 1, event) ~ strategy + I(x > 0)", trial)
+
+
+def test_without_an_intercept_only_the_first_factor_lacks_evalues(people):
+    fit = fit_msm("status > 0 ~ 0 + site + factor(a)", data=people, family="binomial")
+    assert fit.evalue().dropna(subset="evalue")["term"].tolist() == ["factor(a)[T.1]"]

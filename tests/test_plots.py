@@ -30,6 +30,8 @@ def test_boxes_hold_the_initial_then_the_calibrated_weights(death, death_weights
     drawn = np.array([np.unique(box.get_path().vertices[:, 1]) for box in ax.patches])
     for boxes, weights in zip(np.split(drawn, 2), (death_weights.initial, death_weights.weights)):
         close(boxes, weights.groupby(death["visit"]).quantile([0.25, 0.75]).unstack().dropna())
+    middles = np.array([box.get_path().vertices[:4, 0].mean() for box in ax.patches])
+    close(middles.round(), np.tile(range(len(middles) // 2), 2))
 
 
 def test_many_visits_give_bands_and_averages():
@@ -39,6 +41,8 @@ def test_many_visits_give_bands_and_averages():
     weights = fit_weights(data, id="id", time="day", denominator="a ~ x")
     lines = weights.plot().lines
     close(lines[0].get_ydata(), weights.initial.groupby(data["day"]).median())
+    band = weights.initial.groupby(data["day"]).quantile([0.05, 0.95]).unstack()
+    close([line.get_ydata() for line in lines[2:4]], band.T)
     close(lines[-2].get_ydata(), weights.weights.groupby(data["day"]).median())
     close(lines[-1].get_ydata(), weights.weights.groupby(data["day"]).max())
     ax, worst = weights.plot_balance(by_visit=True), weights.balance(True)["initial"].abs()

@@ -156,6 +156,10 @@ def test_plots_show_each_strategy():
     for by_visit in (False, True):
         panels = trial.plot_balance(by_visit=by_visit).figure.axes
         assert [ax.texts[0].get_text() for ax in panels] == ["now", "never"]
+        assert panels[0].get_position().y0 > panels[1].get_position().y1
+        for ax in panels:
+            low, high = ax.get_xlim()
+            assert all(low <= x <= high for line in ax.lines[:3] for x in line.get_xdata())
     love = trial.plot_balance(strategy="never")
     assert_allclose(
         love.lines[0].get_xdata(), trial.balance().query("strategy == 'never'").unweighted

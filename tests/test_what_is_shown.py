@@ -28,7 +28,9 @@ def test_a_report_gives_the_spread_of_weights_made_elsewhere(long, tmp_path):
 def test_the_methods_say_whether_initial_weights_were_supplied(point, tmp_path, is_supplied):
     initial = np.ones(len(point)) if is_supplied else None
     fit = fit_msm("y ~ a", fit_weights(point, denominator="a ~ x", initial=initial))
-    assert ("were supplied" in section(written(fit, tmp_path), "Methods")) == is_supplied
+    methods = section(written(fit, tmp_path), "Methods")
+    assert ("were supplied" in methods) == is_supplied
+    assert "(y ~ a) was a normal regression with the identity link, on 900 rows" in methods
 
 
 def test_the_summary_names_a_group_that_never_drops_out(death):
@@ -112,6 +114,13 @@ def test_risks_start_at_the_visit_before_the_first_that_is_fitted(death):
     close(ax.lines[2].get_xdata(), np.unique(data["day"]))
 
 
+def test_without_a_baseline_risks_start_one_step_before_the_first_visit(death):
+    data = death.query("visit > 0").eval("year = 2000 + 2 * visit")
+    fit = fit_msm("event ~ a", data=data, id="id", time="year", family="binomial")
+    ax = fit.plot_regimes({"on": {"a": 1}}, at_risk=False)
+    close(ax.lines[2].get_xdata(), [2000, *np.unique(data["year"])])
+
+
 def test_weights_of_a_single_visit_keep_its_label(death):
     weights = fit_weights(death.query("visit < 2"), **LONG, denominator="a ~ lag(x)")
     assert [label.get_text() for label in weights.plot().get_xticklabels()] == ["1"]
@@ -135,3 +144,30 @@ def test_a_treatment_that_is_not_coded_0_and_1_has_its_coding_stated(point):
     for data, is_noted in ((point, False), (point.eval("a = a + 1"), True)):
         summary = words(fit_weights(data, denominator="a ~ x").summary())
         assert ("In 'a'," in summary) == ("'2' is 1 and '1' is 0" in summary) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("conf_type", "risks"), [("plain", "symmetric, within 0 and 1"), ("log", "in the log of the")]
+)
+def test_a_summary_of_curves_says_how_its_limits_were_made(conf_type, risks):
+    data = read("survival/people.csv")
+    curves = fit_curves("Surv(time, status > 0) ~ a", data=data, conf_type=conf_type)
+    of_risks, of_differences = words(curves.summary(5, 0)).split("Limits of differences")
+    assert risks in of_risks
+    assert "symmetric" in of_differences
+    assert "symmetric in" not in of_differences
+
+
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_overlap_of_several_levels_shows_the_chosen_ones_chance(point, level):
+    point["arm"] = point["a"] + point["a"] * (point["y"] > point["y"].median())
+    weights = fit_weights(point, denominator="arm ~ x", family="multinomial")
+    chance = weights.models["denominator"].predict().iloc[:, level][point["arm"] == level]
+    shares, edges, _ = weights.plot_overlap(level=level).patches[0].get_data()
+    close(shares, np.histogram(chance.clip(edges[0], edges[-1]), edges)[0] / len(chance))
+
+
+def test_the_love_plot_heads_each_process(death_weights):
+    ax = death_weights.plot_balance()
+    assert [text.get_text().lower() for text in ax.texts[:2]] == ["treatment", "censoring"]
+    assert death_weights.plot_balance(by_visit=True).get_ylim()[0] == 0
