@@ -85,7 +85,7 @@ def test_penalty_rescues_a_small_cohort():
     balance = weights.balance()
     assert 0 < balance["calibrated"].abs().mean() < balance["initial"].abs().mean()
     assert "Imbalance left" in str(weights.summary())
-    with pytest.warns(CalmsmWarning, match=r"collapse.*Try penalty=10"):
+    with pytest.warns(CalmsmWarning, match=r"collapse.*Try penalty=100,"):
         fit_weights(data, **JOINT, penalty=0.1)
 
 

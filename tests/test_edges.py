@@ -242,3 +242,27 @@ def test_curves_of_a_trial_by_a_later_covariate():
 def test_without_an_intercept_only_the_first_factor_lacks_evalues(people):
     fit = fit_msm("status > 0 ~ 0 + site + factor(a)", data=people, family="binomial")
     assert fit.evalue().dropna(subset="evalue")["term"].tolist() == ["factor(a)[T.1]"]
+
+
+def test_a_death_on_an_otherwise_empty_row_is_not_lost(death):
+    row = death.query("event == 1 and visit > 1").index[0]
+    death[["a", "x"]] = death[["a", "x"]].drop(row)
+    with pytest.raises(DataError, match=rf"'a' is missing.*id {death['id'][row]}\b"):
+        fit_weights(death, **DEATH)
+
+
+def test_a_model_predicts_nothing_at_a_first_level_that_it_never_fitted(death):
+    weights = fit_weights(death, **DEATH | {"denominator": "a ~ factor(visit) + x"})
+    model = weights.models["denominator"]
+    assert model.predict(death).isna().equals(death["visit"] == 0)
+    close(model.predict(death), model.predict())
+
+
+def test_a_dose_that_changes_at_one_visit_in_fifty_is_not_called_fixed():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(range(100), 2), "visit": [1, 2] * 100})
+    data["x"], dose = random.normal(size=200), np.repeat(random.normal(size=100), 2)
+    call = {"id": "id", "time": "visit", "family": "gaussian", "denominator": "dose ~ x"}
+    assert fit_weights(data.assign(dose=dose + data.index.isin([1, 3])), **call).weights.min() > 0
+    with pytest.warns(calmsm.AssignmentWarning, match="changes within a patient"):
+        fit_weights(data.assign(dose=dose + (data.index == 1)), **call)
