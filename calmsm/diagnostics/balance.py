@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.weights.censoring import rows_at_risk
-from calmsm.analysis.weights.column_roles import role_of
+from calmsm.analysis.weights.column_roles import numerator_covariates, role_of
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Bools, Floats, Ints, sum_by
@@ -80,11 +80,6 @@ def balance_table(
         numerator_covariates(analysis, f) for f in analysis.spec.numerators.values()
     )
     return table.reindex(columns=shown + ["in_numerator"] * has_covariates)
-
-
-def numerator_covariates(analysis: Analysis, numerator: Formula) -> list[str]:
-    names = columns_in(numerator.variables, analysis.follow.table)
-    return [name for name in names if role_of(analysis, name) in ("baseline", "varying")]
 
 
 def _held(analysis: Analysis, comparison: _Comparison) -> set[str]:

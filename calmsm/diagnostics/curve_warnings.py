@@ -9,9 +9,9 @@ from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.other_causes import other_statuses
 from calmsm.analysis.time_at_risk import warn_of_calendar_time
 from calmsm.analysis.trial.sample import TrialSample
-from calmsm.analysis.weights.column_roles import role_of, varying_covariates
+from calmsm.analysis.weights.column_roles import unadjusted_covariates, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.diagnostics.msm_warnings import is_recoded, refuse_outcomes_on_padding
+from calmsm.diagnostics.msm_warnings import refuse_outcomes_on_padding
 from calmsm.diagnostics.trial_outcome_warnings import (
     warn_of_events_as_dropout,
     warn_of_later_covariates,
@@ -119,18 +119,9 @@ def _check_follow_up(model: CurveModel, analysis: Analysis) -> None:
 
 
 def _check_terms(model: CurveModel, analysis: Analysis) -> None:
-    table = model.sample.table
     nodes = grouping_terms(model.formula.parts[0])
-    grouped = columns_in(nodes, table)
-    for role, numerator in analysis.spec.numerators.items():
-        absent = [
-            name
-            for name in columns_in(numerator.variables, table)
-            if name not in grouped
-            and role_of(analysis, name) in ("baseline", "varying")
-            and not any(is_recoded(table, name, other) for other in grouped)
-        ]
-        if absent:
+    for role in analysis.spec.numerators:
+        if absent := unadjusted_covariates(analysis, role, nodes):
             warn(
                 AdjustmentWarning,
                 f"The {role} has {listing(absent)}, but the curves are not grouped by it. The "

@@ -4,7 +4,7 @@ import numpy as np
 
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import columns_on
-from calmsm.analysis.weights.column_roles import role_of, varying_covariates
+from calmsm.analysis.weights.column_roles import role_of, unadjusted_covariates, varying_covariates
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.diagnostics.weight_warnings import warn_of_dominance
 from calmsm.errors import (
@@ -20,8 +20,7 @@ from calmsm.formula.history import SUMS
 from calmsm.formula.syntax import Node
 from calmsm.formula.usage import columns_read_after
 from calmsm.messages import listing, warn
-from calmsm.panel.table import Table
-from calmsm.panel.values import as_factor, as_numbers, comparable, is_missing
+from calmsm.panel.values import as_numbers, comparable, is_missing
 from calmsm.panel.variation import group_values, is_constant_within
 
 
@@ -128,35 +127,14 @@ def _check_events(outcome: Outcome, analysis: Analysis) -> None:
 
 
 def _check_numerators(outcome: Outcome, analysis: Analysis) -> None:
-    table = outcome.sample.table
-    adjusted = columns_in(outcome.adjusters, table)
-    for role, formula in analysis.spec.numerators.items():
-        names = columns_in(formula.variables, table)
-        absent = [
-            name
-            for name in names
-            if name not in adjusted
-            and role_of(analysis, name) in ("baseline", "varying")
-            and not any(is_recoded(table, name, other) for other in adjusted)
-        ]
-        if absent:
+    for role in analysis.spec.numerators:
+        if absent := unadjusted_covariates(analysis, role, outcome.adjusters):
             warn(
                 AdjustmentWarning,
                 f"The {role} has {listing(absent)}, but the MSM does not. The weights leave the "
                 "confounding by a numerator's covariates in place: add it to the MSM, or take it "
                 f"out of the {role}.",
             )
-
-
-def is_recoded(table: Table, name: str, other: str) -> bool:
-    """Whether the column `other` carries all that is in `name`."""
-    values, theirs = comparable(table.column(name)), comparable(table.column(other))
-    codes = as_factor(table.column(other)).codes + 1
-    if codes.max() ** 2 <= len(table.ids):
-        return is_constant_within(values, codes)
-    known = np.isfinite(values + theirs)
-    with np.errstate(all="ignore"):
-        return bool(abs(np.corrcoef(values[known], theirs[known])[0, 1]) > 1 - 1e-9)
 
 
 def unadjusted_baseline_sums(outcome: Outcome) -> list[str]:

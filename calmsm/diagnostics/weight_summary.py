@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.weights.column_roles import numerator_covariates
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.refusals import culprits, separated_rows
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.diagnostics.balance import balance_table, numerator_covariates
+from calmsm.diagnostics.balance import balance_table
 from calmsm.diagnostics.findings import Findings
 from calmsm.engine.weights import WeightEstimate
 from calmsm.limits import LimitError
