@@ -97,6 +97,8 @@ def error_rows(results: list[dict[str, np.ndarray]]) -> list[list[str]]:
             rows.append(
                 [name, str(len(results) - len(found)), *spread, pair(100 * covered.mean(0), 1)]
             )
+        elif name in WEIGHTS:
+            rows.append([name, str(len(results)), "", "", ""])
     return rows
 
 

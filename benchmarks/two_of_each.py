@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from report import publish
-from scipy.special import expit
 
 import calmsm
 
 SEED, COHORTS, SIZES, VISITS = 2026, 1000, (200, 800, 3200), 3
 # a adds 1 directly, and 0.5 through the next x; b adds 2 directly, and -0.5 through the next z.
 TRUTH = {"a": 1.0, "b": 2.0, "lag(a, fill=0)": 0.5, "lag(b, fill=0)": -0.5}
+
+
+def expit(eta: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-eta))
 
 
 def simulate(n: int, seed: list[int]) -> pd.DataFrame:
