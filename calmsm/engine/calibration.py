@@ -19,7 +19,7 @@ from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 _TOLERANCE = 1e-8
 # With a solution the objective per row is about minus the mean of W log(W / W0).
 _UNBOUNDED = -1_000.0
-_GUIDED = Settings(iterations=30, tolerance=1e-17, ridge=1e-6, reuse_below=0.1)
+_GUIDED = Settings(iterations=30, tolerance=2e-16, ridge=1e-6, reuse_below=0.1)
 _NEAR = Settings(iterations=30, reuse_below=0.03, tolerance=1e-15)
 _LARGE = Settings(iterations=20, reuse_below=0.1, tolerance=1e-15)
 # Up to these sizes it pays to write K out, and to let one K guide a batch of replicates.

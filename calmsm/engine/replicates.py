@@ -11,8 +11,8 @@ import numpy as np
 from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.engine.pipeline import Pipeline
 
-_CELLS_IN_A_BATCH = 200_000
-_SMALLEST_BATCH, _LARGEST_BATCH = 5, 64
+_CELLS_IN_A_BATCH = 300_000
+_SMALLEST_BATCH, _LARGEST_BATCH = 5, 96
 _loaded = threading.local()
 
 
