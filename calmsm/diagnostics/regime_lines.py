@@ -26,7 +26,9 @@ def clock_of(outcome: Outcome, periods: Periods) -> Clock:
     if outcome.intervals is not None and periods.ends is not None:
         start, stop = outcome.intervals
         start = np.where(np.isfinite(start), start, min(stop.min(), 0))
-        return Clock(outcome.left_side[-2].text, periods.ends[periods.shown], start, stop)
+        # On an axis, "stop" would read as stopping treatment.
+        name = "time" if (text := outcome.left_side[-2].text) == "stop" else text
+        return Clock(name, periods.ends[periods.shown], start, stop)
     name, edges = _visit_edges(outcome, periods)
     place = np.searchsorted(periods.visits, outcome.sample.schedule.visit[outcome.sample.rows])
     return Clock(name, edges[periods.shown + 1], edges[place], edges[place + 1])
