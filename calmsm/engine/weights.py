@@ -5,6 +5,7 @@ counts for each replicate.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,11 +31,11 @@ class WarmStart:
 class WeightEstimate:
     """Each array has a row per replicate. Weights are on the grid, without the case weights."""
 
+    problem: WeightProblem
     case: Floats
     fits: Fits
     initial: Floats
     clipped: Bools | None
-    restrictions: Restrictions
     weights: Floats
     failures: Failures
     solution: Solution | None = None
@@ -42,7 +43,13 @@ class WeightEstimate:
 
     @property
     def row_case(self) -> Floats:
-        return self.case.take(self.restrictions.history.grid.patient, axis=1)
+        return self.case.take(self.problem.grid.patient, axis=1)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def restrictions(self) -> Restrictions:
+        """Made again when they are wanted, as a large fit would otherwise hold them for nothing."""
+        return restrictions_at(self.problem, self.fits)
 
     def warm_start(self) -> WarmStart:
         guide = None if self.solution is None else Guide.of(self.solution, self.restrictions)
@@ -72,10 +79,10 @@ def estimate_weights(
     initial, clipped = initial_weights(problem, fits, counts, restrictions.history)
     for member in np.flatnonzero(~np.isfinite(initial.sum(axis=1))).tolist():
         failures.setdefault(member, Failure("a weight overflows"))
-    estimate = WeightEstimate(case, fits, initial, clipped, restrictions, initial, failures)
+    estimate = WeightEstimate(problem, case, fits, initial, clipped, initial, failures)
     if not problem.calibrate or len(failures) == len(counts):
         return estimate
-    return _calibrated(problem, estimate, None if warm is None else warm.guide)
+    return _calibrated(estimate, restrictions, None if warm is None else warm.guide)
 
 
 def point_estimate(problem: WeightProblem) -> WeightEstimate:
@@ -83,9 +90,9 @@ def point_estimate(problem: WeightProblem) -> WeightEstimate:
 
 
 def _calibrated(
-    problem: WeightProblem, estimate: WeightEstimate, guide: Guide | None
+    estimate: WeightEstimate, restrictions: Restrictions, guide: Guide | None
 ) -> WeightEstimate:
-    restrictions, case, failures = estimate.restrictions, estimate.case, dict(estimate.failures)
+    problem, case, failures = estimate.problem, estimate.case, dict(estimate.failures)
     rows = case @ problem.grid.length
     base = (case / rows[:, None]).take(problem.grid.patient, axis=1)
     base *= estimate.initial

@@ -124,7 +124,7 @@ class Table:
             series = self.frame.values(name, argument or "the formula")
             column, dtype = self.read(series), series.dtype
             # Small integers are quick to widen again, and in a large table so is any plain number.
-            is_quick = dtype == np.int8 or (dtype == np.float64 and len(self) > _LARGE)
+            is_quick = dtype == np.int8 or (dtype.kind in "iuf" and len(self) > _LARGE)
             if not (self.id is not None and self.is_whole and is_quick):
                 self.columns[name] = column
         if not (argument and isinstance(column, Factor)):
