@@ -12,7 +12,7 @@ _CLASSES = {
     "calmsm.weighting.fitted": "FittedModel",
     "calmsm.weighting.views": "LabelledRestrictions",
 }
-_PACKAGES = ("calmsm.msm", "calmsm.weighting")
+_PACKAGES = ("calmsm.diagnostics", "calmsm.msm", "calmsm.weighting")
 
 
 class _FormerPaths(MetaPathFinder, Loader):

@@ -7,7 +7,7 @@ from cohorts import COX_MSM, HIV, close
 
 import calmsm
 from calmsm import CalmsmError, fit_msm
-from calmsm.diagnostics.evalues import as_risk_ratio, evalue_table
+from calmsm.reporting.evalues import as_risk_ratio, evalue_table
 
 
 # The first is in the vignette of R's EValue, and the next two on its help pages, with the results

@@ -118,7 +118,7 @@ def test_replicates_hold_the_chances_and_say_so(death):
     }
     counts = pd.Series(0.0, np.unique(data["id"]))
     members = weights._analysis.follow
-    counts[members.table.ids[members.member]] = fit._resampled.counts(slice(1))[0]
+    counts[members.table.ids[members.patient_codes]] = fit._resampled.counts(slice(1))[0]
     again = fit_weights(resample(data, counts), **DEATH | formulas, learner=Known())
     close(fit.replicates.iloc[0], fit_msm("x ~ a", again).params, 1e-4)
 
@@ -176,7 +176,7 @@ def test_warnings_read_the_learners_chances(paper):
 def test_long_fits_show_progress(death, capsys, monkeypatch):
     fit_weights(death, **PLAIN, learner=GaussianNB(), progress=False)
     assert not capsys.readouterr().err
-    monkeypatch.setattr("calmsm.analysis.weights.cross_fitting._QUIET_SECONDS", 0)
+    monkeypatch.setattr("calmsm.analysis.learners.cross_fitting._QUIET_SECONDS", 0)
     fit_weights(death, **PLAIN, **BAYES)
     assert "6/6" in capsys.readouterr().err
 

@@ -9,7 +9,7 @@ from trials import cohort, emulate
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.diagnostics.term_labels import readable
+from calmsm.reporting.term_labels import readable
 
 BOTH_WAYS = {"always": {"a": 1}, "never": {"a": 0}}
 

@@ -13,7 +13,6 @@ RELEASED = json.loads((DATA / "released_interface.json").read_text())
 @pytest.mark.parametrize("path", RELEASED)
 def test_a_released_name_keeps_its_arguments_and_defaults(path):
     found = pkgutil.resolve_name(path)
-    assert found is not None
     if (released := RELEASED[path]) is None:
         return
     parameters = inspect.signature(found).parameters

@@ -118,9 +118,11 @@ def test_balance_is_the_stayers_against_those_at_risk():
     trial, data = emulate(followup=3, penalty=50), cohort()
     table = trial.balance(True, process="treatment").query("strategy == 'never' and term == 'x'")
     rows, entry = weighted_rows(trial).assign(initial=trial.initial), data[data["visit"] == 0]
-    stayers = rows.query("strategy == 'never' and followup == 0").assign(one=1)
+    uncensored = rows.query("strategy == 'never' and followup == 0").assign(one=1)
     spread = data.loc[data.groupby("id")["a"].shift(fill_value=0) == 0, "x"].std(ddof=0)
-    means = [np.average(stayers["x"], weights=stayers[w]) for w in ("one", "initial", "weight")]
+    means = [
+        np.average(uncensored["x"], weights=uncensored[w]) for w in ("one", "initial", "weight")
+    ]
     columns = ["unweighted", "initial", "calibrated"]
     assert_allclose(table[columns].iloc[0], (means - entry["x"].mean()) / spread)
     pooled = trial.balance(process="treatment").query("strategy == 'never' and term == 'x'")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.failure import Failure, Failures
 from calmsm.engine.pipeline import Pipeline
 from calmsm.errors import AlignmentWarning, CalmsmError, DataError, NoEstimateWarning
+from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.messages import listing, warn
 from calmsm.panel.other_frames import collect
 from calmsm.panel.table import sort_rows, warn_if_long

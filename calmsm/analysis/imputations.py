@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.limits import Scale
-from calmsm.analysis.inference import critical_value
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, FormulaWarning
+from calmsm.inference.intervals import critical_value
+from calmsm.inference.scales import Scale
 from calmsm.messages import listing, warn
 
 # The t distribution's functions do not take infinite degrees of freedom in every SciPy.
@@ -70,7 +70,7 @@ def check_models(outcomes: list[Outcome]) -> None:
     require_match("formula", ["".join(each.predictor.text.split()) for each in outcomes])
     require_match("family and link", [f"{each.family} ({each.link})" for each in outcomes])
     require_match("coding of the outcome", [each.response.note for each in outcomes])
-    require_match("weights", [kind_of_weights(each.sample) for each in outcomes])
+    require_match("weights", [kind_of_weights(each.study) for each in outcomes])
     first = outcomes[0].evaluator.memory
     moving = {
         node.text: None
@@ -88,9 +88,9 @@ def check_models(outcomes: list[Outcome]) -> None:
         )
 
 
-def kind_of_weights(sample: Sample) -> str:
+def kind_of_weights(study: Study) -> str:
     """Each data set may have its own column of weights, and its own automatic penalty."""
-    description = re.sub(r" with penalty [^,]*", "", sample.description)
+    description = re.sub(r" with penalty [^,]*", "", study.description)
     return "a vector" if description.startswith(("column", "given")) else description
 
 
@@ -109,8 +109,8 @@ def pool_regimes(
     if not all(table[keys].equals(first[keys]) for table in tables):
         raise CalmsmError("The fits' curves have different times. Pass times= to read them alike.")
     require_match("quantity", [table.attrs["quantity"] for table in tables], "Pass quantity=.")
-    is_chance = is_binomial or first.attrs["quantity"] != "mean"
-    scale = Scale("logit", "risk") if is_chance else Scale("plain")
+    is_probability = is_binomial or first.attrs["quantity"] != "mean"
+    scale = Scale("logit", "risk") if is_probability else Scale("plain")
     return pool_tables(tables, "estimate", scale, df_complete, alpha)
 
 

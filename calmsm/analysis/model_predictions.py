@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.learner_predictions import LearnerPredictions
+from calmsm.analysis.learners.predictions import LearnerPredictions
 from calmsm.analysis.new_rows import basis_on, defined_on, evaluator_for
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.submodel import Submodel
@@ -72,7 +72,7 @@ class LinkMean:
 
 
 @dataclass(frozen=True, eq=False)
-class LevelChances:
+class LevelProbabilities:
     likelihood: Likelihood
     levels: int
 
@@ -82,22 +82,22 @@ class LevelChances:
 
 
 @dataclass(frozen=True, eq=False)
-class StepChances:
+class StepProbabilities:
     link: str
 
     def __call__(self, etas: list[Floats], table: Table, rows: Ints) -> list[Floats]:
-        reached, chances = np.ones(len(rows)), []
+        reached, probabilities = np.ones(len(rows)), []
         for eta in etas:
             (step,) = LinkMean(self.link)([eta], table, rows)
             # A step that a row cannot reach needs no estimate there.
             onward = np.where(reached == 0, 0, reached * step)
-            chances.append(reached - onward)
+            probabilities.append(reached - onward)
             reached = onward
-        return [*chances, reached]
+        return [*probabilities, reached]
 
 
 @dataclass(frozen=True, eq=False)
-class IntervalChance:
+class IntervalProbability:
     """A Cox model's chance of the event at a row's own time, from the baseline's jump there."""
 
     time: Any
@@ -166,19 +166,19 @@ def submodel_predictions(
         return LearnerPredictions(submodels, evaluator, () if family == "binomial" else levels)
     predictors = [each for model in submodels for each in _predictors(model, fits[model.name])]
     regression = submodels[0].regression
-    rows = submodels[0].rows[regression.pooling.case >= 0]
+    rows = submodels[0].rows[regression.patterns.case >= 0]
     if family in ("binomial", "gaussian"):
         return Predictions(evaluator, rows, predictors[:1], LinkMean(link))
-    means: Means = LevelChances(regression.likelihood, len(levels))
+    means: Means = LevelProbabilities(regression.likelihood, len(levels))
     if family == "sequential":
-        means = StepChances(link)
+        means = StepProbabilities(link)
     shown = 1 if family == "ordinal" else len(predictors)
     return Predictions(evaluator, rows, predictors, means, levels, shown)
 
 
 def _predictors(model: Submodel, fit: RegressionFit) -> list[LinearPredictor]:
     regression = model.regression
-    params, rows = fit.params[0] * regression.units, (regression.pooling.case >= 0).sum()
+    params, rows = fit.params[0] * regression.units, (regression.patterns.case >= 0).sum()
     # Under separation the coefficients are already far out; a unanimous visit was not fitted.
     limits = [d / rows for d in regression.directions_to_infinity(replace(fit, separated={}))]
     return [

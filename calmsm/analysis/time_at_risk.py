@@ -1,6 +1,6 @@
 """Signs that the time on a risk curve is not the time that patients were at risk."""
 
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.arrays import Bools
 from calmsm.errors import CalmsmError, CodingWarning, VisitWarning
 from calmsm.formula.syntax import Node
@@ -12,12 +12,12 @@ from calmsm.panel.values import as_numbers
 _NOTICEABLE = 0.02
 
 
-def warn_of_short_visits(sample: Sample, has_event: Bools) -> None:
+def warn_of_short_visits(study: Study, has_event: Bools) -> None:
     """A risk by visit counts a visit that follow-up ended within as survived in full.
 
     This reads the columns `start` and `stop`, as split_followup names them, if there are any.
     """
-    table, rows = sample.table, sample.rows
+    table, rows = study.table, study.rows
     try:
         start, stop = (as_numbers(table.column(name)) for name in ("start", "stop"))
     except CalmsmError:

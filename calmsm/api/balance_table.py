@@ -11,13 +11,13 @@ from calmsm.analysis.trial.clone_table import sort_clones
 from calmsm.api.trial import Trial
 from calmsm.api.weights import Weights
 from calmsm.arrays import Floats
-from calmsm.diagnostics.table_one import Cells, compare_groups, correlate, group_variances
 from calmsm.errors import CalmsmError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
+from calmsm.reporting.table_one import Cells, compare_groups, correlate, group_variances
 
 
 def balance_table(
@@ -141,7 +141,7 @@ def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
 
 def _clones(trial: Trial, data: Any, id: Any) -> Table:
     """History functions work within a clone, whatever column the table is repeated by."""
-    own = trial._sample().table
+    own = trial._study().table
     if id not in (None, own.id):
         raise CalmsmError(f"A trial brings its own id, {own.id!r}: leave id= out.")
     return own if data is None else sort_clones(as_frame(data), own.id)
@@ -162,8 +162,8 @@ def _weights(weights: Any, table: Table) -> tuple[Floats, Floats]:
     if isinstance(weights, Weights):
         weights, survey = weights.weights, weights.to_frame().get("sample_weight")
     elif isinstance(weights, Trial):
-        sample, weights = weights._sample(), weights.weights
-        survey = sample.table.to_series(sample.survey[sample.patient], slice(None), "survey")
+        study, weights = weights._study(), weights.weights
+        survey = study.table.to_series(study.survey[study.patient], slice(None), "survey")
     elif hasattr(weights, "ipw_weights"):
         weights, survey = weights.ipw_weights, weights.sample_weights
     own, sampling = (

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from calmsm.analysis.any_function import Patients, resample_function
-from calmsm.analysis.resampling import Plan, Resampled
 from calmsm.api.estimates import Estimates, shown_estimates
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
+from calmsm.inference.resampling import Plan, Resampled
 from calmsm.messages import counted
 
 

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
-from calmsm.analysis.resampling import Resampled
 from calmsm.arrays import Floats
-from calmsm.diagnostics.table_labels import describe_errors, describe_intervals, labelled
+from calmsm.inference.intervals import Inference
+from calmsm.inference.resampling import Resampled
+from calmsm.reporting.table_labels import describe_errors, describe_intervals, labelled
 
 
 class Coefficients:
@@ -115,7 +115,7 @@ class Coefficients:
         >>> fit.nobs == int(weights.weights.count())
         True
         """
-        return len(self._fitted.sample.rows)
+        return len(self._fitted.study.rows)
 
     @property
     def aliased(self) -> list[str]:

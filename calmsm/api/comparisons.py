@@ -7,12 +7,12 @@ import pandas as pd
 
 from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.api.predictions import Predictions
-from calmsm.diagnostics.comparison import chosen_terms, methods_of, of_terms, wide_comparison
-from calmsm.diagnostics.term_labels import readable
 from calmsm.display.forest import forest
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag
+from calmsm.reporting.comparison import chosen_terms, methods_of, of_terms, wide_comparison
+from calmsm.reporting.term_labels import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,5 +127,5 @@ class Comparisons(Predictions):
     ) -> tuple[pd.DataFrame, list[str]]:
         """The rows of the chosen terms, and those terms in words."""
         chosen = chosen_terms(self._fitted.outcome, terms)
-        names = readable(chosen, labels, self._fitted.sample.table.names)
+        names = readable(chosen, labels, self._fitted.study.table.names)
         return self.compare(exponentiate, alpha=alpha, terms=chosen), names

@@ -18,16 +18,16 @@ from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.curves.replicates import resample_curves
 from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.curves.times import as_recorded, read_times
-from calmsm.analysis.resampling import Plan
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.api.kept_warnings import keeps_warnings
-from calmsm.diagnostics.curve_lines import counts_at_risk, curve_lines
-from calmsm.diagnostics.curve_summary import summarise_curves
-from calmsm.diagnostics.curve_warnings import check_groups
+from calmsm.checks.curve_warnings import check_groups
 from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.inference.resampling import Plan
 from calmsm.messages import check_flag, choose
+from calmsm.reporting.curve_lines import counts_at_risk, curve_lines
+from calmsm.reporting.curve_summary import summarise_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -326,6 +326,6 @@ def curves_of_model(model: CurveModel, conf_type: str = "logit") -> Curves:
     return Curves(Tables(fitted))
 
 
-def curves_of_sample(sample: Sample, formula: str) -> Curves:
+def curves_of_study(study: Study, formula: str) -> Curves:
     """For results that bring their own rows and write their own formula, as a trial does."""
-    return curves_of_model(compile_curves(read_curve_formula(formula), sample))
+    return curves_of_model(compile_curves(read_curve_formula(formula), study))

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calmsm.analysis.inference import Inference, check_alpha
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.sensitivity import (
     Sensitivity,
@@ -14,15 +13,16 @@ from calmsm.analysis.msm.sensitivity import (
     read_strengths,
     sensitivity_table,
 )
-from calmsm.analysis.msm.treatment_surprise import level_scores
-from calmsm.analysis.resampling import Resampled
+from calmsm.analysis.msm.treatment_residual import level_scores
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.api.coefficients import Coefficients
-from calmsm.diagnostics.effect_terms import effect_terms
-from calmsm.diagnostics.evalues import choose_conversion, evalue_table, is_ratio
-from calmsm.diagnostics.table_labels import RATIOS, describe_errors
 from calmsm.display.sensitivity_plot import sensitivity_lines
+from calmsm.inference.intervals import Inference, check_alpha
+from calmsm.inference.resampling import Resampled
+from calmsm.reporting.effect_terms import effect_terms
+from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
+from calmsm.reporting.table_labels import RATIOS, describe_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,17 +5,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from calmsm.analysis.learners.arguments import read_learners
 from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
 from calmsm.analysis.trial.refusals import refuse_trial_failure
-from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.specification import Specification, checked, read_events
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.trial import Trial
 from calmsm.arrays import keep_freed_memory
-from calmsm.diagnostics.trial_warnings import warn_of_trial
+from calmsm.checks.trial_warnings import warn_of_trial
 from calmsm.engine.trial.estimate import estimate_trial
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag, choose

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import check_alpha
 from calmsm.arrays import Floats
+from calmsm.inference.intervals import check_alpha
 from calmsm.messages import check_flag
 
 

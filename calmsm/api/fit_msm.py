@@ -2,21 +2,21 @@
 
 from typing import Any, Literal
 
-from calmsm.analysis.inference import COV_TYPES
 from calmsm.analysis.msm.competing import compile_with_competing
 from calmsm.analysis.msm.family import Family, Link, check_corstr, read_family
 from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.outcome import compile_outcome
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_results import MSMResults
-from calmsm.api.weighted_rows import read_sample
+from calmsm.api.weighted_rows import read_study
 from calmsm.api.weights import Weights
-from calmsm.diagnostics.event_warnings import check_events
-from calmsm.diagnostics.msm_warnings import check_outcome
-from calmsm.diagnostics.trial_outcome_warnings import check_trial_outcome
+from calmsm.checks.event_warnings import check_events
+from calmsm.checks.msm_warnings import check_outcome
+from calmsm.checks.trial_outcome_warnings import check_trial_outcome
 from calmsm.errors import CalmsmError
 from calmsm.formula.terms import read_formula
+from calmsm.inference.intervals import COV_TYPES
 from calmsm.messages import choose
 
 
@@ -104,13 +104,13 @@ def fit_msm(
         )
     errors = choose("cov_type", allowed[0] if cov_type is None else cov_type, allowed)
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
-    sample = read_sample(parsed, weights, data, id, time, drop)
+    study = read_study(parsed, weights, data, id, time, drop)
     if competing is None:
-        outcome = compile_outcome(parsed, *model, sample, drop)
+        outcome = compile_outcome(parsed, *model, study, drop)
     else:
-        outcome = compile_with_competing(parsed, model, sample, drop, competing)
-    if isinstance(outcome.sample, TrialSample):
-        check_trial_outcome(outcome, outcome.sample)
+        outcome = compile_with_competing(parsed, model, study, drop, competing)
+    if isinstance(outcome.study, TrialStudy):
+        check_trial_outcome(outcome, outcome.study)
     else:
         check_outcome(outcome)
     check_events(outcome)

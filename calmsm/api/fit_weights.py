@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from calmsm.analysis.learners.arguments import read_learners
 from calmsm.analysis.weights.cohort import read_cohort
 from calmsm.analysis.weights.compiler import compile_weights
-from calmsm.analysis.weights.learner_arguments import read_learners
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.refusals import refuse_failure
 from calmsm.analysis.weights.specification import Specification, checked, read_events
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
-from calmsm.diagnostics.weight_warnings import warn_of_weights
+from calmsm.checks.weight_warnings import warn_of_weights
 from calmsm.engine.weights import point_estimate
 from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, TreatmentLink
 from calmsm.panel.frame import as_frame, column_names

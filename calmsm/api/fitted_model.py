@@ -5,12 +5,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import critical_value
 from calmsm.analysis.model_predictions import AnyPredictions
-from calmsm.diagnostics.model_tables import ModelDescription
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
+from calmsm.inference.intervals import critical_value
 from calmsm.messages import listing
+from calmsm.reporting.model_tables import ModelDescription
 
 
 class FittedModel:

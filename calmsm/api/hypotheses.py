@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.arrays import Floats
-from calmsm.diagnostics.msm_summary import shown_coefficients
-from calmsm.diagnostics.table_labels import describe_intervals, labelled
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, FormulaError
+from calmsm.inference.intervals import Inference
 from calmsm.messages import listing
+from calmsm.reporting.msm_summary import shown_coefficients
+from calmsm.reporting.table_labels import describe_intervals, labelled
 
 
 def read_hypotheses(hypotheses: Any, labels: list[str]) -> tuple[Floats, Floats]:

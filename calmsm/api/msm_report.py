@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calmsm.api.report_sections import Sections, design_sections, report_labels
-from calmsm.diagnostics import methods_text
-from calmsm.diagnostics.comparison import treatment_terms
 from calmsm.display.document import Block, Picture
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
+from calmsm.reporting import methods_text
+from calmsm.reporting.comparison import treatment_terms
 
 if TYPE_CHECKING:
     from calmsm.api.msm_results import MSMResults
@@ -30,13 +30,13 @@ def msm_sections(
     alpha: float,
 ) -> Sections:
     """`options` are those of predict_regimes."""
-    outcome, sample = fit._fitted.outcome, fit._fitted.sample
-    labels = report_labels(sample, labels, treatment_terms(outcome) if compare else [])
+    outcome, study = fit._fitted.outcome, fit._fitted.study
+    labels = report_labels(study, labels, treatment_terms(outcome) if compare else [])
     results: Sections = {"Estimates": [fit.summary(exponentiate, alpha=alpha)]}
-    unit = sample.unit(outcome.predictor)
+    unit = study.unit(outcome.predictor)
     methods = [
         *methods_text.msm_methods(outcome),
-        methods_text.error_methods(sample, unit, fit.cov_type, fit._resampled),
+        methods_text.error_methods(study, unit, fit.cov_type, fit._resampled),
         f"Intervals of coefficients are {fit.tidy(alpha=alpha).attrs['intervals']}.",
     ]
     if compare:
@@ -57,7 +57,7 @@ def msm_sections(
         f"the event ({cause.response.name})": cause.response.values > 0
         for cause in outcome.causes * has_events
     }
-    return design_sections(sample, methods, events, labels) | results
+    return design_sections(study, methods, events, labels) | results
 
 
 def _regimes(

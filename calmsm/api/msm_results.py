@@ -8,20 +8,20 @@ from typing import Any
 
 import pandas as pd
 
-from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regime_errors import Contrast
-from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.api import hypotheses
 from calmsm.api.comparisons import Comparisons
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_report import msm_sections
 from calmsm.api.report_sections import checked_path, fitted_weights, write_report
-from calmsm.diagnostics.msm_summary import shown_coefficients, summarise_msm
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.inference.intervals import Inference
+from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.messages import check_flag, keeping_warnings
+from calmsm.reporting.msm_summary import shown_coefficients, summarise_msm
 
 
 class MSMResults(Comparisons):
@@ -110,7 +110,7 @@ class MSMResults(Comparisons):
         >>> fit.balance().equals(weights.balance())
         True
         """
-        weights: Any = fitted_weights(self._fitted.sample)
+        weights: Any = fitted_weights(self._fitted.study)
         if weights is None:
             raise CalmsmError(
                 "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
@@ -176,7 +176,7 @@ class MSMResults(Comparisons):
         }
         with keeping_warnings() as heard:
             sections = msm_sections(self, regimes, options, exponentiate, compare, labels, alpha)
-        return write_report(file, title, self._fitted.sample, sections, [*self._warnings, *heard])
+        return write_report(file, title, self._fitted.study, sections, [*self._warnings, *heard])
 
     def bootstrap(
         self,

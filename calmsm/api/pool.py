@@ -13,7 +13,6 @@ from calmsm.analysis.imputations import (
     require_match,
     rubins_rules,
 )
-from calmsm.analysis.inference import p_value
 from calmsm.api.bootstrap import BootstrapResults
 from calmsm.api.curves import Curves
 from calmsm.api.estimates import Estimates, shown_estimates
@@ -21,6 +20,7 @@ from calmsm.api.msm_results import MSMResults
 from calmsm.api.pooled_curves import PooledCurves
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
+from calmsm.inference.intervals import p_value
 from calmsm.messages import is_number
 
 

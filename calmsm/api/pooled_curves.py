@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.limits import Scale
 from calmsm.analysis.curves.pooling import check_curves, complete_df, on_shared_times
 from calmsm.analysis.curves.times import round_times
 from calmsm.analysis.imputations import describe_errors, pool_tables, require_match
 from calmsm.api.curves import Curves
-from calmsm.diagnostics.curve_lines import curve_lines
-from calmsm.diagnostics.curve_summary import labelled
 from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
+from calmsm.inference.scales import Scale
 from calmsm.messages import check_flag, choose
+from calmsm.reporting.curve_lines import curve_lines
+from calmsm.reporting.curve_summary import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

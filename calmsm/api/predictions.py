@@ -12,11 +12,11 @@ from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.analysis.msm.regimes import Request, regime_table
 from calmsm.api.doubts import Doubts
-from calmsm.diagnostics.regime_lines import clock_of, counts_at_risk, from_the_start
-from calmsm.diagnostics.table_labels import describe_curve_intervals
 from calmsm.display.curve_plots import numbers_at_risk
 from calmsm.display.regime_plots import mark_no_effect, regime_curves
 from calmsm.messages import check_flag
+from calmsm.reporting.regime_lines import clock_of, counts_at_risk, from_the_start
+from calmsm.reporting.table_labels import describe_curve_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,7 +129,7 @@ class Predictions(Doubts):
         if labels["contrast"]:
             what += f": {labels['contrast']} against {labels['reference']}"
         if labels["quantity"] == "mean" or table["regime"].is_unique:
-            is_timed = times is not None or not outcome.sample.schedule.is_single
+            is_timed = times is not None or not outcome.study.schedule.is_single
             ax = regime_curves(table, labels["time"] * is_timed, what, ax)
         else:
             periods = periods_of(outcome, times, True)

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.sample import Sample
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.study import Study
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.api.trial import Trial
 from calmsm.api.weights import Weights
 from calmsm.arrays import Bools
-from calmsm.diagnostics.anonymity import id_remover
-from calmsm.diagnostics.flow import patient_flow, summarise_vector
-from calmsm.diagnostics.methods_text import weighting_methods
-from calmsm.diagnostics.term_labels import CheckedLabels, labelled_balance, readable
 from calmsm.display import balance_plots, weight_plots
 from calmsm.display.document import Block, Picture, page
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.limits import LimitError
+from calmsm.reporting.anonymity import id_remover
+from calmsm.reporting.flow import patient_flow, summarise_vector
+from calmsm.reporting.methods_text import weighting_methods
+from calmsm.reporting.term_labels import CheckedLabels, labelled_balance, readable
 
 Sections = dict[str, list[Block]]
 # That of the running source, which need not be the installed one.
@@ -50,48 +50,48 @@ def checked_path(path: Any) -> Path:
     return found
 
 
-def fitted_weights(sample: Sample) -> Weights | Trial | None:
-    if isinstance(sample, TrialSample) and sample.found is not None:
-        return Trial(sample.trial, sample.found)
-    if sample.analysis is not None and sample.estimate is not None:
-        return Weights(sample.analysis, sample.estimate)
+def fitted_weights(study: Study) -> Weights | Trial | None:
+    if isinstance(study, TrialStudy) and study.found is not None:
+        return Trial(study.trial, study.found)
+    if study.analysis is not None and study.estimate is not None:
+        return Weights(study.analysis, study.estimate)
     return None
 
 
-def report_labels(sample: Sample, labels: Any, compared: list[str]) -> CheckedLabels | None:
+def report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabels | None:
     """A key may name a term of the balance, or one of the `compared` coefficients."""
     if labels is None:
         return None
-    weights, terms = fitted_weights(sample), list(compared)
+    weights, terms = fitted_weights(study), list(compared)
     if weights is not None:
         with suppress(LimitError):
             terms += list(weights.balance()["term"])
     elif not compared:
         raise CalmsmError("labels has no effect: this report has no balance and no comparison.")
-    readable(terms, labels, sample.table.names)
+    readable(terms, labels, study.table.names)
     return CheckedLabels(labels)
 
 
 def design_sections(
-    sample: Sample, methods: Iterable[str], events: dict[str, Bools], labels: Any
+    study: Study, methods: Iterable[str], events: dict[str, Bools], labels: Any
 ) -> Sections:
     """`methods` are the sentences that follow those on the weights."""
-    sentences = [*weighting_methods(sample), *methods, f"We used calmsm {_VERSION}."]
+    sentences = [*weighting_methods(study), *methods, f"We used calmsm {_VERSION}."]
     sections: Sections = {
         "Methods": [" ".join(sentences)],
-        "Flow of patients": [Summary(*patient_flow(sample, events))],
+        "Flow of patients": [Summary(*patient_flow(study, events))],
     }
-    if (weights := fitted_weights(sample)) is not None:
+    if (weights := fitted_weights(study)) is not None:
         return sections | {
             "Weight models": [model.summary() for model in weights.models.values()],
             "Weights": [weights.summary()._thinned(_MOST_VISITS), *_weight_pictures(weights)],
-            "Balance": _balance(weights, sample, labels),
+            "Balance": _balance(weights, study, labels),
         }
-    if sample.is_weighted:
-        schedule, name = sample.schedule, str(sample.table.time or "")
-        values = {"weights": sample.weights}, schedule.visit[sample.rows], schedule.labels
+    if study.is_weighted:
+        schedule, name = study.schedule, str(study.table.time or "")
+        values = {"weights": study.weights}, schedule.visit[study.rows], schedule.labels
         draw = partial(weight_plots.weights_by_visit, *values, name, None)
-        spread = Summary(*summarise_vector(sample))._thinned(_MOST_VISITS)
+        spread = Summary(*summarise_vector(study))._thinned(_MOST_VISITS)
         sections["Weights"] = [spread, Picture(_SPREAD, draw)]
         sections["Balance"] = ["The weights came without their models, so balance is not shown."]
     return sections
@@ -107,14 +107,14 @@ def _weight_pictures(weights: Weights | Trial) -> list[Block]:
     return [Picture(_SPREAD, weights.plot), *(Picture(caption, draw) for draw in draws)]
 
 
-def _balance(weights: Weights | Trial, sample: Sample, labels: Any) -> list[Block]:
+def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[Block]:
     try:
         table = weights.balance()
     except LimitError:
         return ["There are too many terms and rows to tabulate."]
     if table.empty:
         return ["There is no term to balance."]
-    table = labelled_balance(table, labels, sample.table.names)
+    table = labelled_balance(table, labels, study.table.names)
     held = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
     shown = table[["unweighted", "initial", "calibrated"]].dropna(axis=1, how="all")
     shown = shown.mask(held, axis=0).set_axis(table["term"].mask(held, table["term"] + " †"))
@@ -148,11 +148,11 @@ def _meaning(weights: Weights | Trial) -> str:
 def write_report(
     path: Path,
     title: Any,
-    sample: Sample,
+    study: Study,
     sections: Mapping[str, Sequence[Block]],
     raised: Iterable[CalmsmWarning],
 ) -> Path:
-    without_ids = id_remover(sample)
+    without_ids = id_remover(study)
     texts = dict.fromkeys(f"{type(each).__name__}: {without_ids(str(each))}" for each in raised)
     versions = {"calmsm": _VERSION, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.analysis.trial.compiler import TrialAnalysis
-from calmsm.analysis.trial.sample import sample_for_curves, sample_of_trial
-from calmsm.api.curves import Curves, curves_of_sample
+from calmsm.analysis.trial.study import study_for_curves, study_of_trial
+from calmsm.api.curves import Curves, curves_of_study
 from calmsm.api.fitted_model import FittedModel
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weighted_rows import WeightedRows
-from calmsm.diagnostics import trial_tables
-from calmsm.diagnostics.term_labels import labelled_balance
-from calmsm.diagnostics.trial_balance import trial_balance
-from calmsm.diagnostics.trial_summary import summarise_trial
 from calmsm.display import balance_plots, weight_plots
 from calmsm.display.summary import Summary
 from calmsm.display.trial_plots import by_strategy
 from calmsm.engine.trial.estimate import TrialEstimate
 from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.reporting import trial_tables
+from calmsm.reporting.term_labels import labelled_balance
+from calmsm.reporting.trial_balance import trial_balance
+from calmsm.reporting.trial_summary import summarise_trial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ class Trial(WeightedRows):
     def __repr__(self) -> str:
         protocol = self._analysis.protocol
         names = ", ".join(map(repr, protocol.names))
-        return f"<Trial: {names}; {protocol.estimand}; {self._sample().size}>"
+        return f"<Trial: {names}; {protocol.estimand}; {self._study().size}>"
 
     @property
     def data(self) -> pd.DataFrame:
@@ -123,7 +123,7 @@ class Trial(WeightedRows):
         With one event it is Kaplan-Meier's, and with several Aalen-Johansen's. Its standard
         errors take the weights as known; its `bootstrap` and `jackknife` refit them.
         """
-        return curves_of_sample(*sample_for_curves(self._analysis, self._estimate))
+        return curves_of_study(*study_for_curves(self._analysis, self._estimate))
 
     def balance(
         self, by_visit: bool = False, *, terms: str | None = None, process: Process | None = None
@@ -200,8 +200,8 @@ class Trial(WeightedRows):
 
         It shows the rows on which a clone could deviate, from any strategy or from one.
         """
-        chances = trial_tables.fitted_chances(self._analysis, self._estimate, strategy)
-        return weight_plots.overlap(*chances, ax)
+        probabilities = trial_tables.fitted_probabilities(self._analysis, self._estimate, strategy)
+        return weight_plots.overlap(*probabilities, ax)
 
     def report(
         self, path: str | PathLike[str], *, title: str = "Emulated target trial", **options: Any
@@ -213,8 +213,8 @@ class Trial(WeightedRows):
         """
         return self.curves().report(path, title=title, **options)
 
-    def _sample(self) -> Sample:
-        return sample_of_trial(self._analysis, self._estimate)
+    def _study(self) -> Study:
+        return study_of_trial(self._analysis, self._estimate)
 
     @property
     def _keys(self) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from calmsm.analysis.sample import Sample, sample_of_vector
+from calmsm.analysis.study import Study, study_of_vector
 from calmsm.errors import CalmsmError, ClusteringWarning
 from calmsm.formula.design import only_argument
 from calmsm.formula.terms import Formula
@@ -16,7 +16,7 @@ class WeightedRows(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def _sample(self) -> Sample: ...
+    def _study(self) -> Study: ...
 
     @property
     @abstractmethod
@@ -24,21 +24,19 @@ class WeightedRows(ABC):
         """The `id` and `time` that they were fitted with."""
 
 
-def _own_sample(weights: WeightedRows, data: Any, id: Any, time: Any) -> Sample:
+def _own_study(weights: WeightedRows, data: Any, id: Any, time: Any) -> Study:
     own_id, own_time = weights._keys
     if data is not None or id not in (None, own_id) or time not in (None, own_time):
         raise CalmsmError(
             "Fitted weights bring their own data, id and time: leave those out. Add any columns "
             "that the analysis needs before the weights are fitted."
         )
-    return weights._sample()
+    return weights._study()
 
 
-def read_sample(
-    formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool
-) -> Sample:
+def read_study(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool) -> Study:
     if isinstance(weights, WeightedRows):
-        return _own_sample(weights, data, id, time)
+        return _own_study(weights, data, id, time)
     if data is None:
         raise CalmsmError("Pass the Weights from fit_weights, or a vector or column with data=.")
     assert formula.response is not None
@@ -52,4 +50,4 @@ def read_sample(
             "Each row of Surv(start, stop, event) counts as a patient. If patients have several "
             "rows, pass id= or add cluster(id), so that standard errors allow for it.",
         )
-    return sample_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)
+    return study_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calmsm.analysis.sample import Sample, sample_of_weights
+from calmsm.analysis.study import Study, study_of_weights
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.api.fitted_model import FittedModel
 from calmsm.api.restrictions import LabelledRestrictions
 from calmsm.api.weighted_rows import WeightedRows
-from calmsm.diagnostics import weight_tables
-from calmsm.diagnostics.balance import balance_table
-from calmsm.diagnostics.overlap import fitted_chances
-from calmsm.diagnostics.term_labels import labelled_balance
-from calmsm.diagnostics.weight_summary import summarise_weights
 from calmsm.display import balance_plots, weight_plots
 from calmsm.display.summary import Summary
 from calmsm.engine.weights import WeightEstimate
 from calmsm.errors import CalmsmWarning
+from calmsm.reporting import weight_tables
+from calmsm.reporting.balance import balance_table
+from calmsm.reporting.overlap import fitted_probabilities
+from calmsm.reporting.term_labels import labelled_balance
+from calmsm.reporting.weight_summary import summarise_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -244,11 +244,11 @@ class Weights(WeightedRows):
         'Fitted chance of a0 = 1'
         """
         return weight_plots.overlap(
-            *fitted_chances(self._analysis, self._estimate, level, treatment), ax
+            *fitted_probabilities(self._analysis, self._estimate, level, treatment), ax
         )
 
-    def _sample(self) -> Sample:
-        return sample_of_weights(self._analysis, self._estimate)
+    def _study(self) -> Study:
+        return study_of_weights(self._analysis, self._estimate)
 
     @property
     def _keys(self) -> tuple[Any, Any]:

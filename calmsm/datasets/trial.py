@@ -41,7 +41,7 @@ def _recorded(cd4: Floats) -> Floats:
     return (np.rint(cd4 / 10) * 10).clip(_CD4[0], _CD4[-1]).astype(np.int64)
 
 
-def _chances(mean: Floats, sd: float) -> Floats:
+def _probabilities(mean: Floats, sd: float) -> Floats:
     """Of each recorded count, along a new last axis."""
     below = ndtr(((_CD4[1:] + _CD4[:-1]) / 2 - mean[..., None]) / sd)
     return np.diff(below, axis=-1, prepend=0, append=1)
@@ -54,10 +54,10 @@ def _true_risks(threshold: float, grace: int, visits: int) -> tuple[float, ...]:
     Within the grace period patients start as they do in the data; at its end the rest start.
     """
     age = _AGES[:, None]
-    moves = [_chances(_next_mean(_CD4, art), _NEXT_SD) for art in (False, True)]
+    moves = [_probabilities(_next_mean(_CD4, art), _NEXT_SD) for art in (False, True)]
     lives = [expit(-_death_logit(_CD4, age, art)) for art in (0, 1)]
     starts = expit(_start_logit(_CD4, age))
-    early = np.tile(_chances(np.array(_FIRST_MEAN), _FIRST_SD), (len(_AGES), 1)) / len(_AGES)
+    early = np.tile(_probabilities(np.array(_FIRST_MEAN), _FIRST_SD), (len(_AGES), 1)) / len(_AGES)
     # Those for whom treatment is due, by the number of visits that they have waited.
     due, treated, risks = np.zeros((grace + 1, *early.shape)), np.zeros(early.shape), []
     for _ in range(visits):

@@ -32,7 +32,7 @@ class Expectation:
 
     models: Sequence[WeightModel]
     scores: Floats | None
-    held: Floats | None = None
+    fixed: Floats | None = None
 
     def fit(self, case: Floats, start: Fits | None = None) -> Fits:
         return {
@@ -41,8 +41,8 @@ class Expectation:
         }
 
     def mean(self, fits: Fits) -> Floats:
-        if self.held is not None:
-            return self.held[None]
+        if self.fixed is not None:
+            return self.fixed[None]
         first = self.models[0]
         if self.scores is None:
             return first.regression.predictors(fits[first.name].params)[0][:, first.place]
@@ -62,27 +62,27 @@ class Expectation:
             gains, steps = np.diff(self.scores), [of(model, 1) for model in self.models]
             chains = [steps[:reached] for reached in range(1, len(self.scores))]
         return [
-            (gain * np.exp(sum(model.log_chance(fits) for model in chain)), chain)
+            (gain * np.exp(sum(model.log_probability(fits) for model in chain)), chain)
             for gain, chain in zip(gains, chains)
         ]
 
     def pull_back(self, fits: Fits, case: Floats, per_mean: Floats) -> Any:
         """From derivatives in each row's mean to those in the case weights."""
-        if self.held is not None:
+        if self.fixed is not None:
             return 0.0
         if self.scores is None:
             model = self.models[0]
-            slope = model.by_kind(per_mean)
+            slope = model.by_pattern(per_mean)
             return model.regression.pull_back(fits[model.name], case, [slope, 0 * slope])
         return sum(
-            model.pull_back(fits, case, model.by_kind(per_mean * part))
+            model.pull_back(fits, case, model.by_pattern(per_mean * part))
             for part, chain in self._parts(fits)
             for model in chain
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Surprise:
+class TreatmentResidual:
     """B. `modelled` and `wanted` are the grid rows of the treatment's values and of the MSM."""
 
     expectation: Expectation
@@ -111,7 +111,7 @@ def row_precision(outcome: OutcomeModel, params: Floats) -> Floats:
     model = outcome.model
     assert isinstance(model, Regression) and isinstance(model.likelihood, GLM)
     precision = model.likelihood.expected_curvature(model.predictors(params / model.units)[0])
-    return outcome.with_trials(model.pooling.per_row(precision))
+    return outcome.with_trials(model.patterns.per_row(precision))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class ConfoundedReplicates:
     msm: Estimator
     outcome: OutcomeModel
     columns: Floats
-    surprise: Surprise
+    surprise: TreatmentResidual
     start: Fits
     patients: Ints
     survey: Floats | None

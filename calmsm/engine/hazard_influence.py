@@ -23,13 +23,13 @@ class HazardInfluence:
         from scipy.sparse import csr_matrix
 
         (pooled,) = model.pool(weights[None], np.ones((1, len(weights))))
-        sets, per_row = model.risk_sets(fit.params[0], pooled), model.pooling.per_row
+        sets, per_row = model.risk_sets(fit.params[0], pooled), model.patterns.per_row
         self.in_params, self._per_risk = -sets.means(sets.bend), sets.bend[0]
 
         weights = weights / model.event_weight(weights[None])[0]
         risk, size = weights * per_row(sets.risk), len(model.times)
         entry, leave = per_row(model.entry), per_row(model.leave)
-        dead = np.flatnonzero(np.isin(model.pooling.kind, model.dead))
+        dead = np.flatnonzero(np.isin(model.patterns.index, model.dead))
         time = leave[dead] - 1
         # A death raises its own time's jump; being at risk lowers every jump along the way.
         own = weights[dead] * sets.jump[0][time] / pooled.terms.dying[time]

@@ -49,7 +49,7 @@ class OutcomeModel:
             weights = weights / weights.sum(axis=1, keepdims=True)
             fit = model.fit(weights, start)
             params, hazards = fit.params * model.units, np.zeros((len(weights), 0))
-            information = model.information({(0, 0): model.pooling.pool(weights)}, slice(None))
+            information = model.information({(0, 0): model.patterns.pool(weights)}, slice(None))
         failures = {m: Failure("separation: MSM", "MSM") for m in fit.separated}
         for member in np.flatnonzero(~fit.converged).tolist():
             failures[member] = Failure("no convergence: MSM", "MSM")

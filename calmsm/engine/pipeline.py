@@ -25,7 +25,7 @@ class Estimator(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class HeldWeights:
+class FixedWeights:
     """Weights that were made elsewhere, and the patient of each."""
 
     weights: Floats

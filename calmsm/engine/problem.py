@@ -46,7 +46,7 @@ class WeightProblem:
     def needed_models(self) -> list[WeightModel]:
         """Those whose fit the weights depend on."""
         if self.needs_denominators:
-            return [model for model in self.models if model.held is None]
+            return [model for model in self.models if model.fixed is None]
         return [model for process in self.processes for model in process.numerators]
 
     @property

@@ -25,21 +25,23 @@ class WeightModel:
     # The response whose chance is wanted, if it is not each row's own.
     response: Floats | None = None
     # Each grid row's log chance, where that comes from elsewhere and is held fixed.
-    held: Floats | None = None
+    fixed: Floats | None = None
 
-    def log_chance(self, fits: Fits) -> Floats:
-        if self.held is not None:
-            return self.held
+    def log_probability(self, fits: Fits) -> Floats:
+        if self.fixed is not None:
+            return self.fixed
         return gather(self.regression.log_density(fits[self.name], self.response), self.place)
 
-    def by_kind(self, values: Floats, place: Ints | None = None) -> Floats:
-        return sum_by(values, self.place if place is None else place, self.regression.pooling.kinds)
+    def by_pattern(self, values: Floats, place: Ints | None = None) -> Floats:
+        return sum_by(
+            values, self.place if place is None else place, self.regression.patterns.count
+        )
 
     def pull_back(
         self, fits: Fits, case: Floats, per_log: Floats, per_score: list[Floats] | None = None
     ) -> Any:
         """From derivatives in each kind's log chance and scores to those in the case weights."""
-        if self.held is not None:
+        if self.fixed is not None:
             return 0.0
         at = self.regression.fitted(fits[self.name], self.response)
         etas = [per_log * score for score in at.score]

@@ -23,7 +23,7 @@ class FullLeverage(Exception):
 def _rows(model: Regression, estimate: OutcomeEstimate) -> tuple[Floats, Floats, Floats, Floats]:
     """Each row's columns, score, and expected and observed curvature."""
     assert isinstance(model.likelihood, GLM)
-    at, per_row = model.fitted(estimate.fit), model.pooling.per_row
+    at, per_row = model.fitted(estimate.fit), model.patterns.per_row
     expected = model.likelihood.expected_curvature(model.predictors(estimate.fit.params)[0])
     return (
         per_row(model.columns[0]),
@@ -48,23 +48,23 @@ def row_slopes(
     return np.linalg.inv(information) @ (columns * score)
 
 
-def cr3_shares(
+def cr3_influence(
     model: Regression, estimate: OutcomeEstimate, weights: Floats, cluster: Ints, clusters: int
 ) -> Floats:
     """(A - A_i)^-1 u_i, in coordinates in which A is the identity."""
     assert isinstance(model.likelihood, GLM)
-    columns, pooling = model.columns[0], model.pooling
-    score, curvature = np.empty((2, pooling.kinds))
-    for at in row_blocks(pooling.kinds):
+    columns, patterns = model.columns[0], model.patterns
+    score, curvature = np.empty((2, patterns.count))
+    for at in row_blocks(patterns.count):
         score[at] = model.fitted(estimate.fit, rows=at).score[0][0]
         eta = model.predictors(estimate.fit.params, at)[0][0]
         curvature[at] = model.likelihood.expected_curvature(eta)
-    information = Gram(columns)(pooling.pool(weights[None]) * curvature)[0]
+    information = Gram(columns)(patterns.pool(weights[None]) * curvature)[0]
     whiten = np.linalg.inv(np.linalg.cholesky(information))
     order = np.argsort(cluster, kind="stable") if (cluster[1:] < cluster[:-1]).any() else None
     sizes = np.bincount(cluster, minlength=clusters)
     starts, shares = np.cumsum(sizes) - sizes, np.zeros((clusters, len(columns)))
-    kinds = pooling.kind
+    kinds = patterns.index
     for size in np.unique(sizes[sizes > 0]):
         alike = np.flatnonzero(sizes == size)
         pieces = min(1 + len(alike) * size * len(columns) // _CELLS_AT_ONCE, len(alike))

@@ -69,7 +69,7 @@ def estimate_weights(
 ) -> WeightEstimate:
     case, needed = case_weights(counts, problem.survey), problem.needed_models
     if warm is None:
-        fits = {m.name: m.regression.fit(case) for m in problem.models if m.held is None}
+        fits = {m.name: m.regression.fit(case) for m in problem.models if m.fixed is None}
     else:
         fits = {m.name: m.regression.fit(case, warm.params[m.name]) for m in needed}
     failures: Failures = {}

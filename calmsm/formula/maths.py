@@ -88,7 +88,7 @@ def _signif(x: Any, digits: Any = 6) -> Any:
     return arithmetic(nearest)(x)
 
 
-def _chance(curves: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
+def _probability(curves: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
     """A symmetric distribution function, from its standard form and the log of that."""
     side = 1 if switch(lower_tail, "lower.tail") else -1
     curve = curves[switch(log_p, "log.p")]
@@ -109,7 +109,7 @@ def _positive(spread: Floats) -> Floats:
 def _pnorm(
     q: Any, mean: Any = 0.0, sd: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _chance((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
+    return _probability((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
 
 
 @builtin("qnorm")
@@ -123,7 +123,7 @@ def _qnorm(
 def _plogis(
     q: Any, location: Any = 0.0, scale: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _chance((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
+    return _probability((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
 
 
 @builtin("qlogis")

@@ -6,7 +6,7 @@ from calmsm import limits
 from calmsm.analysis.msm.left_side import Intervals
 from calmsm.analysis.responses import Response
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.diagnostics.assignment import Remedies
+from calmsm.checks.assignment import Remedies
 from calmsm.errors import AssignmentWarning, PortingWarning, VisitWarning
 from calmsm.messages import warn
 from calmsm.models.working_correlations import Clusters

@@ -9,7 +9,7 @@ import pandas as pd
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.model_predictions import (
-    IntervalChance,
+    IntervalProbability,
     LinearPredictor,
     LinkMean,
     Means,
@@ -23,8 +23,7 @@ from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.analysis.weights.submodel import build_submodel, slot_regressors, split_density
 from calmsm.api.fitted_model import FittedModel
 from calmsm.arrays import Floats, Ints
-from calmsm.diagnostics.assignment import warn_of_fixed_course
-from calmsm.diagnostics.model_tables import ModelDescription, coefficient_table, describe_model
+from calmsm.checks.assignment import warn_of_fixed_course
 from calmsm.errors import ConvergenceError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import Formula
@@ -33,6 +32,7 @@ from calmsm.messages import warn
 from calmsm.models.cox import Cox
 from calmsm.models.gee import fit_gee
 from calmsm.models.regression import RegressionFit
+from calmsm.reporting.model_tables import ModelDescription, coefficient_table, describe_model
 
 
 class _Fit(NamedTuple):
@@ -128,7 +128,7 @@ class Exposure:
         own_case, case = np.arange(len(self.rows)), self._weights[None]
         visit = pd.factorize(self.evaluator.table.times[self.rows])[0]
         model = build_submodel(role, component, regressors, self.rows, own_case, visit)
-        fit, kind = model.regression.fit(case), model.regression.pooling.kind
+        fit, kind = model.regression.fit(case), model.regression.patterns.index
         self._check(role, regressors, fit, kind)
         lowest = model.regression.fitted(fit, np.zeros(1)).log_density[0, kind]
         logs = lowest if self.staying else model.regression.fitted(fit).log_density[0, kind]
@@ -146,7 +146,7 @@ class Exposure:
         stratum, own_case = np.zeros(len(event), dtype=np.intp), np.arange(len(event))
         model = Cox(*self.intervals, event, stratum, columns, own_case)
         fit = model.fit(weights, copies)
-        self._check(role, [regressors], fit, model.pooling.kind)
+        self._check(role, [regressors], fit, model.patterns.index)
         (information,), (jumps,) = model.at_fit(fit, weights, copies)
         if role == "denominator":
             name = self.response.name
@@ -162,7 +162,9 @@ class Exposure:
             # coxph takes weights that are not counts for sampling weights.
             influence = covariance @ (model.score_residuals(fit, weights, copies) * weights)
             covariance = influence @ influence.T
-        return _Fit(logs, fit.params[0], covariance, IntervalChance(table.time, model.times, jumps))
+        return _Fit(
+            logs, fit.params[0], covariance, IntervalProbability(table.time, model.times, jumps)
+        )
 
     def _gaussian(self, regressors: Regressors, role: str) -> _Fit:
         table, columns, weights = self.evaluator.table, regressors.basis.values, self._weights

@@ -7,7 +7,7 @@ import numpy as np
 from calmsm.analysis.responses import after_first_change, read_treatment
 from calmsm.analysis.weights.specification import tail_quantiles
 from calmsm.arrays import Floats
-from calmsm.diagnostics.weight_warnings import warn_of_dominance
+from calmsm.checks.weight_warnings import warn_of_dominance
 from calmsm.errors import DataError, PortingWarning, UnusedArgumentWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values

@@ -23,10 +23,12 @@ class Binomial(Likelihood):
         if self.link == "logit":
             return _logistic(sign, predictors[0])
         curve = LINKS[self.link].curve(predictors[0])
-        chance = np.where(response == 1, curve.mean, curve.complement)
-        score = sign * curve.slope / chance
-        log_density = np.where(curve.complement < 0, np.nan, np.log(chance))
-        return Derivatives(log_density, [score], {(0, 0): score**2 - sign * curve.bend / chance})
+        probability = np.where(response == 1, curve.mean, curve.complement)
+        score = sign * curve.slope / probability
+        log_density = np.where(curve.complement < 0, np.nan, np.log(probability))
+        return Derivatives(
+            log_density, [score], {(0, 0): score**2 - sign * curve.bend / probability}
+        )
 
     def residuals(self, response: Floats, at: Derivatives) -> list[Floats]:
         return [(1 - 2 * response) * np.expm1(at.log_density)]
@@ -39,12 +41,12 @@ def _logistic(sign: Floats, eta: Floats) -> Derivatives:
     # The bootstrap's inner loop, hence the work in place.
     miss = eta * -sign
     np.exp(miss, out=miss)
-    chance = miss + 1
-    np.reciprocal(chance, out=chance)
-    miss *= chance
-    curvature = miss * chance
+    probability = miss + 1
+    np.reciprocal(probability, out=probability)
+    miss *= probability
+    curvature = miss * probability
     miss *= sign
-    return Derivatives(np.log(chance, out=chance), [miss], {(0, 0): curvature})
+    return Derivatives(np.log(probability, out=probability), [miss], {(0, 0): curvature})
 
 
 def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:

@@ -10,7 +10,7 @@ import numpy as np
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.gram import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
-from calmsm.models.pooling import Pooling
+from calmsm.models.patterns import CovariatePatterns
 from calmsm.models.regression import RegressionFit
 from calmsm.models.risk_sets import RiskSets, Terms, total_by
 
@@ -46,8 +46,8 @@ class Cox:
         entry, leave = (np.searchsorted(keys, key, side="right") for key in (entry, leave))
         self.centre = 0.0 if offset is None else float(offset.mean())
         shift = np.zeros(len(stop)) if offset is None else offset - self.centre
-        self.pooling = Pooling([entry * 1.0, leave * 1.0, event, shift, columns], case)
-        examples = self.pooling.examples
+        self.patterns = CovariatePatterns([entry * 1.0, leave * 1.0, event, shift, columns], case)
+        examples = self.patterns.examples
         self.entry, self.leave, self.offset = entry[examples], leave[examples], shift[examples]
         self._moments = np.vstack([np.ones(len(self.entry)), columns[:, examples]])
         self.columns = self._moments[1:]
@@ -59,7 +59,7 @@ class Cox:
     @np.errstate(all="ignore")
     def pool(self, case_weights: Floats, case_copies: Floats) -> list[Pooled]:
         (case, time), size, pooled = self._deaths, len(self.times), []
-        for weights, copies in zip(self.pooling.pool(case_weights), case_copies):
+        for weights, copies in zip(self.patterns.pool(case_weights), case_copies):
             weights = weights / weights[self.dead].sum()
             deaths = np.rint(np.bincount(time, copies[case], size)).astype(np.intp)
             dying = np.bincount(self.death_time, weights[self.dead], size)
@@ -137,7 +137,7 @@ class Cox:
 
     def absorbed(self) -> list[int]:
         """The columns that, within every risk set, earlier ones span with a constant."""
-        ones = np.ones((1, int(self.pooling.case.max()) + 1))
+        ones = np.ones((1, int(self.patterns.case.max()) + 1))
         (pooled,) = self.pool(ones, ones)
         sets = self.risk_sets(np.zeros(len(self.columns)), pooled)
         left, found = self._information(sets, pooled.weights), []
@@ -149,7 +149,7 @@ class Cox:
         return found
 
     def event_weight(self, case_weights: Floats) -> Floats:
-        return self.pooling.pool(case_weights)[:, self.dead].sum(axis=1)
+        return self.patterns.pool(case_weights)[:, self.dead].sum(axis=1)
 
     def score_residuals(
         self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
@@ -164,4 +164,4 @@ class Cox:
         dying = pooled.terms.dying
         centres = sets.means(sets.jump) / np.where(dying > 0, dying, 1)
         residuals[:, self.dead] += self.columns[:, self.dead] - centres[:, self.death_time]
-        return self.pooling.per_row(residuals)
+        return self.patterns.per_row(residuals)

@@ -17,14 +17,14 @@ class Multinomial(Likelihood):
     def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
         top = reduce(np.maximum, predictors, np.zeros(1))
         log_total = top + np.log(sum((np.exp(eta - top) for eta in predictors), np.exp(-top)))
-        chances = [np.exp(eta - log_total) for eta in predictors]
+        probabilities = [np.exp(eta - log_total) for eta in predictors]
         chosen = [response == level for level in range(1, self.levels)]
         return Derivatives(
             sum((eta * is_it for eta, is_it in zip(predictors, chosen)), -log_total),
-            [is_it - chance for is_it, chance in zip(chosen, chances)],
+            [is_it - probability for is_it, probability in zip(chosen, probabilities)],
             {
-                (m, k): chances[m] * ((m == k) - chances[k])
-                for m, k in combinations_with_replacement(range(len(chances)), 2)
+                (m, k): probabilities[m] * ((m == k) - probabilities[k])
+                for m, k in combinations_with_replacement(range(len(probabilities)), 2)
             },
         )
 

@@ -33,11 +33,11 @@ class Ordinal(Likelihood):
 
     def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
         upper, lower = self._edge(response, predictors), self._edge(response - 1, predictors)
-        chance = np.where(
+        probability = np.where(
             lower.mean > 0.5, lower.complement - upper.complement, upper.mean - lower.mean
         )
-        up, down = upper.slope / chance, -lower.slope / chance
-        up_up, down_down = up**2 - upper.bend / chance, down**2 + lower.bend / chance
+        up, down = upper.slope / probability, -lower.slope / probability
+        up_up, down_down = up**2 - upper.bend / probability, down**2 + lower.bend / probability
         up_down = up * down
         score = [-(up + down)]
         curvature = {(0, 0): up_up + 2 * up_down + down_down}
@@ -48,7 +48,7 @@ class Ordinal(Likelihood):
             curvature[slot, slot] = up_up * is_upper + down_down * is_lower
             if slot + 1 < self.levels:
                 curvature[slot, slot + 1] = up_down * is_lower
-        return Derivatives(np.log(chance), score, curvature)
+        return Derivatives(np.log(probability), score, curvature)
 
     def start(self, response: Floats) -> list[float]:
         shares = [np.mean(response <= level) for level in range(self.levels - 1)]

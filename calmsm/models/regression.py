@@ -12,7 +12,7 @@ from calmsm.models.gram import Gram, row_blocks
 from calmsm.models.grouped import Grouped
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
-from calmsm.models.pooling import Pooling
+from calmsm.models.patterns import CovariatePatterns
 
 _PILOT_ROWS = 10_000
 
@@ -51,8 +51,10 @@ class Regression:
         arrays = [
             a for b in distinct for a in ([b.dense, b.group] if isinstance(b, Grouped) else [b])
         ]
-        self.pooling = Pooling([response, *arrays, *([] if offset is None else [offset])], case)
-        examples = self.pooling.examples
+        self.patterns = CovariatePatterns(
+            [response, *arrays, *([] if offset is None else [offset])], case
+        )
+        examples = self.patterns.examples
         self.response = response[examples]
         if isinstance(likelihood, Binomial) and ((self.response == 0) | (self.response == 1)).all():
             self.response = self.response.astype(np.int8)
@@ -85,7 +87,7 @@ class Regression:
         if len(self.own_visits):
             number = np.full(visits, len(self.own_visits))
             number[self.own_visits] = np.arange(len(self.own_visits))
-            self.visit = number[visit][self.pooling.examples]
+            self.visit = number[visit][self.patterns.examples]
 
     def predictors(self, params: Floats, rows: slice = slice(None)) -> list[Floats]:
         scaled = params * self.units
@@ -171,7 +173,7 @@ class Regression:
         return unanimous
 
     def fit(self, case_weights: Floats, start: Floats | None = None) -> RegressionFit:
-        weights = self.pooling.pool(case_weights)
+        weights = self.patterns.pool(case_weights)
         unanimous = self._drop_unanimous(weights)
         total = weights.sum(axis=1, keepdims=True)
         weights *= 1 / np.where(total == 0, 1, total)
@@ -203,7 +205,7 @@ class Regression:
         """Those along which a single fit's likelihood has its supremum at infinity."""
         directions = [fit.last_step[0] * self.units] if 0 in fit.separated else []
         if fit.unanimous is not None:
-            sizes = np.bincount(self.pooling.kind, self.pooling.case >= 0)
+            sizes = np.bincount(self.patterns.index, self.patterns.case >= 0)
             for visit in np.flatnonzero(fit.unanimous[0]):
                 if isinstance(columns := self.columns[0], Grouped):
                     indicator = (np.arange(len(columns)) == len(columns.dense) + visit) * 1.0
@@ -214,7 +216,7 @@ class Regression:
 
     def covariance(self, fit: RegressionFit, case_weights: Floats) -> Floats:
         """The inverse observed information of a single fit, for `params * units`."""
-        weights = self.pooling.pool(case_weights)
+        weights = self.patterns.pool(case_weights)
         curvature = {
             pair: weights * c
             for pair, c in _without(self.fitted(fit), weights == 0).curvature.items()
@@ -231,8 +233,8 @@ class Regression:
         direction = gradient @ self.covariance(fit, case_weights)
         scores = self.fitted(fit).score
         moves = [direction[:, at] @ block for at, block in zip(self.slices, self.columns)]
-        per_kind = np.sum([move * score for move, score in zip(moves, scores)], axis=0)
-        return self.pooling.pull_back(per_kind, case_weights.shape[1])
+        per_pattern = np.sum([move * score for move, score in zip(moves, scores)], axis=0)
+        return self.patterns.pull_back(per_pattern, case_weights.shape[1])
 
 
 def _without(at: Derivatives, absent: Bools) -> Derivatives:

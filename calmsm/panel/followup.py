@@ -28,7 +28,7 @@ class FollowUp:
     schedule: Schedule
     grid: Grid
     # Per patient: the code in the table, the last real row, and how follow-up ended.
-    member: Ints
+    patient_codes: Ints
     last_row: Ints
     ending: Ints
     carry: bool

@@ -12,7 +12,7 @@ from calmsm.analysis.msm.left_side import (
     read_intervals,
     refuse_overlaps,
 )
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import Group
 from calmsm.errors import DataError, FormulaError
@@ -33,7 +33,7 @@ class CurveModel:
     """`cluster` numbers each patient's independent unit, and `labels` name the `groups`."""
 
     formula: Formula
-    sample: Sample
+    study: Study
     evaluator: Evaluator
     left_side: list[Node]
     intervals: Intervals
@@ -48,11 +48,11 @@ class CurveModel:
 
     @property
     def unit(self) -> str:
-        return self.sample.unit(self.formula.parts[0])
+        return self.study.unit(self.formula.parts[0])
 
     @cached_property
     def row_cluster(self) -> Ints:
-        return self.cluster[self.sample.patient]
+        return self.cluster[self.study.patient]
 
     @cached_property
     def ends(self) -> list[Floats]:
@@ -76,17 +76,17 @@ def read_curve_formula(text: str) -> Formula:
 
 
 def compile_curves(
-    formula: Formula, sample: Sample, drop: bool = False, id_is_cluster: bool = False
+    formula: Formula, study: Study, drop: bool = False, id_is_cluster: bool = False
 ) -> CurveModel:
     """With `id_is_cluster`, the table's id came from cluster(), and may hold several patients."""
     assert formula.response is not None
-    predictor, evaluator = formula.single("A curve"), Evaluator(sample.table, formula.scope)
+    predictor, evaluator = formula.single("A curve"), Evaluator(study.table, formula.scope)
     *times, event = nodes = outcome_nodes(formula.response)
     if drop:
         missing = np.any([is_missing(evaluator.vector(node)) for node in nodes], axis=0)
-        sample = sample.without(missing[sample.rows], "a missing outcome")
-    sample = sample.without(sample.weights == 0, "a weight of zero")
-    table, rows = sample.table, sample.rows
+        study = study.without(missing[study.rows], "a missing outcome")
+    study = study.without(study.weights == 0, "a weight of zero")
+    table, rows = study.table, study.rows
     for node in nodes:
         require_values(evaluator, node, rows, _ROLE, _MISSING_OUTCOME)
     events = read_events(event.text, evaluator.vector(event), table, rows)
@@ -99,15 +99,15 @@ def compile_curves(
             if not id_is_cluster:
                 raise
         else:
-            _refuse_repeats(event.text, intervals, events.status, sample)
+            _refuse_repeats(event.text, intervals, events.status, study)
     order = np.argsort(codes.astype(np.int16), kind="stable")
     groups = [
         Group.of(own, start[own], stop[own], events.status[own], len(events.labels))
         for own in np.split(order, np.cumsum(np.bincount(codes))[:-1])
     ]
-    cluster = sample.clusters(predictor, evaluator)
+    cluster = study.clusters(predictor, evaluator)
     evaluator.forget_columns()
-    return CurveModel(formula, sample, evaluator, nodes, intervals, events, labels, groups, cluster)
+    return CurveModel(formula, study, evaluator, nodes, intervals, events, labels, groups, cluster)
 
 
 def grouping_terms(predictor: Predictor) -> list[Node]:
@@ -139,14 +139,14 @@ def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tupl
     return codes, [", ".join(each) or "all" for each in parts]
 
 
-def _refuse_repeats(name: str, intervals: Intervals, status: Ints, sample: Sample) -> None:
+def _refuse_repeats(name: str, intervals: Intervals, status: Ints, study: Study) -> None:
     """With patients at risk again after an event, the product is no longer anyone's survival."""
-    patient, first_event = sample.patient, np.full(len(sample.member), np.inf)
+    patient, first_event = study.patient, np.full(len(study.patient_codes), np.inf)
     np.minimum.at(first_event, patient[status > 0], intervals.stop[status > 0])
     if (later := intervals.start >= first_event[patient]).any():
         raise DataError(
             f"Follow-up goes on after the event {name!r}, on "
-            f"{sample.table.describe(sample.rows[later])}. A curve is of the time to a first "
+            f"{study.table.describe(study.rows[later])}. A curve is of the time to a first "
             "event: keep each patient's rows up to and including it. For repeated events, model "
             "their rate with fit_msm."
         )

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.limits import Scale
 from calmsm.analysis.curves.tables import Reading, Tables
-from calmsm.analysis.inference import check_alpha
 from calmsm.arrays import Floats
 from calmsm.engine.curves_variance import restricted_mean_slopes
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
+from calmsm.inference.intervals import check_alpha
+from calmsm.inference.scales import Scale
 from calmsm.messages import choose, is_number, listing, warn
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text
@@ -112,7 +112,7 @@ def restricted_means(
     if (early := (model.intervals.stop < 0) & (model.events.status > 0)).any():
         raise DataError(
             f"A restricted mean counts from time 0, but {model.time_name!r} has events before it, "
-            f"on {model.sample.table.describe(model.sample.rows[early])}. Shift the times."
+            f"on {model.study.table.describe(model.study.rows[early])}. Shift the times."
         )
     asked, scale = tables.at(horizon), contrast.scale if contrast else Scale("plain")
     for group in contrast.others if contrast else range(len(model.groups)):

@@ -22,7 +22,7 @@ class EstimatedCurves:
 
     @classmethod
     def of(cls, model: CurveModel, conf_type: str) -> "EstimatedCurves":
-        curves = [group.estimate(model.sample.weights) for group in model.groups]
+        curves = [group.estimate(model.study.weights) for group in model.groups]
         return cls(model, curves, conf_type)
 
     def of_any_event(self) -> "EstimatedCurves":

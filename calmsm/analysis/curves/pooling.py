@@ -10,7 +10,7 @@ from calmsm.analysis.imputations import kind_of_weights, require_match
 def check_curves(fits: list[Tables]) -> None:
     models = [fit.model for fit in fits]
     require_match("formula", ["".join(model.formula.text.split()) for model in models])
-    require_match("weights", [kind_of_weights(model.sample) for model in models])
+    require_match("weights", [kind_of_weights(model.study) for model in models])
     require_match("conf_type", [fit.fitted.conf_type for fit in fits])
     remedy = "Give each data set the same ones, in one order: merge a rare level, and fix any cuts."
     require_match("groups", [model.labels for model in models], remedy)

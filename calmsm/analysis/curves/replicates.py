@@ -6,9 +6,9 @@ import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.curves.times import round_times
-from calmsm.analysis.resampling import Plan, Resampled, resample
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import CurveReplicates
+from calmsm.inference.resampling import Plan, Resampled, resample
 
 KEPT_VALUES = 10_000_000
 
@@ -63,7 +63,7 @@ def resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> Resa
         # Places at time 0 and at the ends of follow-up, so that a plot needs no other.
         wanted = np.concatenate([times, [0], [ends[-1] for ends in model.ends]])
         places = [np.unique(group.places(wanted)) for group in model.groups]
-    pipeline = model.sample.pipeline(CurveReplicates(model.groups, places), model.cluster)
+    pipeline = model.study.pipeline(CurveReplicates(model.groups, places), model.cluster)
     return ResampledCurves(model, resample(pipeline, plan), places, times)
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.curves.fitting import EstimatedCurves
-from calmsm.analysis.curves.limits import Scale, Uncertainty, uncertainty
 from calmsm.analysis.curves.replicates import ResampledCurves
 from calmsm.analysis.curves.times import as_recorded, at_risk, read_times, warn_past_follow_up
-from calmsm.analysis.inference import check_alpha
 from calmsm.arrays import Floats
+from calmsm.inference.intervals import check_alpha
+from calmsm.inference.scales import Scale, Uncertainty, uncertainty
 
 
 class Reading(NamedTuple):
@@ -36,7 +36,7 @@ class Tables:
     def errors(self) -> str:
         if self.replicates is None:
             return f"robust (clustered by {self.model.unit}; weights taken as known)"
-        return self.replicates.resampled.describe(self.model.unit, self.model.sample.refit)
+        return self.replicates.resampled.describe(self.model.unit, self.model.study.refit)
 
     def at_own_times(self, *groups: int) -> Reading:
         """Time 0 and the ends of the groups' intervals, while all of them are followed."""

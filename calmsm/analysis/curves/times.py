@@ -73,6 +73,6 @@ def at_risk(model: CurveModel, group: int, times: Floats, weighted: bool) -> Flo
     if start.min() == 0:
         first[start == 0] = times.searchsorted(0)
     if weighted:
-        return covering(model.sample.weights[rows], first, past, len(times))
+        return covering(model.study.weights[rows], first, past, len(times))
     size = len(times) + 1
     return np.cumsum(np.bincount(first, minlength=size) - np.bincount(past, minlength=size))[:-1]

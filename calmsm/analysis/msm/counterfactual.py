@@ -8,7 +8,7 @@ import numpy as np
 
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.regime_values import planned_values
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.analysis.weights.column_roles import role_of
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
@@ -43,7 +43,7 @@ Filler = Callable[[FullFollowUp], Column]
 
 
 def check_regime(outcome: Outcome, name: str, regime: Any) -> None:
-    real = outcome.sample.table
+    real = outcome.study.table
     if not isinstance(regime, Mapping) or not regime:
         raise CalmsmError(f"The regime {name!r} must set columns, as in {{'art': 1}}.")
     for column in (column for column in regime if column not in real.names):
@@ -68,7 +68,7 @@ def check_regime(outcome: Outcome, name: str, regime: Any) -> None:
 def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
     """How to fill in each column that the MSM reads."""
     check_regime(outcome, name, regime)
-    real = outcome.sample.table
+    real = outcome.study.table
     used = columns_in(outcome.inputs, real)
     return {
         column: _set(outcome, name, column, regime[column])
@@ -79,7 +79,7 @@ def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
 
 
 def _set(outcome: Outcome, name: str, column: str, value: Any) -> Filler:
-    schedule = outcome.sample.schedule
+    schedule = outcome.study.schedule
     planned, observed = planned_values(schedule, name, column, value), schedule.table.column(column)
     return lambda full: select(
         full.visit > 0, planned[np.maximum(full.visit, 1) - 1], take(observed, full.real)
@@ -88,7 +88,7 @@ def _set(outcome: Outcome, name: str, column: str, value: Any) -> Filler:
 
 def _continued(outcome: Outcome, name: str, column: str) -> Filler:
     """A column that the regime leaves alone, on the visits that a patient did not reach."""
-    schedule, analysis = outcome.sample.schedule, outcome.sample.analysis
+    schedule, analysis = outcome.study.schedule, outcome.study.analysis
     real, first = schedule.table, schedule.visit.min()
     observed, visit = real.column(column), schedule.visit - first
     values = comparable(observed)
@@ -120,13 +120,13 @@ def _continued(outcome: Outcome, name: str, column: str) -> Filler:
     )
 
 
-def follow_up_blocks(sample: Sample, last: int, size: int) -> Iterator[tuple[slice, FullFollowUp]]:
+def follow_up_blocks(study: Study, last: int, size: int) -> Iterator[tuple[slice, FullFollowUp]]:
     """Through visit `last`, for `size` of the sample's members at a time."""
-    schedule = sample.schedule
+    schedule = study.schedule
     planned, origin = np.zeros(schedule.last + 1), int(schedule.visit.min())
-    planned[np.maximum(schedule.visit, 0)] = sample.table.times
-    for at in (slice(start, start + size) for start in range(0, len(sample.member), size)):
-        yield at, _full_follow_up(schedule, sample.member[at], planned[: last + 1], origin)
+    planned[np.maximum(schedule.visit, 0)] = study.table.times
+    for at in (slice(start, start + size) for start in range(0, len(study.patient_codes), size)):
+        yield at, _full_follow_up(schedule, study.patient_codes[at], planned[: last + 1], origin)
 
 
 def _full_follow_up(schedule: Schedule, member: Ints, planned: Floats, origin: int) -> FullFollowUp:

@@ -47,7 +47,7 @@ def read_course(outcome: Outcome) -> Course:
 
 
 def _pattern(outcome: Outcome, ones: Bools, is_last: Bools) -> Pattern:
-    visit, patient = outcome.sample.schedule.visit[outcome.sample.rows], outcome.model.patient
+    visit, patient = outcome.study.schedule.visit[outcome.study.rows], outcome.model.patient
     if is_last[ones].all():
         return "event"
     if is_last[~ones].all():

@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.sample import Sample, grid_places
+from calmsm.analysis.study import Study, grid_places
 from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.hazard_influence import RowClusters
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
-from calmsm.engine.sandwich import FullLeverage, cr3_shares, row_slopes
+from calmsm.engine.sandwich import FullLeverage, cr3_influence, row_slopes
 from calmsm.engine.stacked_sandwich import influence
 from calmsm.errors import ConvergenceError, DataError
+from calmsm.inference.intervals import Inference
 from calmsm.messages import listing
 from calmsm.models.regression import Regression
 
@@ -24,7 +24,7 @@ class EstimatedMSM:
     """`sample` gives the weights. It is the outcome's own, except within `compare`."""
 
     outcome: Outcome
-    sample: Sample
+    study: Study
     estimate: OutcomeEstimate
     competing: "EstimatedMSM | None" = None
     _known_shares: dict[str, Floats] = field(default_factory=dict)
@@ -60,7 +60,7 @@ class EstimatedMSM:
         return OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0], other)
 
     def pipeline(self) -> Pipeline:
-        return self.sample.pipeline(self._estimator(), self.outcome.cluster)
+        return self.study.pipeline(self._estimator(), self.outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
         shares = self.shares(cov_type)
@@ -74,44 +74,44 @@ class EstimatedMSM:
 
     def _shares(self, cov_type: str) -> Floats:
         outcome, model = self.outcome, self.outcome.model.model
-        weights = outcome.model.with_trials(self.sample.weights)
+        weights = outcome.model.with_trials(self.study.weights)
         cluster, clusters = self.row_clusters
         if (present := np.count_nonzero(np.bincount(cluster))) < 2:
             raise DataError(f"Standard errors need 2 or more patients or clusters; got {present}.")
         if cov_type == "cr3":
             assert isinstance(model, Regression)
             try:
-                return cr3_shares(model, self.estimate, weights, cluster, clusters)
+                return cr3_influence(model, self.estimate, weights, cluster, clusters)
             except FullLeverage as error:
-                rows = self.sample.rows[cluster == error.cluster]
+                rows = self.study.rows[cluster == error.cluster]
                 raise DataError(
                     f"{listing(outcome.regressors.leading_terms(error.direction))} rests on "
-                    f"{self.sample.table.describe(rows)} alone, so it has no valid standard error. "
+                    f"{self.study.table.describe(rows)} alone, so it has no valid standard error. "
                     "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
                 ) from None
         slopes = row_slopes(model, self.estimate, weights, observed=cov_type == "stacked")
-        analysis, found = self.sample.analysis, self.sample.estimate
+        analysis, found = self.study.analysis, self.study.estimate
         if cov_type == "robust" or analysis is None or found is None:
             return sum_by(slopes * weights, cluster, clusters)
         per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
-        per_weight[:, grid_places(analysis, self.sample.rows)] = outcome.model.with_trials(slopes)
-        patients = np.searchsorted(outcome.sample.member, analysis.follow.member)
+        per_weight[:, grid_places(analysis, self.study.rows)] = outcome.model.with_trials(slopes)
+        patients = np.searchsorted(outcome.study.patient_codes, analysis.follow.patient_codes)
         shares = influence(analysis.problem, found, per_weight)
         return sum_by(shares, outcome.cluster[patients], clusters)
 
 
 def fit_causes(outcome: Outcome) -> EstimatedMSM:
     """The outcome under its own weights, and the competing event if there is one."""
-    fitted = fit_outcome(outcome, outcome.sample)
+    fitted = fit_outcome(outcome, outcome.study)
     if (other := outcome.competing) is None:
         return fitted
     role = f"MSM of the competing event {other.response.name!r}"
-    return replace(fitted, competing=fit_outcome(other, other.sample, role))
+    return replace(fitted, competing=fit_outcome(other, other.study, role))
 
 
-def fit_outcome(outcome: Outcome, sample: Sample, role: str = "MSM") -> EstimatedMSM:
-    counts = np.ones((1, len(outcome.sample.member)))
-    estimate = outcome.model.estimate(sample.weights[None], counts)
+def fit_outcome(outcome: Outcome, study: Study, role: str = "MSM") -> EstimatedMSM:
+    counts = np.ones((1, len(outcome.study.patient_codes)))
+    estimate = outcome.model.estimate(study.weights[None], counts)
     failure, fit, regressors = estimate.failures.get(0), estimate.fit, [outcome.regressors]
     if failure == UNDETERMINED:
         direction = np.linalg.eigh(estimate.information[0])[1][:, 0]
@@ -122,9 +122,9 @@ def fit_outcome(outcome: Outcome, sample: Sample, role: str = "MSM") -> Estimate
     if not fit.converged[0]:
         raise no_convergence(role, regressors, fit)
     if failure is not None:
-        rows = sample.rows[outcome.model.model.pooling.per_row(fit.separated[0])]
+        rows = study.rows[outcome.model.model.patterns.per_row(fit.separated[0])]
         raise ConvergenceError(
-            f"{separation_text(role, regressors, fit, sample.table, rows)} Merge the levels that "
+            f"{separation_text(role, regressors, fit, study.table, rows)} Merge the levels that "
             "have no events; for time, use a spline such as ns(visit, 3) in place of a factor."
         )
-    return EstimatedMSM(outcome, sample, estimate)
+    return EstimatedMSM(outcome, study, estimate)

@@ -25,7 +25,7 @@ def past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
     if outcome.intervals is None or periods.ends is None or not outcome.strata.nodes:
         return unknown
     ends = np.full(len(outcome.strata.seen), -np.inf)
-    stratum = outcome.strata.codes(outcome.evaluator, outcome.sample.rows)
+    stratum = outcome.strata.codes(outcome.evaluator, outcome.study.rows)
     np.maximum.at(ends, stratum, outcome.intervals.stop)
     for name, curve in curves.items():
         some, every = _in_ended_strata(curve, ends, periods.ends[periods.shown])

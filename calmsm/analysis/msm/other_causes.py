@@ -4,8 +4,8 @@ import numpy as np
 
 from calmsm.analysis.msm.course import Course, is_last_fitted
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.sample import Sample
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.study import Study
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.syntax import Node
@@ -17,34 +17,34 @@ _MOST_STATUSES = 12
 
 def other_causes(outcome: Outcome, course: Course) -> str | None:
     """A sentence on the rows where something else, not modelled as dropout, ended follow-up."""
-    sample, rest = outcome.sample, ~course.event
+    study, rest = outcome.study, ~course.event
     if outcome.competing is not None:
         rest &= outcome.competing.response.values == 0
-    if (analysis := sample.analysis) is not None:
-        if (died := analysis.cohort.died[sample.rows] & rest).any():
+    if (analysis := study.analysis) is not None:
+        if (died := analysis.cohort.died[study.rows] & rest).any():
             return (
                 f"The event= of the weights ends follow-up without {outcome.response.name!r} on "
-                f"{sample.table.describe(sample.rows[died])}."
+                f"{study.table.describe(study.rows[died])}."
             )
-        rest &= ~np.isin(sample.rows, analysis.follow.last_row[analysis.follow.dropped])
-    elif isinstance(sample, TrialSample):
-        cohort, rows = sample.trial.cohort, sample.trial.rows.origin[sample.rows]
+        rest &= ~np.isin(study.rows, analysis.follow.last_row[analysis.follow.dropped])
+    elif isinstance(study, TrialStudy):
+        cohort, rows = study.trial.cohort, study.trial.rows.origin[study.rows]
         for name, happened in cohort.events.items():
             if (died := happened[rows] & rest).any():
                 return (
                     f"The trial's event {name!r} ends follow-up without {outcome.response.name!r} "
-                    f"on {sample.table.describe(sample.rows[died])}."
+                    f"on {study.table.describe(study.rows[died])}."
                 )
         rest &= cohort.cause[rows] == 0
-    return other_statuses(sample, outcome.left_side[-1], rest, is_last_fitted(outcome))
+    return other_statuses(study, outcome.left_side[-1], rest, is_last_fitted(outcome))
 
 
-def other_statuses(sample: Sample, node: Node, rest: Bools, is_last: Bools) -> str | None:
+def other_statuses(study: Study, node: Node, rest: Bools, is_last: Bools) -> str | None:
     """`status == 1` lumps the other causes that `status` holds with the censored."""
-    names = columns_in([node], sample.table)
+    names = columns_in([node], study.table)
     if len(names) != 1 or node.kind == "name":
         return None
-    status = as_factor(sample.table.column(names[0])[sample.rows])
+    status = as_factor(study.table.column(names[0])[study.rows])
     levels, ongoing = status[rest].used_levels(), status[rest & ~is_last].used_levels()
     # A measurement that was cut at a threshold is no status.
     is_picked = any(part.is_operator("==", "!=", "%in%") for part in node.walk())

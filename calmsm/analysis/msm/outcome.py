@@ -17,7 +17,7 @@ from calmsm.analysis.msm.left_side import (
 from calmsm.analysis.msm.strata import Strata
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
-from calmsm.analysis.sample import Sample
+from calmsm.analysis.study import Study
 from calmsm.arrays import Ints
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.errors import FormulaError
@@ -44,7 +44,7 @@ class Outcome:
     formula: Formula
     family: str
     link: str
-    sample: Sample
+    study: Study
     evaluator: Evaluator
     regressors: Regressors
     response: Response
@@ -88,38 +88,38 @@ class Outcome:
     @property
     def is_terminal(self) -> bool:
         """Whether the outcome is an event that ends a patient's rows, as in pooled logistic."""
-        values, sample = self.response.values, self.sample
-        ends = sample.table.is_last[sample.rows[values > 0]].all()
+        values, study = self.response.values, self.study
+        ends = study.table.is_last[study.rows[values > 0]].all()
         is_binary = self.family in ("binomial", "poisson") and self.is_binary
         is_repeated = bool((np.diff(self.model.patient) == 0).any())
         return self.family == "cox" or bool(is_binary and ends and is_repeated)
 
 
-def without_missing(sample: Sample, nodes: list[Node], formula: Formula, reason: str) -> Sample:
-    evaluator = Evaluator(sample.table, formula.scope)
+def without_missing(study: Study, nodes: list[Node], formula: Formula, reason: str) -> Study:
+    evaluator = Evaluator(study.table, formula.scope)
     missing = np.any([is_missing(evaluator.column(node)) for node in nodes], axis=0)
-    return sample.without(missing[sample.rows], reason)
+    return study.without(missing[study.rows], reason)
 
 
 def compile_outcome(
-    formula: Formula, family: str, link: str, sample: Sample, drop: bool, event: Node | None = None
+    formula: Formula, family: str, link: str, study: Study, drop: bool, event: Node | None = None
 ) -> Outcome:
     """`event` takes the place of the formula's own outcome."""
     assert formula.response is not None
-    predictor, evaluator = formula.single("An MSM"), Evaluator(sample.table, formula.scope)
+    predictor, evaluator = formula.single("An MSM"), Evaluator(study.table, formula.scope)
     *times, node = outcome_nodes(formula.response)
     node = event or node
     nodes, trials = [*times, node], None
     if drop:
-        sample = without_missing(sample, nodes, formula, "a missing outcome")
+        study = without_missing(study, nodes, formula, "a missing outcome")
     for each in nodes:
-        require_values(evaluator, each, sample.rows, ROLE, _MISSING_OUTCOME)
+        require_values(evaluator, each, study.rows, ROLE, _MISSING_OUTCOME)
     if node.is_call("cbind") and not times:
-        sample = sample.without(read_counts(node, evaluator, sample.rows)[1] == 0, "no trials")
-        response, trials = read_counts(node, evaluator, sample.rows)
+        study = study.without(read_counts(node, evaluator, study.rows)[1] == 0, "no trials")
+        response, trials = read_counts(node, evaluator, study.rows)
     else:
-        response = read_outcome(node, family, evaluator, sample.rows)
-    rows, patient = sample.rows, sample.patient
+        response = read_outcome(node, family, evaluator, study.rows)
+    rows, patient = study.rows, study.patient
     if family in ("binomial", "poisson", "cox") and np.isin(response.values, (0, 1)).all():
         refuse_certain_levels(
             predictor,
@@ -139,8 +139,8 @@ def compile_outcome(
     model: Regression | Cox
     if times:
         intervals, stratum = read_intervals(times, evaluator, rows), strata.codes(evaluator, rows)
-        if sample.table.id is not None and not predictor.special("cluster"):
-            refuse_overlaps(intervals, stratum, sample.table, rows)
+        if study.table.id is not None and not predictor.special("cluster"):
+            refuse_overlaps(intervals, stratum, study.table, rows)
         model = Cox(*intervals, response.values, stratum, columns, own, offset)
         # A column that was aliased with an absorbed one may take its place, hence the loop.
         while absorbed := model.absorbed():
@@ -155,12 +155,12 @@ def compile_outcome(
         formula,
         family,
         link,
-        sample,
+        study,
         evaluator,
         regressors.released(),
         response,
         OutcomeModel(model, patient, trials),
-        sample.clusters(predictor, evaluator),
+        study.clusters(predictor, evaluator),
         strata,
         intervals,
         nodes,

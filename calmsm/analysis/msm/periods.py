@@ -38,8 +38,8 @@ class Periods:
 
 
 def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
-    schedule, table = outcome.sample.schedule, outcome.sample.table
-    visits, place = np.unique(schedule.visit[outcome.sample.rows], return_inverse=True)
+    schedule, table = outcome.study.schedule, outcome.study.table
+    visits, place = np.unique(schedule.visit[outcome.study.rows], return_inverse=True)
     if outcome.intervals is None:
         if table.time is None and (np.diff(outcome.model.patient) == 0).any():
             raise CalmsmError("Regimes on long data need the visits: pass time= to fit_msm.")
@@ -59,17 +59,17 @@ def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
 
 
 def _visit_times(outcome: Outcome, visits: Ints) -> Floats:
-    schedule = outcome.sample.schedule
+    schedule = outcome.study.schedule
     if schedule.renumbered or schedule.table.time is None:
         return visits * 1.0
     times = np.zeros(schedule.last + 1)
-    times[schedule.visit[outcome.sample.rows]] = schedule.table.times[outcome.sample.rows]
+    times[schedule.visit[outcome.study.rows]] = schedule.table.times[outcome.study.rows]
     return times[visits]
 
 
 def _by_visit(outcome: Outcome, visits: Ints, times: Any, between: bool) -> Periods:
     """With `between`, a time that is no visit takes the value of the last visit before it."""
-    schedule, every = outcome.sample.schedule, np.arange(len(visits))
+    schedule, every = outcome.study.schedule, np.arange(len(visits))
     labels, column = schedule.labels[visits], schedule.table.time
     axis = "visit" if schedule.renumbered or column is None else str(column)
     if times is None:

@@ -44,7 +44,7 @@ def columns_on(outcome: Outcome, evaluator: Evaluator, rows: Ints) -> tuple[Floa
 def predict(fitted: EstimatedMSM, data: Any, which: str) -> pd.Series:
     choose("which", which, ("mean", "linear"))
     outcome = fitted.outcome
-    evaluator, rows = outcome.evaluator, outcome.sample.rows
+    evaluator, rows = outcome.evaluator, outcome.study.rows
     if data is not None:
         evaluator = evaluator_for(as_frame(data), outcome.evaluator, outcome.inputs)
         rows = _defined_rows(outcome, evaluator)
@@ -59,9 +59,9 @@ def predict(fitted: EstimatedMSM, data: Any, which: str) -> pd.Series:
 
 def _defined_rows(outcome: Outcome, evaluator: Evaluator) -> Ints:
     """Rows at times before the fitted ones only supply history; other gaps give NaN."""
-    table, sample = evaluator.table, outcome.sample
+    table, study = evaluator.table, outcome.study
     usable = ~np.any([is_unusable(evaluator.column(node)) for node in outcome.inputs], axis=0)
     usable = np.broadcast_to(usable, len(table))
     if table.time is not None:
-        usable = usable & (table.times >= sample.table.times[sample.rows].min())
+        usable = usable & (table.times >= study.table.times[study.rows].min())
     return np.flatnonzero(usable)

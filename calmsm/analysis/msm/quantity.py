@@ -79,9 +79,9 @@ def _describe_risk(outcome: Outcome, quantity: str, is_reversed: bool) -> str:
 
 def _doubt_of_mean(outcome: Outcome, course: Course) -> str | None:
     """Why a mean at each visit, the default, may not be what was wanted."""
-    name, sample = outcome.response.name, outcome.sample
-    stray = sample.rows[course.stray]
-    but = f", except on {sample.table.describe(stray)}" if len(stray) else ""
+    name, study = outcome.response.name, outcome.study
+    stray = study.rows[course.stray]
+    but = f", except on {study.table.describe(stray)}" if len(stray) else ""
     doubts = {
         "event": f"ends follow-up where it is 1{but}. The curve is its hazard at each visit, not "
         f"its risk. {'Correct those rows, and pass' if but else 'Pass'} quantity='risk' for that",
@@ -98,13 +98,13 @@ def _doubt_of_mean(outcome: Outcome, course: Course) -> str | None:
 
 
 def _no_risk(outcome: Outcome, course: Course, quantity: str) -> str:
-    name, sample = outcome.response.name, outcome.sample
+    name, study = outcome.response.name, outcome.study
     lead = f"quantity={quantity!r} needs a 0/1 event that ends a patient's rows, but {name!r}"
     if not outcome.is_binary:
         return f"{lead} has other values. Use quantity='mean'."
     if not course.stray.any():
         return f"{lead} has one row for each patient. Its probability is quantity='mean'."
-    rows = sample.table.describe(sample.rows[course.stray])
+    rows = study.table.describe(study.rows[course.stray])
     if course.pattern == "lasting":
         return (
             f"{lead} stays 1 after it, on {rows}. Its mean is already the share who have had it: "
@@ -117,12 +117,12 @@ def _no_risk(outcome: Outcome, course: Course, quantity: str) -> str:
 
 
 def _rows_after_event(outcome: Outcome, course: Course) -> str:
-    sample, name = outcome.sample, outcome.response.name
+    study, name = outcome.study, outcome.response.name
     event = f"a 0 in {name!r}" if course.pattern == "survival" else f"the event {name!r}"
     repeats = np.count_nonzero(np.bincount(outcome.model.patient, course.event) > 1)
     again = f", and {repeats:,} of the patients have more than one" if repeats else ""
     return (
-        f"Follow-up goes on after {event} on {sample.table.describe(sample.rows[course.stray])}"
+        f"Follow-up goes on after {event} on {study.table.describe(study.rows[course.stray])}"
         f"{again}. Those later rows count as at risk, so the quantity that the model describes is "
         "the rate of all events, and its curve is not the risk of a first one. For that, remove "
         "each patient's rows after their first event."

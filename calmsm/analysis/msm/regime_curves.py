@@ -10,7 +10,7 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import AT_START, Periods
 from calmsm.analysis.msm.quantity import Quantity
 from calmsm.analysis.msm.regime_terms import Block
-from calmsm.analysis.msm.risks import rate_levels, risk_of_chances, risk_of_rates
+from calmsm.analysis.msm.risks import rate_levels, risk_of_probabilities, risk_of_rates
 from calmsm.arrays import Floats, Ints, sum_by
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
@@ -49,7 +49,7 @@ class RegimeCurve:
     @property
     def cells(self) -> int:
         """The work of one evaluation."""
-        return sum(block.pooling.kinds for block in self.blocks) * len(self.periods.source)
+        return sum(block.patterns.count for block in self.blocks) * len(self.periods.source)
 
     @property
     def _is_survival(self) -> bool:
@@ -74,7 +74,7 @@ class RegimeCurve:
         total = case.sum(axis=1, keepdims=True)
         step = max(_CELLS_AT_ONCE // (len(self.periods.source) * len(case)), 1)
         for block in self.blocks:
-            shares = block.pooling.pool(case[:, block.patients] / total)
+            shares = block.patterns.pool(case[:, block.patients] / total)
             for at in (slice(start, start + step) for start in range(0, shares.shape[1], step)):
                 yield shares[:, at], [terms[:, at] for terms in block.terms]
 
@@ -125,8 +125,8 @@ class RegimeCurve:
         if not self.quantity.is_cumulative:
             return means[0]
         if self.quantity.is_reversed:
-            return risk_of_chances([1 - means[0]], self._is_survival)
-        risk_of = risk_of_rates if self.outcome.family == "poisson" else risk_of_chances
+            return risk_of_probabilities([1 - means[0]], self._is_survival)
+        risk_of = risk_of_rates if self.outcome.family == "poisson" else risk_of_probabilities
         return risk_of(means, self._is_survival)
 
     def hazard_slopes(self, state: State, case: Floats) -> list[HazardSlopes]:

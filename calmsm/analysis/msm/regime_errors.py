@@ -7,9 +7,9 @@ import numpy as np
 
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.regime_curves import RegimeCurve, State
-from calmsm.analysis.resampling import Resampled
 from calmsm.arrays import Floats
 from calmsm.engine.hazard_influence import HazardInfluence
+from calmsm.inference.resampling import Resampled
 from calmsm.models.cox import Cox
 
 Contrast = Literal["difference", "ratio"]
@@ -46,7 +46,7 @@ def replicate_draws(statistic: Statistic, resampled: Resampled) -> Floats:
     draws = []
     for start in range(0, len(resampled.numbers), _REPLICATES_AT_ONCE):
         at = slice(start, start + _REPLICATES_AT_ONCE)
-        case = statistic.curves[0].outcome.sample.population(resampled.counts(at))
+        case = statistic.curves[0].outcome.study.population(resampled.counts(at))
         draws.append(statistic([values[at] for values in resampled.values], case))
     return np.vstack(draws)
 
@@ -55,7 +55,7 @@ def delta_method_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str) -
     """The root of the sum of squares of each cluster's share, through all the estimates."""
     shares = np.vstack([cause.shares(cov_type) for cause in fitted.causes])
     baselines = [
-        HazardInfluence(model, cause.estimate.fit, cause.sample.weights, cause.row_clusters)
+        HazardInfluence(model, cause.estimate.fit, cause.study.weights, cause.row_clusters)
         for cause in fitted.causes
         if isinstance(model := cause.outcome.model.model, Cox)
     ]
@@ -79,7 +79,7 @@ def _gradient(
         state[2 * cause] += move
         if baselines:
             state[2 * cause + 1] += move @ baselines[cause].in_params
-    survey = fitted.outcome.sample.population()[0]
+    survey = fitted.outcome.study.population()[0]
     up, down = np.split(statistic(state, np.broadcast_to(survey, (len(moves), len(survey)))), 2)
     with np.errstate(invalid="ignore"):
         return (up - down).T / (2 * steps)
@@ -94,7 +94,7 @@ def _with_baselines(
     baselines: list[HazardInfluence],
 ) -> Floats:
     """A few times at once, so that no matrix of patients by times is formed."""
-    state, case, base = fitted.state, fitted.outcome.sample.population(), statistic.base
+    state, case, base = fitted.state, fitted.outcome.study.population(), statistic.base
     below = [] if base is None else base.hazard_slopes(state, case)
     step = max(_CELLS_AT_ONCE // max(shares.shape[1], *(len(each) for each in baselines)), 1)
     errors = []

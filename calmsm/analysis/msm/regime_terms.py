@@ -16,7 +16,7 @@ from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.history import HISTORY
 from calmsm.limits import LimitError
-from calmsm.models.pooling import Pooling
+from calmsm.models.patterns import CovariatePatterns
 from calmsm.panel.table import Table
 from calmsm.panel.values import comparable
 from calmsm.panel.variation import is_constant_within
@@ -33,7 +33,7 @@ class Block(NamedTuple):
     """
 
     patients: slice
-    pooling: Pooling
+    patterns: CovariatePatterns
     terms: list[Floats]
 
 
@@ -41,12 +41,12 @@ def regime_blocks(
     outcome: Outcome, regimes: Mapping[Any, Any], periods: Periods, is_cumulative: bool
 ) -> dict[Any, list[Block]]:
     _refuse_irregular_visits(outcome, is_cumulative)
-    patients, visits = len(outcome.sample.member), outcome.sample.schedule.last
+    patients, visits = len(outcome.study.patient_codes), outcome.study.schedule.last
     if periods.is_timeless and _is_static(outcome, regimes):
         periods, visits = replace(periods, visits=periods.visits[:1]), int(periods.visits[0])
     width = sum(len(cause.regressors.layout.labels) + 2 for cause in outcome.causes)
     # Work of the size of the fit itself is never too much.
-    most = max(REGIME_CELLS, 2 * len(outcome.sample.rows) * width * min(len(regimes), 4))
+    most = max(REGIME_CELLS, 2 * len(outcome.study.rows) * width * min(len(regimes), 4))
     if patients * visits * width * len(regimes) > most:
         raise LimitError(
             f"Following {patients:,} patients through {visits:,} visits under {len(regimes):,} "
@@ -56,14 +56,14 @@ def regime_blocks(
     plans = {name: plan_regime(outcome, name, regime) for name, regime in regimes.items()}
     blocks: dict[Any, list[Block]] = {name: [] for name in regimes}
     step = max(_CELLS_IN_A_BLOCK // (visits * width), 1)
-    for at, full in follow_up_blocks(outcome.sample, visits, step):
+    for at, full in follow_up_blocks(outcome.study, visits, step):
         for name, plan in plans.items():
             table, rows = full.under(plan), full.rows_at(periods.visits)
             terms = [terms_on(c, table, rows, len(periods.visits), periods) for c in outcome.causes]
-            pooling = Pooling(
+            patterns = CovariatePatterns(
                 [np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1])
             )
-            blocks[name].append(Block(at, pooling, [t[:, pooling.examples] for t in terms]))
+            blocks[name].append(Block(at, patterns, [t[:, patterns.examples] for t in terms]))
     return blocks
 
 
@@ -75,7 +75,7 @@ def _mix(terms: Floats) -> Floats:
 
 def _is_static(outcome: Outcome, regimes: Mapping[Any, Any]) -> bool:
     """Whether no term can change over the visits, so that one of them stands for all."""
-    table, parts = outcome.sample.table, [p for node in outcome.inputs for p in node.walk()]
+    table, parts = outcome.study.table, [p for node in outcome.inputs for p in node.walk()]
     varying = {
         name
         for name in columns_in(outcome.inputs, table)
@@ -106,28 +106,28 @@ def terms_on(outcome: Outcome, table: Table, rows: Ints, visits: int, periods: P
 
 
 def _coarser(outcome: Outcome) -> str:
-    time = outcome.sample.table.time
+    time = outcome.study.table.time
     advice = (
         f"Every distinct value of {time!r} is a visit: number the visits, and pass that as time="
     )
-    if outcome.family == "cox" and outcome.sample.analysis is None:
+    if outcome.family == "cox" and outcome.study.analysis is None:
         return f"{advice}; a Cox model without history functions needs no time= at all."
     return f"{advice}."
 
 
 def _refuse_irregular_visits(outcome: Outcome, is_cumulative: bool) -> None:
     """A product or a sum over everyone's times would have far more steps than anyone's record."""
-    sample = outcome.sample
+    study = outcome.study
     has_history = any(
         part.is_call(*HISTORY) and not part.is_call("first", "at", "locf")
         for node in outcome.inputs
         for part in node.walk()
     )
-    steps = np.diff(sample.schedule.visit)[~sample.table.is_first[1:]]
+    steps = np.diff(study.schedule.visit)[~study.table.is_first[1:]]
     is_stepwise = has_history or (is_cumulative and outcome.family != "cox")
     if is_stepwise and len(steps) and np.mean(steps > 1) > 0.5:
         raise DataError(
-            f"Patients do not share the times in {sample.table.time!r}, so a regime would take "
-            f"everyone through all {sample.schedule.last:,} of them, as if each were a row. "
+            f"Patients do not share the times in {study.table.time!r}, so a regime would take "
+            f"everyone through all {study.schedule.last:,} of them, as if each were a row. "
             f"{_coarser(outcome)} split_followup makes such visits."
         )

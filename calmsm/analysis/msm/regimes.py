@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import check_alpha, critical_value
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.follow_up_end import past_follow_up
 from calmsm.analysis.msm.outcome import Outcome
@@ -23,11 +22,12 @@ from calmsm.analysis.msm.regime_errors import (
 )
 from calmsm.analysis.msm.regime_terms import regime_blocks
 from calmsm.analysis.msm.trial_regimes import trial_curves
-from calmsm.analysis.resampling import Resampled
 from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_visits
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, NoEstimateWarning
+from calmsm.inference.intervals import check_alpha, critical_value
+from calmsm.inference.resampling import Resampled
 from calmsm.limits import LimitError
 from calmsm.messages import choose, listing, warn
 
@@ -73,7 +73,7 @@ def regime_table(
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
     _check_time_scale(outcome, quantity)
-    if isinstance(outcome.sample, TrialSample):
+    if isinstance(outcome.study, TrialStudy):
         curves = trial_curves(outcome, request.regimes, periods, quantity)
     else:
         blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)
@@ -92,7 +92,7 @@ def regime_table(
     scale: Scale = "log" if contrast == "ratio" else "identity"
     if contrast is None and (quantity.is_cumulative or outcome.family == "binomial"):
         scale = "logit"
-    estimate = statistic(fitted.state, outcome.sample.population())[0]
+    estimate = statistic(fitted.state, outcome.study.population())[0]
     if resampled is None:
         se = _analytic_se(statistic, fitted, cov_type, len(estimate))
         limits = limits_on(scale, estimate, se * critical_value(alpha))
@@ -123,10 +123,10 @@ def regime_table(
 
 def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
     if outcome.intervals is not None:
-        warn_of_calendar_time(outcome.left_side, outcome.sample.table)
+        warn_of_calendar_time(outcome.left_side, outcome.study.table)
     elif quantity.is_cumulative and not outcome.predictor.special("offset"):
         events = [cause.response.values != quantity.is_reversed for cause in outcome.causes]
-        warn_of_short_visits(outcome.sample, np.any(events, axis=0))
+        warn_of_short_visits(outcome.study, np.any(events, axis=0))
 
 
 def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size: int) -> Floats:
@@ -134,7 +134,7 @@ def _analytic_se(statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size
         evaluations = sum(2 * len(cause.params) + 2 for cause in fitted.causes)
         # A step of the sparse products costs about a fifth of a cell of a curve.
         work = statistic.cells * evaluations * len(fitted.causes) ** 2
-        work += size * len(fitted.sample.rows) * len(fitted.causes) // 5
+        work += size * len(fitted.study.rows) * len(fitted.causes) // 5
         if work > COX_CURVE_CELLS:
             warn(
                 NoEstimateWarning,

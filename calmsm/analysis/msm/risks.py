@@ -15,7 +15,7 @@ def _before(free: Floats) -> Floats:
     return np.concatenate([np.ones_like(free[..., :1]), free[..., :-1]], axis=-1)
 
 
-def risk_of_chances(hazards: list[Floats], of_any: bool) -> Floats:
+def risk_of_probabilities(hazards: list[Floats], of_any: bool) -> Floats:
     """Each hazard is the chance of the event within a period."""
     if len(hazards) == 1:
         return 1 - np.cumprod(1 - hazards[0], axis=-1)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.inference import Inference
 from calmsm.analysis.msm.fitting import EstimatedMSM
-from calmsm.analysis.msm.treatment_surprise import chosen_treatment, compile_surprise
-from calmsm.analysis.resampling import Resampled, resample
-from calmsm.analysis.sample import grid_places
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.msm.treatment_residual import chosen_treatment, compile_treatment_residual
+from calmsm.analysis.study import grid_places
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.confounding import ConfoundedReplicates, row_precision
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.errors import CalmsmError, ConvergenceError
+from calmsm.inference.intervals import Inference
+from calmsm.inference.resampling import Resampled, resample
 from calmsm.messages import is_number
 from calmsm.models.glm import GLM
 from calmsm.models.gram import Gram
@@ -49,7 +49,7 @@ def confounded_treatment(
     fitted: EstimatedMSM, name: str | None, has_ratios: bool
 ) -> tuple[Analysis, CompiledTreatment]:
     """Or an error, where the method does not cover the fit."""
-    outcome, analysis = fitted.outcome, fitted.sample.analysis
+    outcome, analysis = fitted.outcome, fitted.study.analysis
     if outcome.link != "identity":
         kind = "is a Cox model" if outcome.family == "cox" else f"has the {outcome.link} link"
         remedy = "Fit family='gaussian' for differences, or evalue() on a log or logit link."
@@ -57,7 +57,7 @@ def confounded_treatment(
             f"sensitivity() corrects the outcome on its own scale, so it needs an identity link; "
             f"this MSM {kind}. {'Use evalue() for its ratios.' if has_ratios else remedy}"
         )
-    if isinstance(fitted.sample, TrialSample):
+    if isinstance(fitted.study, TrialStudy):
         raise CalmsmError(
             "sensitivity() does not cover an emulated trial. Use it on an MSM with weights from "
             "fit_weights, or use evalue() on a model of the trial that gives ratios."
@@ -74,15 +74,15 @@ def confounded_treatment(
 def estimate_sensitivity(
     fitted: EstimatedMSM, treatment: CompiledTreatment, cov_type: str, resampled: Resampled | None
 ) -> Sensitivity:
-    sample, outcome, model = fitted.sample, fitted.outcome, fitted.outcome.model.model
-    analysis, found = sample.analysis, sample.estimate
+    study, outcome, model = fitted.study, fitted.outcome, fitted.outcome.model.model
+    analysis, found = study.analysis, study.estimate
     assert analysis is not None and found is not None and isinstance(model, Regression)
     if cov_type == "stacked" and outcome.family != "gaussian":
         raise CalmsmError(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
         )
-    surprise = compile_surprise(analysis, treatment, grid_places(analysis, sample.rows))
+    surprise = compile_treatment_residual(analysis, treatment, grid_places(analysis, study.rows))
     with np.errstate(all="ignore"):
         fits = surprise.expectation.fit(found.case)
         total = surprise.total(fits)[0]
@@ -91,11 +91,11 @@ def estimate_sensitivity(
             f"sensitivity() needs each row's expected treatment, but the {name} did not converge. "
             "Simplify its formula."
         )
-    columns = model.pooling.per_row(model.columns[0])
+    columns = model.patterns.per_row(model.columns[0])
     precision = row_precision(outcome.model, fitted.estimate.params)[0]
     bias = _regression_of(total, columns, precision, fitted)
     params = np.concatenate([fitted.params, bias.params])
-    patients = np.searchsorted(sample.member, analysis.follow.member)
+    patients = np.searchsorted(study.patient_codes, analysis.follow.patient_codes)
     if resampled is not None:
         pipeline, survey = fitted.pipeline(), analysis.problem.survey
         estimator = ConfoundedReplicates(
@@ -105,7 +105,7 @@ def estimate_sensitivity(
         return Sensitivity(params, again.inference(again.values[0]), again)
     shares = bias.shares(cov_type)
     if cov_type == "stacked":
-        working = precision * sample.weights
+        working = precision * study.weights
         per_total = np.linalg.solve(Gram(columns)(working[None])[0], columns * working)
         through_mean = surprise.influence(fits, found.case, per_total)
         through_mean = np.broadcast_to(through_mean, (len(shares), len(patients)))
@@ -118,13 +118,13 @@ def _regression_of(
     total: Floats, columns: Floats, precision: Floats, fitted: EstimatedMSM
 ) -> EstimatedMSM:
     """Least squares with the MSM's columns and weights, as an MSM for its sandwich."""
-    sample, patient = fitted.sample, fitted.outcome.model.patient
+    study, patient = fitted.study, fitted.outcome.model.patient
     regression = Regression(
         GLM("gaussian", "identity", total), total, [columns], np.arange(len(total))
     )
     model = OutcomeModel(regression, patient, precision)
-    estimate = model.estimate(sample.weights[None], np.ones((1, len(sample.member))))
-    return EstimatedMSM(replace(fitted.outcome, model=model), sample, estimate)
+    estimate = model.estimate(study.weights[None], np.ones((1, len(study.patient_codes))))
+    return EstimatedMSM(replace(fitted.outcome, model=model), study, estimate)
 
 
 def sensitivity_table(

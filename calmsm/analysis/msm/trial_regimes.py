@@ -14,11 +14,11 @@ from calmsm.analysis.msm.regime_curves import RegimeCurve, State
 from calmsm.analysis.msm.regime_terms import REGIME_CELLS, Block, terms_on
 from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.trial.entries import EntryPlan, plan_entries
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.interpolation import onto_grid
 from calmsm.limits import LimitError
-from calmsm.models.pooling import Pooling
+from calmsm.models.patterns import CovariatePatterns
 
 # With fewer distinct entries than this, a grid would save nothing.
 FEWEST_ON_A_GRID = 5_000
@@ -40,7 +40,7 @@ class AdditiveCurve(RegimeCurve):
         (block,), found = self.blocks, []
         first = block.terms[0][:, :, 0]
         for params, own in zip(state[0], case):
-            shares = block.pooling.pool(own[None] / own.sum())[0]
+            shares = block.patterns.pool(own[None] / own.sum())[0]
             points, shares = onto_grid(params @ first[:-2] + first[-2], shares)
             eta = points[:, None] + params @ self.changes[:-2] + self.changes[-2]
             found.append(shares @ self.of_predictors([eta[None]])[0])
@@ -50,10 +50,10 @@ class AdditiveCurve(RegimeCurve):
 def trial_curves(
     outcome: Outcome, regimes: Mapping[Any, Any], periods: Periods, quantity: Quantity
 ) -> dict[Any, RegimeCurve]:
-    sample = outcome.sample
+    study = outcome.study
     curves: dict[Any, RegimeCurve] = {}
-    assert isinstance(sample, TrialSample)
-    entries, visits = sample.trial.problem.clones.entries, sample.schedule.last
+    assert isinstance(study, TrialStudy)
+    entries, visits = study.trial.problem.clones.entries, study.schedule.last
     width = sum(len(cause.regressors.layout.labels) + 2 for cause in outcome.causes)
 
     def terms(plan: EntryPlan, rows: Ints, shown: Ints) -> list[Floats]:
@@ -62,14 +62,14 @@ def trial_curves(
         return [terms_on(each, table, wanted, len(shown), periods) for each in outcome.causes]
 
     def block(plan: EntryPlan, at: slice, shown: Ints) -> Block:
-        pooling = _alike(plan, entries[at])
-        return Block(at, pooling, terms(plan, entries[at][pooling.examples], shown))
+        patterns = _alike(plan, entries[at])
+        return Block(at, patterns, terms(plan, entries[at][patterns.examples], shown))
 
     for name, regime in regimes.items():
         check_regime(outcome, name, regime)
-        planned = {key: planned_values(sample.schedule, name, key, regime[key]) for key in regime}
-        plan = plan_entries(sample, name, planned, outcome.inputs, outcome.evaluator)
-        kinds = _alike(plan, entries).kinds
+        planned = {key: planned_values(study.schedule, name, key, regime[key]) for key in regime}
+        plan = plan_entries(study, name, planned, outcome.inputs, outcome.evaluator)
+        kinds = _alike(plan, entries).count
         if kinds >= FEWEST_ON_A_GRID and _is_additive(outcome, plan):
             one = terms(plan, entries[:1], periods.visits)[0][:, 0]
             blocks = [block(plan, slice(None), periods.visits[:1])]
@@ -89,11 +89,11 @@ def trial_curves(
     return curves
 
 
-def _alike(plan: EntryPlan, entries: Ints) -> Pooling:
+def _alike(plan: EntryPlan, entries: Ints) -> CovariatePatterns:
     # A missing value must not pass for another, so that it is still refused.
     traits = [values[entries] for values in plan.traits] or [np.zeros(len(entries))]
     marks = [each for t in traits for each in (np.where(np.isfinite(t), t, 0), ~np.isfinite(t) * 1)]
-    return Pooling(marks, np.arange(len(entries)))
+    return CovariatePatterns(marks, np.arange(len(entries)))
 
 
 def _is_additive(outcome: Outcome, plan: EntryPlan) -> bool:

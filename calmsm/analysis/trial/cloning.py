@@ -65,11 +65,11 @@ def _entries(protocol: Protocol, cohort: TrialCohort) -> Ints:
             f"Nobody is eligible: {node.text!r} is false on all {counted(len(table), 'row')}. "
             "Check its columns' units and coding, or widen it."
         )
-    refuse_hindsight(cohort, evaluator, node, entries, "Eligibility")
+    refuse_post_treatment(cohort, evaluator, node, entries, "Eligibility")
     return entries
 
 
-def refuse_hindsight(
+def refuse_post_treatment(
     cohort: TrialCohort, evaluator: Evaluator, node: Node, entries: Ints, what: str
 ) -> None:
     """What a row records after its covariates cannot decide anything on that row."""
@@ -93,7 +93,7 @@ def _rule(
         return Rule(np.array(strategy), False, *options)
     evaluator = Evaluator(cohort.table, strategy.scope)
     required = _flags(evaluator, strategy.node, f"The strategy {name!r}")
-    refuse_hindsight(cohort, evaluator, strategy.node, entries, "A strategy")
+    refuse_post_treatment(cohort, evaluator, strategy.node, entries, "A strategy")
     return Rule(required, True, *options)
 
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.learners.cross_fitting import with_learners
 from calmsm.analysis.regressors import build_regressors
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
-from calmsm.analysis.trial.cloning import make_clones, refuse_hindsight
+from calmsm.analysis.trial.cloning import make_clones, refuse_post_treatment
 from calmsm.analysis.trial.protocol import Protocol
 from calmsm.analysis.trial.records import TrialCohort
 from calmsm.analysis.weights.censoring import union
-from calmsm.analysis.weights.cross_fitting import with_learners
-from calmsm.analysis.weights.held_chances import STAYING
+from calmsm.analysis.weights.learned import STAYING
 from calmsm.analysis.weights.specification import Specification
-from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_kinds
+from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
 from calmsm.analysis.weights.supplied import read_survey
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.process import WeightModel
@@ -92,7 +92,7 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     _refuse_early_lags(spec, evaluator)
     firsts, modelled = np.flatnonzero(table.is_first), cohort.rows_at_risk("treatment")
     for term in terms:
-        refuse_hindsight(cohort, evaluator, term, firsts, "The treatment model")
+        refuse_post_treatment(cohort, evaluator, term, firsts, "The treatment model")
     visit = np.unique(table.times).searchsorted(table.times)
 
     def model(role: str, rows: Ints, response: Bools, link: str = "logit") -> Submodel:
@@ -141,7 +141,7 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
 
 
 def _on_rows(model: Submodel, size: int) -> WeightModel:
-    return model.holding(model.on_grid(spread_kinds(model, model.rows, size)), np.arange(size))
+    return model.holding(model.on_grid(spread_patterns(model, model.rows, size)), np.arange(size))
 
 
 def balance_terms(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator, columns_in
@@ -37,9 +37,9 @@ class Course(NamedTuple):
         return self.by_followup is None or np.ptp(comparable(self.by_followup)) == 0
 
 
-def is_assigned(sample: TrialSample, name: Any) -> bool:
+def is_assigned(study: TrialStudy, name: Any) -> bool:
     """Whether a column is the strategy, the treatment, or made from the treatment's history."""
-    cohort = sample.trial.cohort
+    cohort = study.trial.cohort
     table = cohort.table
     if name == "strategy" or name in columns_in([cohort.treatment], table):
         return True
@@ -52,16 +52,16 @@ def is_assigned(sample: TrialSample, name: Any) -> bool:
 
 
 def continued(
-    sample: TrialSample, name: Any, nodes: list[Node], evaluator: Evaluator
+    study: TrialStudy, name: Any, nodes: list[Node], evaluator: Evaluator
 ) -> Course | None:
     """How a column goes on from entry; None if these terms read values that cannot be foreseen."""
     if name == "followup":
-        return Course(None, np.arange(sample.schedule.last) * 1.0)
-    clones, original = sample.table, sample.trial.cohort.table
+        return Course(None, np.arange(study.schedule.last) * 1.0)
+    clones, original = study.table, study.trial.cohort.table
     first = original.column(original.time if name == "trial" else name)
     if name == "trial" or name not in columns_read_after(nodes, evaluator, 0):
         return Course(first, None)
-    values, steps = comparable(clones.column(name)), sample.schedule.visit - 1
+    values, steps = comparable(clones.column(name)), study.schedule.visit - 1
     if is_constant_within(values, clones.patient):
         return Course(first, None)
     if is_constant_within(values, steps):
@@ -77,7 +77,7 @@ def continued(
 class EntryPlan:
     """How to fill in each column that an MSM reads, under one regime."""
 
-    sample: TrialSample
+    study: TrialStudy
     courses: dict[Any, Course]
 
     @property
@@ -86,7 +86,7 @@ class EntryPlan:
         return [comparable(c.at_entry) for c in self.courses.values() if c.at_entry is not None]
 
     def _read_by(self, node: Node) -> list[Course]:
-        return [self.courses[name] for name in columns_in([node], self.sample.table)]
+        return [self.courses[name] for name in columns_in([node], self.study.table)]
 
     def is_shared(self, node: Node) -> bool:
         """Whether an expression is the same for every entry."""
@@ -104,10 +104,10 @@ class EntryPlan:
         clone = np.repeat(np.arange(len(entries)), visits)
         followup, original = (
             np.tile(np.arange(visits), len(entries)),
-            self.sample.trial.cohort.table,
+            self.study.trial.cohort.table,
         )
         return replace(
-            self.sample.table,
+            self.study.table,
             source=np.zeros(len(clone), np.intp),
             patient=clone,
             ids=original.ids[original.patient[entries]],
@@ -120,7 +120,7 @@ class EntryPlan:
 
 
 def plan_entries(
-    sample: TrialSample,
+    study: TrialStudy,
     name: Any,
     planned: Mapping[Any, Column],
     nodes: list[Node],
@@ -128,19 +128,19 @@ def plan_entries(
 ) -> EntryPlan:
     """`planned` has the regime's own columns, by follow-up."""
     courses = {}
-    for column in dict.fromkeys([*columns_in(nodes, sample.table), "followup"]):
+    for column in dict.fromkeys([*columns_in(nodes, study.table), "followup"]):
         if column in planned:
             courses[column] = Course(None, planned[column])
-        elif is_assigned(sample, column):
+        elif is_assigned(study, column):
             raise DataError(
                 f"The MSM uses {column!r}, but the regime {name!r} leaves it unset. Set it in the "
                 "regime, or write it in the MSM through a history function of what the regime sets."
             )
-        elif (course := continued(sample, column, nodes, evaluator)) is None:
+        elif (course := continued(study, column, nodes, evaluator)) is None:
             raise DataError(
                 f"The MSM uses {column!r}, which varies over time, but the regime {name!r} leaves "
                 f"it unset. Set it in the regime, or use its value at entry, first({column})."
             )
         else:
             courses[column] = course
-    return EntryPlan(sample, courses)
+    return EntryPlan(study, courses)

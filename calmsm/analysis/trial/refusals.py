@@ -44,9 +44,9 @@ def _no_solution(analysis: TrialAnalysis, estimate: TrialEstimate) -> Calibratio
     rows = step.followup + (step.process == "censoring")
     return CalibrationError(
         f"Under the strategy {analysis.protocol.names[arm]!r}, at followup {step.followup}, no "
-        f"positive weights give the {counted(step.stayers, 'clone')} that {what} the means of the "
-        f"{len(step.clones):,} at risk, in {listing(terms, 10)}. Pass {penalty}, which accepts a "
-        f"little imbalance. Or balance fewer terms ({step.process}_balance=)"
+        f"positive weights give the {counted(step.uncensored, 'clone')} that {what} the means of "
+        f"the {len(step.clones):,} at risk, in {listing(terms, 10)}. Pass {penalty}, which accepts "
+        f"a little imbalance. Or balance fewer terms ({step.process}_balance=)"
         + f", or end the trial before that step with followup={rows}" * (rows > 0)
         + "."
     )

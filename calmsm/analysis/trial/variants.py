@@ -7,31 +7,31 @@ import numpy as np
 
 from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.analysis.trial.refusals import refuse_trial_failure
-from calmsm.analysis.trial.sample import TrialSample
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.engine.trial.estimate import estimate_trial
 from calmsm.engine.trial.weights import Calibration
 
 
 def trial_variants(
-    sample: TrialSample,
-) -> Iterator[tuple[tuple[str, str], TrialAnalysis | TrialSample]]:
+    study: TrialStudy,
+) -> Iterator[tuple[tuple[str, str], TrialAnalysis | TrialStudy]]:
     """By adjustment and kind of weights. The sample stands for its own."""
-    own = sample.trial
+    own = study.trial
     terms = {process: each.values for process, each in own.balanced.items()}
     calibrated = own.problem.calibration or Calibration(terms, None)
     adjustments = {"treatment": {"treatment": own.problem.models["treatment"]}}
     if "censoring" in own.problem.models:
         adjustments["treatment and dropout"] = own.problem.models
     for adjustment, models in adjustments.items():
-        is_learned = any(model.held is not None for each in models.values() for model in each)
+        is_learned = any(model.fixed is not None for each in models.values() for model in each)
         initial = "learner" if is_learned else "maximum likelihood"
         for weights, calibration in ((initial, None), ("calibrated", calibrated)):
             problem = replace(own.problem, models=models, calibration=calibration)
             is_own = len(models) == len(own.models) and calibration is own.problem.calibration
-            yield (adjustment, weights), sample if is_own else replace(own, problem=problem)
+            yield (adjustment, weights), study if is_own else replace(own, problem=problem)
 
 
-def reweighted(sample: TrialSample, analysis: TrialAnalysis) -> TrialSample:
+def reweighted(study: TrialStudy, analysis: TrialAnalysis) -> TrialStudy:
     found = estimate_trial(analysis.problem, np.ones((1, analysis.problem.patients)))
     refuse_trial_failure(analysis, found)
-    return replace(sample, weights=found.weights[0, sample.rows], trial=analysis, found=found)
+    return replace(study, weights=found.weights[0, study.rows], trial=analysis, found=found)

@@ -7,7 +7,7 @@ import numpy as np
 from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.weights.process_arguments import DropoutArguments
-from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_kinds
+from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.placed import Placed
 from calmsm.engine.process import Terms, WeightModel
@@ -84,7 +84,7 @@ def compile_dropout(
         case = np.where(fitted[covered], patient[covered], -1)
         visit = np.maximum(follow.schedule.visit[rows], 0)
         submodel = build_submodel(role, component, [regressors], rows, case, visit)
-        kinds = spread_kinds(submodel, covered, len(covered))
+        kinds = spread_patterns(submodel, covered, len(covered))
         at_baseline, on_grid = np.split(kinds, [follow.grid.patients])
         return submodel, submodel.on_grid(follow.grid.previous(on_grid, at_baseline), STAYS), kinds
 

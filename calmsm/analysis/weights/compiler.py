@@ -9,7 +9,7 @@ from calmsm import limits
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
 from calmsm.analysis.weights.cohort import Cohort
-from calmsm.analysis.weights.held_chances import hold_chances
+from calmsm.analysis.weights.learned import with_learned_probabilities
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.supplied import read_supplied, read_survey
@@ -127,7 +127,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
         dropout = compile_dropout(spec.dropout, follow, cohort.evaluator, is_fitted)
         cohort.evaluator.forget_columns()
     if spec.learners is not None:
-        treatments, dropout = hold_chances(
+        treatments, dropout = with_learned_probabilities(
             spec.learners, treatments, dropout, follow, cohort.evaluator, survey
         )
     processes: list[Process] = [each.process for each in treatments]

@@ -56,8 +56,8 @@ def no_convergence(
 
 
 def separated_rows(model: Submodel, fit: RegressionFit) -> Ints:
-    pooling = model.regression.pooling
-    return model.rows[pooling.per_row(fit.separated[0]) & (pooling.case >= 0)]
+    patterns = model.regression.patterns
+    return model.rows[patterns.per_row(fit.separated[0]) & (patterns.case >= 0)]
 
 
 def submodel_separation(model: Submodel, fit: RegressionFit, table: Table) -> str:

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from calmsm.analysis.weights.learner_arguments import Learners
+from calmsm.analysis.learners.arguments import Learners
 from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
 from calmsm.engine.problem import Penalty
 from calmsm.errors import CalmsmError

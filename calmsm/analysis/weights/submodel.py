@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calmsm.analysis.learners.classifier import CrossFitted
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
-from calmsm.analysis.weights.classifier import CrossFitted
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.process import WeightModel
+from calmsm.engine.process import Fits, WeightModel
 from calmsm.errors import FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import INTERCEPT_ONLY, Formula
@@ -34,21 +34,30 @@ class Submodel:
     @property
     def responses(self) -> Ints:
         """Each row's code, in a categorical model."""
-        return self.regression.pooling.per_row(self.regression.response).astype(np.intp)
+        return self.regression.patterns.per_row(self.regression.response).astype(np.intp)
 
     @property
-    def learned_log_chances(self) -> Floats:
+    def learned_log_probabilities(self) -> Floats:
         """Of each row's own response. After a row of a censoring model, only stayers go on."""
         assert self.learned is not None
         return np.log(self.learned[self.responses, np.arange(len(self.rows))])
+
+    def probabilities(self, fits: Fits) -> list[Floats]:
+        """For each response that a categorical model can have, its probability on every row."""
+        if self.learned is not None:
+            return list(self.learned)
+        regression = self.regression
+        codes = np.arange(1.0, max(regression.response.max(), 1) + 1)
+        others = [np.exp(regression.log_density(fits[self.name], c[None])[0]) for c in codes]
+        return [regression.patterns.per_row(p) for p in (1 - np.sum(others, axis=0), *others)]
 
     def holding(self, model: WeightModel, rows: Ints) -> WeightModel:
         """With the learner's chances, if it has one. `rows` is the table's row for each place."""
         if self.learned is None:
             return model
         by_row = np.zeros(max(rows.max(), self.rows.max()) + 1)
-        by_row[self.rows] = self.learned_log_chances
-        return replace(model, held=np.where(model.place >= 0, by_row[rows], 0)[None])
+        by_row[self.rows] = self.learned_log_probabilities
+        return replace(model, fixed=np.where(model.place >= 0, by_row[rows], 0)[None])
 
     def on_grid(self, place: Ints, response: Floats | None = None) -> WeightModel:
         return WeightModel(self.name, self.regression, place, response)
@@ -98,8 +107,8 @@ def build_submodel(
     return Submodel(role, name, regression, [each.released() for each in regressors], rows)
 
 
-def spread_kinds(submodel: Submodel, places: Ints | Bools, size: int) -> Ints:
+def spread_patterns(submodel: Submodel, places: Ints | Bools, size: int) -> Ints:
     """The regression's kind of row at each of `places`, and -1 elsewhere."""
-    kinds = np.full(size, -1, dtype=np.min_scalar_type(-2 - submodel.regression.pooling.kinds))
-    kinds[places] = submodel.regression.pooling.kind
+    kinds = np.full(size, -1, dtype=np.min_scalar_type(-2 - submodel.regression.patterns.count))
+    kinds[places] = submodel.regression.patterns.index
     return kinds

@@ -27,15 +27,17 @@ def read_survey(follow: FollowUp, source: Any) -> Floats:
     table, name = follow.table, _name(source, "sample_weights")
     values = table.vector(source, "sample_weights")
     own = np.full(len(table.ids), np.nan)
-    own[follow.member] = values[follow.last_row]
-    rows = np.flatnonzero(np.isin(table.patient, follow.member) & (follow.schedule.visit >= 0))
+    own[follow.patient_codes] = values[follow.last_row]
+    rows = np.flatnonzero(
+        np.isin(table.patient, follow.patient_codes) & (follow.schedule.visit >= 0)
+    )
     _require_positive(table, values, rows, name)
     if (varies := ~np.isclose(values[rows], own[table.patient[rows]], rtol=1e-9, atol=0)).any():
         raise DataError(
             f"{name} changes within a patient, on {table.describe(rows[varies])}. Give one survey "
             "weight per patient; weights that change over time belong in initial=."
         )
-    return own[follow.member]
+    return own[follow.patient_codes]
 
 
 def read_supplied(follow: FollowUp, source: Any) -> Supplied:

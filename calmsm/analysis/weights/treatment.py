@@ -14,7 +14,7 @@ from calmsm.analysis.weights.submodel import (
     build_submodel,
     slot_regressors,
     split_density,
-    spread_kinds,
+    spread_patterns,
 )
 from calmsm.arrays import Bools, Ints, consecutive
 from calmsm.engine.placed import Placed
@@ -114,7 +114,7 @@ def compile_treatment(
             if role != "treatment_balance":
                 submodels.append(build_submodel(name, component, regressors, rows, case, visit))
         columns += [(Placed.on(each.basis.values, is_modelled), is_modelled) for each in regressors]
-        top, bottom = (m.on_grid(spread_kinds(m, is_modelled, len(grid))) for m in submodels)
+        top, bottom = (m.on_grid(spread_patterns(m, is_modelled, len(grid))) for m in submodels)
         pairs.append((top, bottom))
         balance = [each.released() for each in regressors]
         steps.append(Step(is_modelled, submodels[0], submodels[1], balance))

@@ -41,22 +41,22 @@ class Dropout(Process):
         return [*self.causes.values(), *self.numerators]
 
     def log_factors(self, fits: Fits) -> dict[str, Floats]:
-        logs = {name: -model.log_chance(fits) for name, model in self.causes.items()}
+        logs = {name: -model.log_probability(fits) for name, model in self.causes.items()}
         if (stabiliser := self.log_stabiliser(fits)) is not None:
             name = self.name if self.name in logs else f"{self.name}_numerator"
             logs[name] = logs.get(name, 0) + stabiliser
         return logs
 
     def log_stabiliser(self, fits: Fits) -> Floats | None:
-        return None if self.numerator is None else self.numerator.log_chance(fits)
+        return None if self.numerator is None else self.numerator.log_probability(fits)
 
     def kappa(self, fits: Fits) -> Floats | None:
         """The numerator's chance of staying, by state; 1 where the state is not at risk."""
         if self.numerator is None or self.numerator_place is None:
             return None
         staying = self.numerator.regression.log_density(fits[self.numerator.name], STAYS)
-        chances = np.hstack([np.exp(staying), np.ones((len(staying), 1))])
-        return chances.take(self.numerator_place, axis=1)
+        probabilities = np.hstack([np.exp(staying), np.ones((len(staying), 1))])
+        return probabilities.take(self.numerator_place, axis=1)
 
     def block(self, fits: Fits, history: History) -> Block:
         return _Staying(self.name, history.grid, self.columns, self.ahead, self.kappa(fits))
@@ -68,11 +68,11 @@ class Dropout(Process):
     def pull_back(self, fits: Fits, case: Floats, per_factor: Floats | None, slopes: Slopes) -> Any:
         total = 0.0
         for model in self.causes.values() if per_factor is not None else ():
-            total += model.pull_back(fits, case, -model.by_kind(per_factor))  # type: ignore[arg-type]
+            total += model.pull_back(fits, case, -model.by_pattern(per_factor))  # type: ignore[arg-type]
         if (numerator := self.numerator) is not None:
             per_kappa = np.zeros((len(slopes.case), len(self.ahead))) + slopes.parts[self.name]
-            per_log = numerator.by_kind(per_kappa, self.numerator_place)
-            per_log += numerator.by_kind(
+            per_log = numerator.by_pattern(per_kappa, self.numerator_place)
+            per_log += numerator.by_pattern(
                 slopes.log_kept + (0 if per_factor is None else per_factor)
             )
             total += numerator.pull_back(fits, case, per_log)

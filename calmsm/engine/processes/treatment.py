@@ -37,8 +37,8 @@ class Treatment(Process):
     def log_factors(self, fits: Fits) -> dict[str, Floats]:
         total: Any = 0.0
         for numerator, denominator in self.steps:
-            total += numerator.log_chance(fits)
-            total -= denominator.log_chance(fits)
+            total += numerator.log_probability(fits)
+            total -= denominator.log_probability(fits)
         return {self.name: total}
 
     def block(self, fits: Fits, history: History) -> Block:
@@ -67,11 +67,11 @@ class Treatment(Process):
         total, slot, nothing = 0.0, 0, np.zeros(slopes.log_kept.shape)
         for numerator, denominator in self.steps:
             slots = range(slot, slot := slot + len(numerator.regression.columns))
-            scores = [numerator.by_kind(nothing + slopes.parts[self.name, s]) for s in slots]
-            per_log = numerator.by_kind(nothing if per_factor is None else per_factor)
+            scores = [numerator.by_pattern(nothing + slopes.parts[self.name, s]) for s in slots]
+            per_log = numerator.by_pattern(nothing if per_factor is None else per_factor)
             total += numerator.pull_back(fits, case, per_log, scores)
             if per_factor is not None:
-                total += denominator.pull_back(fits, case, -denominator.by_kind(per_factor))
+                total += denominator.pull_back(fits, case, -denominator.by_pattern(per_factor))
         return total
 
 

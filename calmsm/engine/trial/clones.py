@@ -54,7 +54,7 @@ class Step:
     process: Literal["treatment", "censoring"]
     followup: int
     clones: Ints
-    stayers: int
+    uncensored: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Arm:
     @property
     def steps(self) -> list[Step]:
         every = (step for visit in self.visits for step in (visit.adherence, visit.dropout))
-        return [step for step in every if step.stayers]
+        return [step for step in every if step.uncensored]
 
 
 def _step(
@@ -133,7 +133,7 @@ def follow(records: Records, entries: Ints, rule: Rule, followup: int) -> Arm:
             break
         visits.append(visit)
         length[visit.clones] += 1
-        ending[visit.dropout.clones[visit.dropout.stayers :]] = Ending.DROPPED_OUT
+        ending[visit.dropout.clones[visit.dropout.uncensored :]] = Ending.DROPPED_OUT
         if _is_empty(visit.dropout):
             empty = visit.dropout
             break
@@ -141,4 +141,4 @@ def follow(records: Records, entries: Ints, rule: Rule, followup: int) -> Arm:
 
 
 def _is_empty(step: Step) -> bool:
-    return len(step.clones) > 0 and step.stayers == 0
+    return len(step.clones) > 0 and step.uncensored == 0

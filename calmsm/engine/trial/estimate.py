@@ -60,15 +60,15 @@ def estimate_trial(
         model.name: model.regression.fit(case, None if start is None else start[model.name])
         for models in problem.models.values()
         for model in models
-        if model.held is None
+        if model.fixed is None
     }
     # A stayer did what was required, so the chance of staying is that of what was observed.
-    log_chances = {
-        process: sum((model.log_chance(fits) for model in models), np.zeros((len(case), 1)))
+    log_probabilities = {
+        process: sum((model.log_probability(fits) for model in models), np.zeros((len(case), 1)))
         for process, models in problem.models.items()
     }
     failures = _model_failures(problem, fits)
-    weigher = Weigher(problem.clones, case, log_chances, problem.calibration, failures)
+    weigher = Weigher(problem.clones, case, log_probabilities, problem.calibration, failures)
     return TrialEstimate(fits, weigher, weigher.weights())
 
 

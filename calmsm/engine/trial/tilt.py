@@ -109,7 +109,9 @@ def _eased(problem: _Problem, ridge: Floats) -> Floats:
     return shares
 
 
-def tilt(terms: Floats, before: Floats, base: Floats, stayers: Floats, rho: float | None) -> Tilted:
+def tilt(
+    terms: Floats, before: Floats, base: Floats, uncensored: Floats, rho: float | None
+) -> Tilted:
     """Minimise log sum(base * exp(Z lambda)) + rho / (2 stayers) |lambda|^2.
 
     `terms` and `before` cover those at risk, and `base` the stayers, who come first. `stayers`
@@ -117,7 +119,7 @@ def tilt(terms: Floats, before: Floats, base: Floats, stayers: Floats, rho: floa
     """
     centred, mean, inverse = _standardise(terms, before)
     problem = _Problem(Gram(centred[:, : base.shape[1]]), np.log(base), mean, inverse)
-    ridge = (np.count_nonzero(inverse, axis=1) if rho is None else rho) / stayers
+    ridge = (np.count_nonzero(inverse, axis=1) if rho is None else rho) / uncensored
     settings = Settings(floor=_UNBOUNDED) if rho == 0 else Settings()
     found = problem.search(np.zeros(mean.shape), ridge, settings)
     result = problem.check(found.params, ridge, _TOLERANCE)

@@ -58,7 +58,7 @@ class Weigher:
 
     clones: Clones
     case: Floats
-    log_chances: dict[str, Floats]
+    log_probabilities: dict[str, Floats]
     calibration: Calibration | None
     failures: Failures = field(default_factory=dict)
     # For the first step without a solution: its arm, itself, and the multipliers there.
@@ -100,26 +100,28 @@ class Weigher:
         self, arm: int, step: Step, weights: Floats, case: Floats, watch: Watcher | None
     ) -> None:
         """In place. In a replicate that has none of the stayers, the arm's follow-up ends."""
-        is_weighted = step.process in self.log_chances
-        if not step.stayers or not (is_weighted or watch):
+        is_weighted = step.process in self.log_probabilities
+        if not step.uncensored or not (is_weighted or watch):
             return
-        rows, stayers = self.clones.rows_of(step), step.clones[: step.stayers]
+        rows, uncensored = self.clones.rows_of(step), step.clones[: step.uncensored]
         before = weights.take(step.clones, axis=1)
-        after = before[:, : step.stayers].copy()
+        after = before[:, : step.uncensored].copy()
         if is_weighted:
-            inverse = np.exp(-self.log_chances[step.process].take(rows[: step.stayers], axis=1))
+            inverse = np.exp(
+                -self.log_probabilities[step.process].take(rows[: step.uncensored], axis=1)
+            )
             # A patient left out of a resample may lie outside the domain of its fits.
             np.multiply(after, inverse, out=after, where=after > 0)
-        total, has_stayers = before.sum(axis=1, keepdims=True), after.any(axis=1)
-        if self.calibration is not None and len(live := np.flatnonzero(has_stayers)):
+        total, has_uncensored = before.sum(axis=1, keepdims=True), after.any(axis=1)
+        if self.calibration is not None and len(live := np.flatnonzero(has_uncensored)):
             terms = self.calibration.terms[step.process].take(rows, axis=1)
-            size = case.take(stayers, axis=1).sum(axis=1)[live]
+            size = case.take(uncensored, axis=1).sum(axis=1)[live]
             found = tilt(terms, before[live], after[live], size, self.calibration.penalty)
             after[live[found.solved]] = (found.shares * total[live])[found.solved]
             for place in np.flatnonzero(~found.solved):
                 self.failures.setdefault(int(live[place]), NO_SOLUTION)
                 self.unsolved = self.unsolved or (arm, step, found.multipliers[place])
-        weights[:, stayers] = after
-        weights[~has_stayers & (total[:, 0] > 0)] = 0
+        weights[:, uncensored] = after
+        weights[~has_uncensored & (total[:, 0] > 0)] = 0
         if watch is not None:
             watch(step, before, after)

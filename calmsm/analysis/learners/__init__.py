@@ -1,0 +1,1 @@
+"""A scikit-learn classifier in place of a weight model's likelihood, cross-fitted by patient."""

@@ -1,0 +1,128 @@
+"""A treatment that is modelled as a free choice at every visit, though in the data it is not."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import AssignmentWarning
+from calmsm.messages import counted, warn
+
+# A course that the fitted model finds likelier than this could be chance.
+_LUCK = 1e-3
+# A few miscoded rows must not hide a rule: this many moves for each that the model expects.
+_STRAY = 0.02
+# A model that gives a move less than this, on average, has learnt the rule.
+_NEGLIGIBLE = 0.01
+_FEWEST_REPEATS = 5
+
+
+class Remedies(NamedTuple):
+    """What the caller writes to model a treatment until it starts, and at one visit only."""
+
+    initiation: str
+    once: str
+
+
+def warn_of_fixed_course(
+    name: str,
+    levels: Sequence[str],
+    values: Floats,
+    patient: Ints,
+    log_probability: Floats | None,
+    remedies: Remedies,
+    log_lowest: Floats | None = None,
+) -> None:
+    """Warn if the denominator model expects changes of treatment that the data rule out.
+
+    The arrays run over the modelled rows, sorted by patient and time. `values` are codes into
+    `levels`, or doses if there are no levels. `log_chance` is the fitted log chance of each
+    row's own level, and is not read for a dose. `log_lowest` is that of the lowest level; with
+    it, patients who switch between treatments but never stop are noticed too.
+    """
+    later = np.flatnonzero(patient[1:] == patient[:-1]) + 1
+    before, now = values[later - 1], values[later]
+    moved = before != now
+    if not levels:
+        if len(later) >= _FEWEST_REPEATS and moved.mean() <= _STRAY / 2:
+            _warn(name, f"{_never(moved)} changes within a patient", len(later), _once(remedies))
+        return
+    assert log_probability is not None
+    log_probability = log_probability[later]
+    kept = [
+        level
+        for level in range(len(levels))
+        if _is_rule(moved[before == level], log_probability[before == level])
+    ]
+    if kept:
+        course, remedy = _course(name, levels, before, now, kept, remedies)
+        _warn(name, course, int(np.isin(before, kept).sum()), remedy)
+    elif log_lowest is not None and len(levels) > 2:
+        treated = before > 0
+        with np.errstate(divide="ignore"):
+            log_goes_on = np.log1p(-np.exp(log_lowest[later[treated]]))
+        if _is_rule(stops := now[treated] == 0, log_goes_on):
+            course = f"{_never(stops)} returns to {levels[0]!r}"
+            _warn(name, course, int(treated.sum()), _with_lag(name, levels))
+
+
+def _is_rule(moved: Bools, log_staying: Floats) -> bool:
+    """Whether next to no row makes a move that the model expects of many."""
+    log_staying = log_staying[~moved]
+    expected = -np.expm1(log_staying).sum()
+    return bool(
+        log_staying.sum() < np.log(_LUCK)
+        and expected > _NEGLIGIBLE * len(moved)
+        and moved.sum() <= _STRAY * expected
+    )
+
+
+def _course(
+    name: str,
+    levels: Sequence[str],
+    before: Floats,
+    now: Floats,
+    kept: list[int],
+    remedies: Remedies,
+) -> tuple[str, str]:
+    """The rule that the treatment follows, and the remedy for it."""
+    moved, treated, with_lag = before != now, before > 0, _with_lag(name, levels)
+    if not moved.any() or len(kept) == len(levels):
+        return f"{_never(moved)} changes within a patient", _once(remedies)
+    if 0 not in kept and moved[treated].mean() <= _STRAY:
+        verb = "stops" if len(levels) == 2 else "changes"
+        course = f"{_never(moved[treated])} {verb} once it has left {levels[0]!r}"
+        remedy = f"Model only its start, with {remedies.initiation}."
+        return course, remedy + f" {with_lag}" * bool(moved[treated].any())
+    if len(levels) == 2:
+        return (
+            f"{_never(moved[~treated])} leaves {levels[0]!r} once it is there",
+            f"Model only its stop: make a column that is 1 where it is {levels[0]!r}, and use "
+            f"that with {remedies.initiation}.",
+        )
+    if (now >= before).all() or (now <= before).all():
+        return f"only ever {'rises' if (now > before).any() else 'falls'}", with_lag
+    return f"{_never(moved[before == kept[0]])} leaves {levels[kept[0]]!r}", with_lag
+
+
+def _never(moved: Bools) -> str:
+    return "hardly ever" if moved.any() else "never"
+
+
+def _once(remedies: Remedies) -> str:
+    return f"Model it where it was assigned, with {remedies.once}."
+
+
+def _with_lag(name: str, levels: Sequence[str]) -> str:
+    term = f"lag({name})" if len(levels) == 2 else f"factor(lag({name}))"
+    return f"To let its previous value decide its next, add {term} to numerator and denominator."
+
+
+def _warn(name: str, course: str, rows: int, remedy: str) -> None:
+    warn(
+        AssignmentWarning,
+        f"The treatment {name!r} {course}, but its model takes it for a fresh choice at every "
+        f"visit. So {counted(rows, 'row')} on which it was already settled are weighted again, "
+        f"which biases the estimate. {remedy}",
+    )

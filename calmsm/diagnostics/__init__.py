@@ -1,1 +1,0 @@
-"""An analysis and its estimate become tables of numbers, and warnings."""

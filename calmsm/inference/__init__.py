@@ -1,0 +1,1 @@
+"""Influence values or replicates become variances, confidence intervals and contrasts."""

@@ -1,0 +1,68 @@
+"""Adding up the weights of rows that are alike, so that a fit sees each pattern once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calmsm.arrays import Floats, Ints, gather, sum_by
+
+_SAMPLE = 1_000
+_MOST_DENSE_CELLS = 200_000
+
+
+class CovariatePatterns:
+    """Row r takes the weight of case `case[r]` (none if -1), and has the pattern `index[r]`."""
+
+    def __init__(self, columns: Sequence[Floats], case: Ints) -> None:
+        self.case = case
+        self._index: Ints | None = None
+        # One row of each pattern.
+        self.examples: Ints | slice = slice(None)
+        self.count = len(case)
+        self._shares: Floats | None = None
+        sample = _fingerprint(columns, slice(None, None, max(len(case) // _SAMPLE, 1)))
+        if 2 * len(np.unique(sample)) < len(sample):
+            prints = _fingerprint(columns, slice(None))
+            sample = prints[:: max(len(case) // _SAMPLE, 1)]
+            distinct = np.unique(sample)
+            index = np.searchsorted(distinct[:-1], prints)
+            if (unseen := distinct.take(index) != prints).any():
+                distinct = np.union1d(distinct, prints[unseen])
+                index = np.searchsorted(distinct, prints)
+            self._index, self.count = index.astype(np.int32), len(distinct)
+            self.examples = np.empty(self.count, dtype=np.intp)
+            self.examples[index] = np.arange(len(case))
+
+    @property
+    def index(self) -> Ints:
+        return np.arange(self.count, dtype=np.int32) if self._index is None else self._index
+
+    def per_row(self, per_pattern: Floats) -> Floats:
+        return per_pattern if self._index is None else per_pattern.take(self._index, axis=-1)
+
+    def pool(self, weights: Floats) -> Floats:
+        """From a weight per case to a weight per pattern."""
+        cases = weights.shape[1]
+        if isinstance(self.examples, slice):
+            return gather(weights, self.case)
+        if len(weights) == 1 or cases * self.count > _MOST_DENSE_CELLS:
+            return sum_by(gather(weights, self.case), self.index, self.count)
+        if self._shares is None:
+            cells = (self.case.astype(np.intp) * self.count + self.index)[self.case >= 0]
+            self._shares = np.bincount(cells, minlength=cases * self.count).reshape(cases, -1) * 1.0
+        return weights @ self._shares
+
+    def pull_back(self, per_pattern: Floats, cases: int) -> Floats:
+        """The transpose of `pool`."""
+        return sum_by(per_pattern[:, self.index], self.case, cases)
+
+
+def _fingerprint(columns: Sequence[Floats], rows: slice) -> Floats:
+    """A random projection: equal for equal rows, and almost surely for no others."""
+    random = np.random.default_rng(0)
+    prints = np.zeros(columns[0][..., rows].shape[-1])
+    for block in columns:
+        for column in np.atleast_2d(block)[:, rows]:
+            size = max(column.max(initial=0), -column.min(initial=0)) or 1
+            prints += column * (random.uniform(1, 2) / size)
+    return prints

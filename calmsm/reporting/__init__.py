@@ -1,0 +1,1 @@
+"""A Study and its estimates become balance tables, summaries, methods text and plot data."""

@@ -1,0 +1,124 @@
+"""E-values (VanderWeele and Ding, 2017), and the risk ratio that stands for each other ratio."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.msm.course import read_course
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.arrays import Bools, Floats
+from calmsm.errors import CalmsmError
+from calmsm.messages import check_flag
+from calmsm.reporting.table_labels import RATIOS
+
+Formula = Literal["none", "rare outcome", "common odds", "common hazard"]
+_RARE = 0.15
+# The last few patients at risk must not decide whether an outcome is common.
+_FEWEST_AT_RISK = 10
+_WORDS = {
+    "none": "none: the {} is used as it is",
+    "rare outcome": "the outcome is rare, so the {} stands for the risk ratio",
+    "common odds": "the outcome is common, so the risk ratio is taken as sqrt(OR)",
+    "common hazard": "the outcome is common, so the risk ratio is taken as "
+    "(1 - 0.5^sqrt(HR)) / (1 - 0.5^sqrt(1 / HR))",
+}
+
+
+class Conversion(NamedTuple):
+    formula: Formula
+    description: str
+
+
+def as_risk_ratio(ratio: Floats, formula: Formula) -> Floats:
+    if formula == "common hazard":
+        return np.asarray((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
+    return np.sqrt(ratio) if formula == "common odds" else ratio
+
+
+def evalue_of(risk_ratio: Floats) -> Floats:
+    above = np.maximum(risk_ratio, 1 / risk_ratio)
+    return np.asarray(above + np.sqrt(above * (above - 1)))
+
+
+@np.errstate(divide="ignore", over="ignore")
+def evalue_table(ratios: pd.DataFrame, formula: Formula) -> pd.DataFrame:
+    """`ratios` has `term, estimate, lower, upper`."""
+    ratio = as_risk_ratio(ratios["estimate"].to_numpy(), formula)
+    nearest = np.clip(1.0, ratios["lower"].to_numpy(), ratios["upper"].to_numpy())
+    table = ratios[["term", "estimate", "lower", "upper"]].assign(
+        risk_ratio=ratio,
+        evalue=evalue_of(ratio),
+        evalue_limit=evalue_of(as_risk_ratio(nearest, formula)),
+        conversion=formula,
+    )
+    return table.reset_index(drop=True)
+
+
+def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
+    if (measure := RATIOS.get((outcome.family, outcome.link))) is None:
+        remedy = "Use a log or logit link."
+        if outcome.link == "identity":
+            remedy = "Its coefficients are differences: use sensitivity(), or a log or logit link."
+        raise CalmsmError(
+            f"evalue() needs ratios, but this MSM has the {outcome.link} link. {remedy}"
+        )
+    weights, course = outcome.model.with_trials(outcome.study.weights), read_course(outcome)
+    # The odds of surviving a visit are those of the event, inverted; no other ratio is.
+    is_hazard = course.pattern == "event" or (course.pattern, outcome.link) == ("survival", "logit")
+    is_rate = measure == "rate ratio" and outcome.is_binary and outcome.predictor.special("offset")
+    if is_hazard:
+        risk, when = _final_risk(outcome, course.event, weights), " by the end of follow-up"
+        each_visit = float(np.average(course.event, weights=weights))
+        is_odds = measure == "odds ratio" and each_visit >= _RARE
+    elif measure in ("odds ratio", "hazard ratio") or is_rate:
+        risk, when = float(np.average(outcome.response.values, weights=weights)), ""
+        is_odds = measure == "odds ratio"
+    elif rare is None:
+        return Conversion("none", _WORDS["none"].format(measure))
+    else:
+        raise CalmsmError(f"rare has no effect on a {measure}, which needs no conversion.")
+    formula: Formula = "common odds" if is_odds else "common hazard"
+    if risk < _RARE if rare is None else check_flag("rare", rare):
+        formula = "rare outcome"
+    why = f"rare is under {_RARE:.0%}" if rare is None else f"rare={bool(rare)} was given"
+    text = f"{_WORDS[formula].format(measure)} (its weighted risk{when} is {risk:.1%}; {why})"
+    if is_hazard and not is_odds and measure != "hazard ratio":
+        text += f"; the {measure} at a visit stands for the hazard ratio"
+    return Conversion(formula, text)
+
+
+def _final_risk(outcome: Outcome, event: Bools, weights: Floats) -> float:
+    """One less the weighted Kaplan-Meier estimate, over all the patients."""
+    if outcome.intervals is None:
+        stop = outcome.study.schedule.visit[outcome.study.rows] * 1.0
+        start = stop - 1
+    else:
+        start, stop = outcome.intervals
+    times, place = np.unique(stop[event], return_inverse=True)
+    enters, leaves = (np.searchsorted(times, each, "right") for each in (start, stop))
+
+    def at_risk(amount: Floats | None) -> Floats:
+        size = len(times) + 1
+        return np.cumsum(np.bincount(enters, amount, size) - np.bincount(leaves, amount, size))[:-1]
+
+    counts, hazard = at_risk(None), np.bincount(place, weights[event]) / at_risk(weights)
+    return float(1 - np.prod(1 - hazard[counts >= min(_FEWEST_AT_RISK, counts.max())]))
+
+
+def is_ratio(outcome: Outcome) -> Bools:
+    """For each coefficient. An intercept, or a factor that stands in for it, is a level."""
+    layout, kept = outcome.regressors.layout, outcome.regressors.basis.kept
+    terms = np.array(layout.terms)[kept]
+    if outcome.family == "cox":
+        return np.ones(len(terms), dtype=bool)
+    if layout.predictor.intercept:
+        return np.asarray(kept > 0)
+    levels = [
+        ":".join(node.text for node in term)
+        for term, pieces in zip(layout.predictor.terms, layout.pieces)
+        if all(
+            each.levels is not None and len(each.levels) == len(each.suffixes) for each in pieces
+        )
+    ]
+    return ~np.isin(terms, levels)
