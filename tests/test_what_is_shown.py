@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import DEATH, LONG, close, read
-from test_report import no_figures, rows, section, written  # noqa: F401 (a fixture)
+from reporting.test_report import no_figures, rows, section, written  # noqa: F401 (a fixture)
 from trials import cohort, emulate
 
 from calmsm import fit_curves, fit_msm, fit_weights
