@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import calmsm
 from calmsm import limits
-from calmsm.models.gram import Gram
+from calmsm.models.columns import Gram
 
 KEYS = {"id": "id", "time": "visit"}
 WEIGHTS = {**KEYS, "event": "death", "assignment": "initiation", "denominator": "art ~ age"}

@@ -13,7 +13,7 @@ from trials import cohort, emulate
 import calmsm
 from calmsm import CalmsmError, DataError, fit_curves, fit_msm, fit_weights
 from calmsm.models import regression
-from calmsm.models.basis import orthonormal_basis, spanned_by_groups
+from calmsm.models.columns import orthonormal_basis, spanned_by_groups
 from calmsm.models.multinomial import Multinomial
 
 ARMS = {"no": {"a": 0}, "yes": {"a": 1}}

@@ -11,8 +11,7 @@ from calmsm.formula.design import INTERCEPT, Layout, build_design, lay_out
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.terms import Predictor
-from calmsm.models.basis import Basis, orthonormal_basis
-from calmsm.models.grouped import grouped_basis
+from calmsm.models.columns import Basis, grouped_basis, orthonormal_basis
 from calmsm.panel.values import as_factor
 
 # Indicators with fewer cells than this are quicker to use written out.

@@ -16,8 +16,8 @@ from calmsm.engine.outcome import OutcomeModel
 from calmsm.engine.pipeline import Estimator
 from calmsm.engine.process import Fits, WeightModel
 from calmsm.engine.weights import case_weights
+from calmsm.models.columns import Gram
 from calmsm.models.glm import GLM
-from calmsm.models.gram import Gram
 from calmsm.models.regression import Regression
 from calmsm.panel.grid import Grid
 

@@ -3,13 +3,13 @@
 A curve steps at each of its group's event times. Place p on it is its value after p steps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.curves_sums import accumulated, covering
 from calmsm.engine.failure import Failure, Failures
 
 _EMPTY_GROUP = Failure("a group has no patients")
@@ -115,3 +115,34 @@ class CurveReplicates:
 def reciprocal(values: Floats) -> Floats:
     """With 0 for 0: nothing happens at a step where nobody is left."""
     return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
+
+
+def _exact_parts(values: Floats) -> Iterator[Floats]:
+    """Two vectors that add up to `values`, each rounded so that all its partial sums are exact."""
+    for _ in range(2):
+        pivot = np.ldexp(1.0, np.frexp(np.abs(values).sum())[1] + 2)
+        part = (values + pivot) - pivot
+        yield part
+        values = values - part
+
+
+def covering(values: Floats, first: Ints, past: Ints, size: int) -> Floats:
+    """At each place j below `size`, the sum of the values with `first <= j < past`."""
+    total = np.zeros(size + 1)
+    for part in _exact_parts(values):
+        total += np.cumsum(np.bincount(first, part, size + 1) - np.bincount(past, part, size + 1))
+    return total[:-1]
+
+
+def running_within(values: Floats, opening: Ints) -> Floats:
+    """At each place j, the sum of the values from `opening[j]` through j."""
+    total = np.zeros(len(values))
+    for part in _exact_parts(values):
+        through = np.cumsum(part)
+        total += through - (through - part)[opening]
+    return total
+
+
+def accumulated(steps: Floats) -> Floats:
+    """The sums of the first 0, 1, 2, ... steps, along the last axis."""
+    return np.concatenate([np.zeros((*steps.shape[:-1], 1)), np.cumsum(steps, axis=-1)], axis=-1)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.curves import Curve, reciprocal
-from calmsm.engine.curves_sums import accumulated, covering, running_within
+from calmsm.engine.curves import Curve, accumulated, covering, reciprocal, running_within
 
 
 class _Residual(NamedTuple):
@@ -158,7 +157,7 @@ def _terms(knots: _Knots, number: int) -> Iterator[list[tuple[Floats, _Path]]]:
         yield [(np.ones(len(places)), own), (-risk[places], survival)]
 
 
-def restricted_mean_slopes(curve: Curve, horizon: float, cluster: Ints) -> Floats:
+def restricted_mean_gradient(curve: Curve, horizon: float, cluster: Ints) -> Floats:
     """The derivative of the restricted mean in each cluster's case weight."""
     group = curve.group
     spans = np.diff(np.minimum(group.times, horizon), append=horizon)

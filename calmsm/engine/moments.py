@@ -6,7 +6,7 @@ import numpy as np
 
 from calmsm.arrays import Floats, Ints, consecutive, sum_by
 from calmsm.engine.restrictions import Block, History, Part, Restrictions, Written
-from calmsm.models.gram import row_blocks
+from calmsm.models.columns import row_blocks
 from calmsm.panel.grid import Tile
 
 _LARGEST_TILT = 300.0

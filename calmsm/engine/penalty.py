@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, consecutive, gather
-from calmsm.engine.coordinates import Coordinates
+from calmsm.engine.calibration import Coordinates
 from calmsm.engine.moments import block_gram
-from calmsm.engine.problem import WeightProblem
-from calmsm.engine.process import Terms
+from calmsm.engine.process import Terms, WeightProblem
 from calmsm.engine.restrictions import Restrictions
 
 # A term is zero throughout if centring, or K, leaves less than this share of its square.

@@ -3,11 +3,20 @@
 Arrays have a row for each replicate. The point estimate is the one in which every count is 1.
 """
 
+import pickle
+import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from calmsm.arrays import Floats, Ints
+import numpy as np
+
+from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.engine.failure import Failures
+
+_CELLS_IN_A_BATCH = 300_000
+_SMALLEST_BATCH, _LARGEST_BATCH = 5, 96
+_loaded = threading.local()
 
 
 class Weighting(Protocol):
@@ -57,3 +66,60 @@ class Pipeline:
         weights[list(failures)] = 1
         values, own = self.estimator.replicate(weights, counts)
         return values, {**own, **failures}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Enough to draw the same resamples again. A jackknife has a replicate for each group."""
+
+    kind: Literal["bootstrap", "jackknife"]
+    replicates: int
+    entropy: int
+
+    def counts(self, numbers: Iterable[int], cluster: Ints) -> Floats:
+        """How often each patient is in each of these replicates."""
+        size = int(cluster.max()) + 1
+        if self.kind == "jackknife":
+            group = np.random.default_rng(self.entropy).permutation(size) % self.replicates
+            return np.array([group != number for number in numbers], float)[:, cluster]
+        # A stream for each replicate, so that it does not matter which worker draws it.
+        draws = (
+            np.random.default_rng([self.entropy, n]).integers(size, size=size) for n in numbers
+        )
+        return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
+
+
+class Replicates(NamedTuple):
+    """A row per replicate; `reasons` says why one failed, and is empty for the others."""
+
+    values: tuple[Floats, ...]
+    reasons: list[str]
+
+
+def batch_size(pipeline: Pipeline) -> int:
+    """It depends on the data alone, so that rounding does not depend on the workers."""
+    rows = pipeline.weighting.rows
+    fewest = _SMALLEST_BATCH if rows <= _CELLS_IN_A_BATCH else 1
+    return int(np.clip(_CELLS_IN_A_BATCH // rows, fewest, _LARGEST_BATCH))
+
+
+def run_replicates(pipeline: Pipeline, scheme: Scheme, numbers: range) -> Replicates:
+    keep_freed_memory()
+    values, failures = pipeline.estimate(scheme.counts(numbers, pipeline.cluster))
+    reasons = [failures[m].reason if m in failures else "" for m in range(len(numbers))]
+    return Replicates(values, reasons)
+
+
+def pack(pipeline: Pipeline) -> np.ndarray:
+    """As one array, which joblib maps into local workers and Dask sends to each worker once."""
+    return np.frombuffer(pickle.dumps(pipeline, pickle.HIGHEST_PROTOCOL), np.uint8)
+
+
+def run_packed(token: str, packed: np.ndarray, scheme: Scheme, numbers: range) -> Replicates:
+    from threadpoolctl import ThreadpoolController
+
+    if getattr(_loaded, "token", None) != token:
+        _loaded.pipeline, _loaded.pools = pickle.loads(packed.data), ThreadpoolController()
+        _loaded.token = token
+    with _loaded.pools.limit(limits=1):
+        return run_replicates(_loaded.pipeline, scheme, numbers)

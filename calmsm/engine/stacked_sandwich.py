@@ -10,8 +10,7 @@ import numpy as np
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.moments import moments
 from calmsm.engine.penalty import term_means
-from calmsm.engine.problem import WeightProblem
-from calmsm.engine.process import Slopes
+from calmsm.engine.process import Slopes, WeightProblem
 from calmsm.engine.restrictions import Restrictions
 from calmsm.engine.weights import WeightEstimate
 

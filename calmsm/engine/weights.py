@@ -5,20 +5,22 @@ counts for each replicate.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints, consecutive
+from calmsm.arrays import Bools, Floats, Ints, consecutive, gather
 from calmsm.engine.calibration import Calibration, Guide, Solution, exact_coordinates
 from calmsm.engine.failure import Failure, Failures
-from calmsm.engine.initial import initial_weights, restrictions_at
+from calmsm.engine.moments import moments
 from calmsm.engine.penalty import Shrinkage, shrinkage
-from calmsm.engine.problem import WeightProblem
-from calmsm.engine.process import Fits, model_failures
-from calmsm.engine.restrictions import Restrictions
+from calmsm.engine.process import Fits, WeightProblem, model_failures
+from calmsm.engine.restrictions import History, Restrictions, Written
 
 NO_SOLUTION = Failure("the calibration has no solution")
+# Roughly a second's work, in multiplications for one Hessian summed over the trial solves.
+_BUDGET = 400_000_000
+_MOST_TRIALS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,3 +153,86 @@ class RefittedWeights:
     def weigh(self, counts: Floats) -> tuple[Floats, Failures]:
         found = estimate_weights(self.problem, counts[:, self.patients], self.warm)
         return row_weights(found, self.place), found.failures
+
+
+def restrictions_at(problem: WeightProblem, fits: Fits) -> Restrictions:
+    stabilisers = [process.log_stabiliser(fits) for process in problem.processes]
+    logs = [each for each in stabilisers if each is not None]
+    kept = np.exp(problem.grid.cumulate(sum(logs[1:], logs[0]))) if logs else None
+    history = History(problem.grid, problem.first_target, kept)
+    return Restrictions(history, [process.block(fits, history) for process in problem.processes])
+
+
+def initial_weights(
+    problem: WeightProblem, fits: Fits, counts: Floats, history: History
+) -> tuple[Floats, Bools | None]:
+    """W0, and the rows that were clipped."""
+    grid = problem.grid
+    logs = np.zeros((len(counts), len(grid)))
+    if problem.needs_denominators:
+        for process in problem.processes:
+            for log_factor in process.log_factors(fits).values():
+                logs += log_factor
+        grid.cumulate(logs)
+    elif history.kept is not None:
+        logs += np.log(history.kept)
+    if problem.supplied is not None:
+        logs += gather(problem.supplied.log_weights - logs, problem.supplied.anchor)
+    weights = np.exp(logs, out=logs)
+    # A patient left out of a resample may lie outside the domain of its fits.
+    if not np.isfinite(weights.sum()):
+        weights[counts[:, grid.patient] == 0] = 0
+    return weights, None if problem.truncate is None else _clip(problem, weights, counts)
+
+
+def _clip(problem: WeightProblem, weights: Floats, counts: Floats) -> Bools:
+    """In place, at quantiles of the reported rows, each repeated as its patient was drawn."""
+    assert problem.truncate is not None
+    copies = np.rint(counts[:, problem.grid.patient[problem.reported]]).astype(np.intp)
+    bounds = [
+        np.quantile(np.repeat(own[problem.reported], times), problem.truncate)
+        for own, times in zip(weights, copies)
+    ]
+    low, high = np.transpose(bounds)[:, :, None]
+    clipped = (weights < low) | (weights > high)
+    np.clip(weights, low, high, out=weights)
+    return clipped
+
+
+@np.errstate(all="ignore")
+def find_conflict(estimate: WeightEstimate, loadings: Floats, transform: Floats) -> list[int]:
+    """Restrictions that no positive weights meet together, the most strained first.
+
+    Restrictions are set aside, the least strained first, for as long as the rest still have
+    no solution. Unless the budget runs out, every one that is left is needed for the conflict.
+    They are those of the user's terms, whose K is K `loadings` and lambda `transform` lambda.
+    """
+    assert estimate.solution is not None
+    restrictions, case = estimate.restrictions, estimate.row_case
+    squares = np.einsum("ra,ra->a", moments(restrictions, case).gram[0] @ loadings, loadings)
+    strain = np.abs(transform @ estimate.solution.multipliers[0]) * np.sqrt(np.abs(squares))
+    base = estimate.initial * case / case.sum()
+    goal = restrictions.goal(estimate.case) @ loadings / case.sum()
+    matrix = cache(lambda: loadings.T @ restrictions.written())
+
+    def is_solved(chosen: list[int]) -> bool:
+        some = Restrictions(restrictions.history, [Written(matrix()[chosen])])
+        coordinates = exact_coordinates(some, case, consecutive([1] * len(chosen)))
+        return bool(Calibration(some, base, goal[:, chosen], coordinates).solve().solved[0])
+
+    untried: list[int] = np.argsort(np.nan_to_num(strain), kind="stable").tolist()
+    needed: list[int] = []
+    bite, spent = len(untried) // 2, 0
+    for _ in range(_MOST_TRIALS):
+        bite = max(min(bite, len(untried) // 2), 1)
+        rest = needed + untried[bite:]
+        spent += len(rest) ** 2 * base.size
+        if not untried or spent > _BUDGET:
+            break
+        if rest and not is_solved(rest):
+            untried = untried[bite:]
+        elif bite == 1:
+            needed.append(untried.pop(0))
+        else:
+            bite //= 2
+    return sorted(needed + untried, key=lambda restriction: -strain[restriction])

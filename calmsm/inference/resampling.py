@@ -11,8 +11,8 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.pipeline import Pipeline
-from calmsm.engine.replicates import (
+from calmsm.engine.pipeline import (
+    Pipeline,
     Replicates,
     Scheme,
     batch_size,

@@ -9,7 +9,7 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.checks.assignment import Remedies
 from calmsm.errors import AssignmentWarning, PortingWarning, VisitWarning
 from calmsm.messages import warn
-from calmsm.models.working_correlations import Clusters
+from calmsm.models.gee import Clusters
 from calmsm.panel.table import Table
 
 REMEDIES = Remedies("type='first'", "ipwpoint() on each patient's first row")

@@ -3,25 +3,79 @@
 Rows that are alike are pooled, and a fit is O(rows log rows).
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.models.gram import Gram
+from calmsm.models.columns import Gram
 from calmsm.models.newton import DRIFT, Settings, minimise
 from calmsm.models.patterns import CovariatePatterns
 from calmsm.models.regression import RegressionFit
-from calmsm.models.risk_sets import RiskSets, Terms, total_by
 
 _ABSORBED = 1e-9
 
 
-class Pooled(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class EfronTerms:
+    """Efron's method gives each of a time's d deaths a *term*, with a share of 0 to 1 - 1/d.
+
+    The term's risk set lacks that share of the dying, and its weight is their mean weight.
+    """
+
+    time: Ints
+    share: Floats
+    weight: Floats
+    # By event time: the weight of all who die.
+    dying: Floats
+
+    @classmethod
+    def of(cls, deaths: Ints, dying: Floats) -> "EfronTerms":
+        time = np.repeat(np.arange(len(deaths)), deaths)
+        size = deaths[time]
+        share = (np.arange(len(time)) - (np.cumsum(deaths) - deaths)[time]) / size
+        return cls(time, share, dying[time] / size, dying)
+
+    def totals(self, values: Floats, powers: int) -> list[Floats]:
+        """By event time, the sums of values, of values * share, of values * share**2, ..."""
+        sums = [np.bincount(self.time, values, len(self.dying))]
+        for _ in range(powers):
+            values = values * self.share
+            sums.append(np.bincount(self.time, values, len(self.dying)))
+        return sums
+
+
+class RiskSets:
+    """By event time, so that a term costs the same however many columns there are.
+
+    `at_risk` and `dying` sum the weighted relative risks times each column. With s a term's
+    share and S its sum of weighted risks, `jump[m]` sums weight * s**m / S over a time's terms,
+    and `bend[m]` sums weight * s**m / S**2. So `jump[0]` is the baseline hazard's jump.
+    """
+
+    def __init__(self, risk: Floats, at_risk: Floats, dying: Floats, terms: EfronTerms) -> None:
+        size = at_risk[0][terms.time] - terms.share * dying[0][terms.time]
+        hazard = terms.weight / size
+        self.risk, self.at_risk, self.dying = risk, at_risk[1:], dying[1:]
+        self.log_sizes = float(terms.weight @ np.log(size))
+        self.jump, self.bend = terms.totals(hazard, 1), terms.totals(hazard / size, 2)
+
+    def means(self, sums: list[Floats]) -> Floats:
+        """By event time, the terms' sums of columns, weighted as in `jump` or `bend`."""
+        return self.at_risk * sums[0] - self.dying * sums[1]
+
+
+def total_by(values: Floats, group: Ints, groups: int) -> Floats:
+    """As arrays.sum_by, without its checks, which cost more than the sums of a pooled fit."""
+    return np.array([np.bincount(group, row, groups) for row in values])
+
+
+class CoxWeights(NamedTuple):
     """One replicate: the weight of each kind of row, scaled so that the deaths' sum to 1."""
 
     weights: Floats
-    terms: Terms
+    terms: EfronTerms
 
 
 class Cox:
@@ -57,16 +111,16 @@ class Cox:
         self._gram = Gram(self.columns)
 
     @np.errstate(all="ignore")
-    def pool(self, case_weights: Floats, case_copies: Floats) -> list[Pooled]:
+    def pool(self, case_weights: Floats, case_copies: Floats) -> list[CoxWeights]:
         (case, time), size, pooled = self._deaths, len(self.times), []
         for weights, copies in zip(self.patterns.pool(case_weights), case_copies):
             weights = weights / weights[self.dead].sum()
             deaths = np.rint(np.bincount(time, copies[case], size)).astype(np.intp)
             dying = np.bincount(self.death_time, weights[self.dead], size)
-            pooled.append(Pooled(weights, Terms.of(deaths, dying)))
+            pooled.append(CoxWeights(weights, EfronTerms.of(deaths, dying)))
         return pooled
 
-    def risk_sets(self, params: Floats, pooled: Pooled) -> RiskSets:
+    def risk_sets(self, params: Floats, pooled: CoxWeights) -> RiskSets:
         risk, size = np.exp(params @ self.columns + self.offset), len(self.times)
         moments = self._moments * (pooled.weights * risk)
         change = total_by(moments, self.leave, size + 1) - total_by(moments, self.entry, size + 1)
@@ -87,7 +141,7 @@ class Cox:
         squares = sets.means(sets.bend) @ sets.at_risk.T - sets.means(sets.bend[1:]) @ sets.dying.T
         return self._gram(expected[None])[0] - squares
 
-    def solve(self, pooled: list[Pooled], start: Floats | None = None) -> RegressionFit:
+    def solve(self, pooled: list[CoxWeights], start: Floats | None = None) -> RegressionFit:
         size = len(self.columns)
         observed = [self.columns[:, self.dead] @ each.weights[self.dead] for each in pooled]
 
@@ -115,7 +169,7 @@ class Cox:
         return RegressionFit(found.params, converged, found.last_step, separated)
 
     @np.errstate(all="ignore")
-    def at_solution(self, fit: RegressionFit, pooled: list[Pooled]) -> tuple[Floats, Floats]:
+    def at_solution(self, fit: RegressionFit, pooled: list[CoxWeights]) -> tuple[Floats, Floats]:
         """The information per unit of `event_weight`, and the baseline hazard's jumps.
 
         The jumps are at `times`, where the columns are 0 and the offset is `centre`.

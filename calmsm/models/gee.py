@@ -1,14 +1,152 @@
 """A linear model with a working correlation within patients, estimated as R's geepack does."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.models.working_correlations import STRUCTURES, Clusters
 
-CORRELATIONS = ("independence", *STRUCTURES)
+_BLOCK_CELLS = 2_000_000
+# A cell of a Fourier transform costs about as much as this many pairs of rows.
+_PAIRS_A_CELL = 4
 _ITERATIONS = 100
+
+
+class Clusters:
+    """Rows sorted by patient and `wave`, the rank of their time."""
+
+    def __init__(self, patient: Ints, wave: Ints) -> None:
+        self.wave, self.waves = wave, int(wave.max()) + 1
+        self.is_first = np.append(True, patient[1:] != patient[:-1])
+        self.patient, self.starts = np.cumsum(self.is_first) - 1, np.flatnonzero(self.is_first)
+        self.sizes = np.diff(self.starts, append=len(patient))
+        self.pairs = int(self.sizes @ (self.sizes - 1)) // 2
+        # What one pass over the lags costs, counted in pairs.
+        self.work = min(self.pairs, _PAIRS_A_CELL * len(self.sizes) * self.waves)
+
+    def sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def by_wave(self, values: Floats) -> Iterator[Floats]:
+        """Blocks of patients by waves, with 0 where a patient has no row."""
+        edges = [*self.starts[:: max(_BLOCK_CELLS // self.waves, 1)], len(values)]
+        for rows in map(slice, edges[:-1], edges[1:]):
+            patient = self.patient[rows] - self.patient[rows.start]
+            block = np.zeros((patient[-1] + 1, self.waves))
+            block[patient, self.wave[rows]] = values[rows]
+            yield block
+
+    def lagged_products(self, values: Floats) -> Floats:
+        """For each lag from 1, the sum of products over the pairs that are so many waves apart."""
+        if self.work < self.pairs:
+            size = 1 << (2 * self.waves - 1).bit_length()
+            power = sum((np.abs(np.fft.rfft(b, size)) ** 2).sum(0) for b in self.by_wave(values))
+            return np.fft.irfft(power, size)[1 : self.waves]
+        totals, is_last = np.zeros(self.waves), np.roll(self.is_first, -1)
+        early = late = np.arange(len(values))
+        while (goes_on := ~is_last[late]).any():
+            early, late = early[goes_on], late[goes_on] + 1
+            np.add.at(totals, self.wave[late] - self.wave[early], values[early] * values[late])
+        return totals[1:]
+
+
+class Working(Protocol):
+    def solve(self, residuals: Floats, columns: Floats) -> Floats: ...
+
+
+class _Exchangeable:
+    def __init__(self, clusters: Clusters, weights: Floats) -> None:
+        self.clusters, self.weights = clusters, weights
+
+    def _products(self, values: Floats) -> float:
+        return float((self.clusters.sums(values) ** 2).sum() - values @ values)
+
+    def solve(self, residuals: Floats, columns: Floats) -> Floats:
+        alpha = self._products(self.weights * residuals) / self._products(self.weights)
+        shared = self.clusters.sums(columns) * alpha / (1 + (self.clusters.sizes - 1) * alpha)
+        return (columns - shared[:, self.clusters.patient]) / (1 - alpha)
+
+
+class _Autoregressive:
+    def __init__(self, clusters: Clusters, weights: Floats) -> None:
+        self.clusters, self.weights = clusters, weights
+        counts = clusters.lagged_products(weights)
+        self.lags = np.flatnonzero(counts > 1e-12 * counts.max()) + 1
+        self.counts = counts[self.lags - 1]
+        # Where the last search found the decay, and the next one starts.
+        self.bracket = (0.0, 0.0)
+
+    def solve(self, residuals: Floats, columns: Floats) -> Floats:
+        """The rows form a Markov chain, so the inverse joins each row to its neighbours only."""
+        totals = self.clusters.lagged_products(self.weights * residuals)[self.lags - 1]
+        gaps = np.diff(self.clusters.wave, prepend=0).clip(min=1)
+        carried = np.where(self.clusters.is_first, 0, self._best_decay(totals) ** gaps)
+        fresh = (columns - carried * np.roll(columns, 1, axis=1)) / (1 - carried**2)
+        return fresh - np.roll(carried * fresh, -1, axis=1)
+
+    def _best_decay(self, totals: Floats) -> float:
+        from scipy.optimize import brentq
+
+        def terms(alpha: float) -> tuple[Ints, Floats, Floats]:
+            """Without the lags at which the correlation has died away."""
+            reach = np.searchsorted(self.lags, 2 - 60 / np.log(max(abs(alpha), 1e-9)))
+            return self.lags[:reach], self.counts[:reach], totals[:reach]
+
+        def loss(alpha: float) -> float:
+            lags, counts, products = terms(alpha)
+            fitted = alpha**lags
+            return float(fitted @ (counts * fitted - 2 * products))
+
+        def slope(alpha: float) -> float:
+            lags, counts, products = terms(alpha)
+            return float((lags * alpha ** (lags - 1)) @ (counts * alpha**lags - products))
+
+        def is_bracketed() -> bool:
+            return slope(self.bracket[0]) < 0 < slope(self.bracket[1])
+
+        if not is_bracketed():
+            # Far lags flatten the loss near 0, so the grid is fine near 1.
+            grid = np.tanh(np.linspace(-7, 7, 281))
+            best = int(np.argmin([loss(alpha) for alpha in grid]))
+            self.bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+            if not is_bracketed():
+                return float(grid[best])
+        return float(brentq(slope, *self.bracket, xtol=1e-15))
+
+
+class _Unstructured:
+    def __init__(self, clusters: Clusters, weights: Floats) -> None:
+        self.clusters, self.weights = clusters, weights
+        self.counts = self._products(weights)
+        self.blocks: list[Ints] = []
+        for size in np.unique(clusters.sizes):
+            rows = clusters.starts[clusters.sizes == size, None] + np.arange(size)
+            self.blocks += np.array_split(rows, rows.size * size // _BLOCK_CELLS + 1)
+
+    def _products(self, values: Floats) -> Floats:
+        return np.sum([block.T @ block for block in self.clusters.by_wave(values)], axis=0)
+
+    def solve(self, residuals: Floats, columns: Floats) -> Floats:
+        matrix = self._products(self.weights * residuals) / np.where(self.counts, self.counts, 1)
+        np.fill_diagonal(matrix, 1)
+        solved = np.empty_like(columns)
+        for rows in self.blocks:
+            waves = self.clusters.wave[rows]
+            # Patients with the same visits share one inverse.
+            waves = waves[:1] if (waves == waves[0]).all() else waves
+            inverses = np.linalg.inv(matrix[waves[:, :, None], waves[:, None, :]])
+            solved[:, rows] = (inverses @ columns[:, rows].transpose(1, 2, 0)).transpose(2, 0, 1)
+        return solved
+
+
+STRUCTURES: dict[str, Callable[[Clusters, Floats], Working]] = {
+    "exchangeable": _Exchangeable,
+    "ar1": _Autoregressive,
+    "unstructured": _Unstructured,
+}
+CORRELATIONS = ("independence", *STRUCTURES)
 
 
 @dataclass(frozen=True, eq=False)

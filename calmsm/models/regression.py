@@ -8,8 +8,7 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
 from calmsm.models.binomial import Binomial
-from calmsm.models.gram import Gram, row_blocks
-from calmsm.models.grouped import Grouped
+from calmsm.models.columns import Gram, Grouped, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 from calmsm.models.patterns import CovariatePatterns

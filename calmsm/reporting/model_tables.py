@@ -10,7 +10,7 @@ from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats
 from calmsm.messages import listing
-from calmsm.models.basis import block_diagonal
+from calmsm.models.columns import block_diagonal
 from calmsm.models.regression import RegressionFit
 
 

@@ -9,8 +9,7 @@ import pandas as pd
 from calmsm.analysis.trial.compiler import BalanceTerms, TrialAnalysis, balance_terms
 from calmsm.arrays import Floats
 from calmsm.engine.trial.clones import Step
-from calmsm.engine.trial.estimate import TrialEstimate
-from calmsm.engine.trial.weights import Weigher
+from calmsm.engine.trial.estimate import TrialEstimate, Weigher
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable
 from calmsm.formula.terms import read_formula

@@ -6,8 +6,8 @@ from cohorts import DEATH, JOINT, PAPER_MSM, TREATMENT, close, read
 
 import calmsm
 from calmsm.analysis import regressors
-from calmsm.engine import calibration, moments, placed
-from calmsm.models.grouped import Grouped
+from calmsm.engine import calibration, moments, restrictions
+from calmsm.models.columns import Grouped
 from calmsm.panel import grid
 
 STABILISED = {**DEATH, "censoring_numerator": "~ a + factor(visit)"}
@@ -39,7 +39,7 @@ def everything(name):
 def test_sparse_visits_and_small_tiles_change_nothing(name, monkeypatch):
     expected = everything(name)[1]
     monkeypatch.setattr(regressors, "FEWEST_GROUPED_CELLS", 0)
-    monkeypatch.setattr(placed, "_PADDED_CELLS", 0)
+    monkeypatch.setattr(restrictions, "_PADDED_CELLS", 0)
     monkeypatch.setattr(calibration, "_MOST_WRITTEN_CELLS", 0)
     monkeypatch.setattr(moments, "_CELLS_IN_A_TILE", 150)
     monkeypatch.setattr(grid, "_NARROWEST_TILE", 150)

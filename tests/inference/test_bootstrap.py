@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.engine.replicates import Scheme
+from calmsm.engine.pipeline import Scheme
 
 QUIET = {"seed": 5, "progress": False}
 POOLED = {"formula": "event ~ a", "family": "binomial"}

@@ -13,7 +13,7 @@ from scipy.stats import norm
 import calmsm
 from calmsm import CalmsmError, DataError
 from calmsm.ipw import ipwpoint, ipwtm
-from calmsm.models.working_correlations import Clusters
+from calmsm.models.gee import Clusters
 
 R = json.loads((DATA / "ipw/models.json").read_text())
 CALL = {"numerator": "~ sex", "denominator": "~ sex + cd4.sqrt", "id": "id", "timevar": "day"}

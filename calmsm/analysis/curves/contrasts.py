@@ -8,7 +8,7 @@ import pandas as pd
 
 from calmsm.analysis.curves.tables import Reading, Tables
 from calmsm.arrays import Floats
-from calmsm.engine.curves_variance import restricted_mean_slopes
+from calmsm.engine.curves_variance import restricted_mean_gradient
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
 from calmsm.inference.intervals import check_alpha
 from calmsm.inference.scales import Scale
@@ -143,5 +143,5 @@ def _restricted_mean(tables: Tables, group: int, asked: Reading) -> tuple[Floats
     is_followed = tables.fitted.is_followed(group, horizon)
     estimate = np.where(is_followed, curve.restricted_mean(horizon), np.nan)
     if asked.replicates is None:
-        return estimate, restricted_mean_slopes(curve, horizon, tables.model.row_cluster)
+        return estimate, restricted_mean_gradient(curve, horizon, tables.model.row_cluster)
     return estimate, asked.replicates.restricted_means(group, horizon)

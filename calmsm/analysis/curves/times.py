@@ -7,7 +7,7 @@ import numpy as np
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.ties import tie_times
 from calmsm.arrays import Floats
-from calmsm.engine.curves_sums import covering
+from calmsm.engine.curves import covering
 from calmsm.errors import CalmsmError, ExtrapolationWarning
 from calmsm.messages import is_number, listing, warn
 

@@ -8,10 +8,9 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study, grid_places
 from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.arrays import Floats, sum_by
-from calmsm.engine.hazard_influence import RowClusters
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
-from calmsm.engine.sandwich import FullLeverage, cr3_influence, row_slopes
+from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, row_gradient
 from calmsm.engine.stacked_sandwich import influence
 from calmsm.errors import ConvergenceError, DataError
 from calmsm.inference.intervals import Inference
@@ -89,7 +88,7 @@ class EstimatedMSM:
                     f"{self.study.table.describe(rows)} alone, so it has no valid standard error. "
                     "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
                 ) from None
-        slopes = row_slopes(model, self.estimate, weights, observed=cov_type == "stacked")
+        slopes = row_gradient(model, self.estimate, weights, observed=cov_type == "stacked")
         analysis, found = self.study.analysis, self.study.estimate
         if cov_type == "robust" or analysis is None or found is None:
             return sum_by(slopes * weights, cluster, clusters)

@@ -8,7 +8,7 @@ import numpy as np
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.regime_curves import RegimeCurve, State
 from calmsm.arrays import Floats
-from calmsm.engine.hazard_influence import HazardInfluence
+from calmsm.engine.sandwich import HazardInfluence
 from calmsm.inference.resampling import Resampled
 from calmsm.models.cox import Cox
 
@@ -110,7 +110,7 @@ def _with_baselines(
                 slopes = above[cause].at(at) * up[at]
                 if below:
                     slopes += below[cause].at(at) * down[at]
-                influence += baseline.shares(slopes)
+                influence += baseline.influence(slopes)
             errors.append(np.sqrt(np.einsum("ct,ct->t", influence, influence)))
     return np.concatenate(errors)
 

@@ -19,8 +19,8 @@ from calmsm.errors import CalmsmError, ConvergenceError
 from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Resampled, resample
 from calmsm.messages import is_number
+from calmsm.models.columns import Gram
 from calmsm.models.glm import GLM
-from calmsm.models.gram import Gram
 from calmsm.models.regression import Regression
 
 _ROUNDING = 1e-10

@@ -16,9 +16,8 @@ from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.trial.entries import EntryPlan, plan_entries
 from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.interpolation import onto_grid
 from calmsm.limits import LimitError
-from calmsm.models.patterns import CovariatePatterns
+from calmsm.models.patterns import CovariatePatterns, onto_grid
 
 # With fewer distinct entries than this, a grid would save nothing.
 FEWEST_ON_A_GRID = 5_000

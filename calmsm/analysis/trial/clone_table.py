@@ -9,7 +9,7 @@ import pandas as pd
 
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS
 from calmsm.arrays import Ints
-from calmsm.engine.trial.weights import Clones
+from calmsm.engine.trial.clones import Clones
 from calmsm.messages import counted, listing
 from calmsm.panel.frame import Frame, column_names
 from calmsm.panel.storage import Stored, take_rows

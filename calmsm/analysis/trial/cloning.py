@@ -5,8 +5,7 @@ import numpy as np
 from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
 from calmsm.analysis.trial.records import TrialCohort
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.trial.clones import Arm, Rule, follow, walk
-from calmsm.engine.trial.weights import Clones
+from calmsm.engine.trial.clones import Arm, Clones, Rule, follow, walk
 from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values

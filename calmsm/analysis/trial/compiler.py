@@ -20,8 +20,7 @@ from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_pa
 from calmsm.analysis.weights.supplied import read_survey
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.process import WeightModel
-from calmsm.engine.trial.estimate import TrialProblem
-from calmsm.engine.trial.weights import Calibration
+from calmsm.engine.trial.estimate import StepCalibration, TrialProblem
 from calmsm.errors import DataError
 from calmsm.formula.design import build_design
 from calmsm.formula.evaluate import Evaluator
@@ -129,7 +128,7 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     evaluator.forget_columns()
 
     penalty = None if isinstance(spec.penalty, str) else spec.penalty or 0.0
-    calibration = Calibration({name: each.values for name, each in balanced.items()}, penalty)
+    calibration = StepCalibration({name: each.values for name, each in balanced.items()}, penalty)
     placed = {
         process: [_on_rows(each, len(table)) for each in fitted]
         for process, fitted in models.items()

@@ -8,8 +8,7 @@ import numpy as np
 from calmsm.analysis.trial.compiler import TrialAnalysis
 from calmsm.analysis.trial.refusals import refuse_trial_failure
 from calmsm.analysis.trial.study import TrialStudy
-from calmsm.engine.trial.estimate import estimate_trial
-from calmsm.engine.trial.weights import Calibration
+from calmsm.engine.trial.estimate import StepCalibration, estimate_trial
 
 
 def trial_variants(
@@ -18,7 +17,7 @@ def trial_variants(
     """By adjustment and kind of weights. The sample stands for its own."""
     own = study.trial
     terms = {process: each.values for process, each in own.balanced.items()}
-    calibrated = own.problem.calibration or Calibration(terms, None)
+    calibrated = own.problem.calibration or StepCalibration(terms, None)
     adjustments = {"treatment": {"treatment": own.problem.models["treatment"]}}
     if "censoring" in own.problem.models:
         adjustments["treatment and dropout"] = own.problem.models

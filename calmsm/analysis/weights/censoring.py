@@ -9,9 +9,9 @@ from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.weights.process_arguments import DropoutArguments
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
 from calmsm.arrays import Bools, Ints
-from calmsm.engine.placed import Placed
 from calmsm.engine.process import Terms, WeightModel
-from calmsm.engine.processes.dropout import STAYS, Dropout
+from calmsm.engine.processes.dropout import UNCENSORED, Dropout
+from calmsm.engine.restrictions import Placed
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable
 from calmsm.formula.terms import Predictor
@@ -86,7 +86,11 @@ def compile_dropout(
         submodel = build_submodel(role, component, [regressors], rows, case, visit)
         kinds = spread_patterns(submodel, covered, len(covered))
         at_baseline, on_grid = np.split(kinds, [follow.grid.patients])
-        return submodel, submodel.on_grid(follow.grid.previous(on_grid, at_baseline), STAYS), kinds
+        return (
+            submodel,
+            submodel.on_grid(follow.grid.previous(on_grid, at_baseline), UNCENSORED),
+            kinds,
+        )
 
     predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
     submodels, models = [], {}

@@ -15,10 +15,9 @@ from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.supplied import read_supplied, read_survey
 from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatment
 from calmsm.arrays import Floats
-from calmsm.engine.problem import WeightProblem
-from calmsm.engine.process import Process
+from calmsm.engine.process import Process, WeightProblem
 from calmsm.engine.processes.sizes import Sizes
-from calmsm.models.basis import block_diagonal
+from calmsm.models.columns import block_diagonal
 from calmsm.panel.followup import FollowUp, follow_up
 
 

@@ -9,8 +9,7 @@ from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Bools, Floats, Ints, consecutive
-from calmsm.engine.conflict import find_conflict
-from calmsm.engine.weights import NO_SOLUTION, WeightEstimate
+from calmsm.engine.weights import NO_SOLUTION, WeightEstimate, find_conflict
 from calmsm.errors import CalibrationError, CalmsmError, ConvergenceError, PositivityWarning
 from calmsm.messages import listing, warn
 from calmsm.models.regression import RegressionFit

@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm.analysis.learners.arguments import Learners
 from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
-from calmsm.engine.problem import Penalty
+from calmsm.engine.process import Penalty
 from calmsm.errors import CalmsmError
 from calmsm.formula.scope import Scope
 from calmsm.formula.terms import Formula, joint_scope

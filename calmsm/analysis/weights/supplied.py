@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.problem import Supplied
+from calmsm.engine.process import Supplied
 from calmsm.errors import DataError
 from calmsm.panel.followup import FollowUp
 from calmsm.panel.table import Table

@@ -17,9 +17,9 @@ from calmsm.analysis.weights.submodel import (
     spread_patterns,
 )
 from calmsm.arrays import Bools, Ints, consecutive
-from calmsm.engine.placed import Placed
 from calmsm.engine.process import Terms
 from calmsm.engine.processes.treatment import Treatment
+from calmsm.engine.restrictions import Placed
 from calmsm.errors import AssignmentWarning, CalmsmError, DataError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.placed import Placed
 from calmsm.engine.process import Fits, Process, Slopes, Terms, WeightModel
-from calmsm.engine.restrictions import Block, History, Part
-from calmsm.models.grouped import Grouped
+from calmsm.engine.restrictions import Block, History, Part, Placed
+from calmsm.models.columns import Grouped
 from calmsm.panel.grid import Grid, Tile
 
-STAYS = np.ones(1)
+UNCENSORED = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class Dropout(Process):
         """The numerator's chance of staying, by state; 1 where the state is not at risk."""
         if self.numerator is None or self.numerator_place is None:
             return None
-        staying = self.numerator.regression.log_density(fits[self.numerator.name], STAYS)
+        staying = self.numerator.regression.log_density(fits[self.numerator.name], UNCENSORED)
         probabilities = np.hstack([np.exp(staying), np.ones((len(staying), 1))])
         return probabilities.take(self.numerator_place, axis=1)
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, consecutive, gather
 from calmsm.engine.failure import Failure, Failures
-from calmsm.engine.placed import Placed
 from calmsm.engine.process import Fits, Process, Slopes, Terms, WeightModel
-from calmsm.engine.restrictions import Block, History, Part
+from calmsm.engine.restrictions import Block, History, Part, Placed
 from calmsm.panel.grid import Tile
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.models.gram import Gram
+from calmsm.models.columns import Gram
 from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
 
 # A spread below this share of a term's size is rounding, so the term is constant.

@@ -10,7 +10,7 @@ from trials import NAIVE, REGIMES, cohort, emulate, weighted_rows
 
 import calmsm
 from calmsm.analysis.msm import trial_regimes
-from calmsm.engine.replicates import Scheme
+from calmsm.engine.pipeline import Scheme
 from calmsm.engine.trial.estimate import estimate_trial
 
 DATA = cohort(patients=300).assign(site=lambda d: d["id"] % 30, w=lambda d: 1 + d["id"] % 3)

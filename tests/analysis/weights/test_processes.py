@@ -7,7 +7,7 @@ from cohorts import BOTH, LONG, cases, close, is_last, lagged, read, resample
 
 import calmsm
 from calmsm import CalmsmError, fit_msm, fit_weights
-from calmsm.engine.replicates import Scheme
+from calmsm.engine.pipeline import Scheme
 
 
 @pytest.fixture
