@@ -15,7 +15,7 @@ from calmsm.engine.pipeline import Pipeline
 from calmsm.errors import AlignmentWarning, CalmsmError, DataError, NoEstimateWarning
 from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.messages import listing, warn
-from calmsm.panel.other_frames import collect
+from calmsm.panel.frame import collect
 from calmsm.panel.table import sort_rows, warn_if_long
 
 _RETURNS = "a number, a list or array of numbers, a Series, a dict, or a fit with params"

@@ -10,8 +10,7 @@ from calmsm.errors import DataError
 from calmsm.messages import listing
 from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Family
-from calmsm.panel.cut_rows import warn_if_cut
-from calmsm.panel.stored_numbers import EXACT_INTEGERS
+from calmsm.panel.stored_values import EXACT_INTEGERS
 from calmsm.panel.table import Table
 from calmsm.panel.values import (
     Column,
@@ -21,6 +20,7 @@ from calmsm.panel.values import (
     as_numbers,
     level_text,
 )
+from calmsm.panel.visits import warn_if_cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
 def _codes_or_numbers(column: Numerals) -> Column:
     """Long labels, or "007" and "7", are different treatments; "1" and "1.0" are not."""
     labels, values = as_factor(column), np.asarray(column)
-    return labels if labels.doubt or (np.abs(values) >= EXACT_INTEGERS).any() else values
+    return labels if labels.caveat or (np.abs(values) >= EXACT_INTEGERS).any() else values
 
 
 def after_first_change(response: Response, table: Table, rows: Ints) -> tuple[Bools, Bools]:

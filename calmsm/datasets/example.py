@@ -6,7 +6,7 @@ from calmsm.api.fit_msm import fit_msm
 from calmsm.api.fit_weights import fit_weights
 from calmsm.api.msm_results import MSMResults
 from calmsm.api.weights import Weights
-from calmsm.datasets.paper import simulate_paper
+from calmsm.datasets.cohorts import simulate_paper
 
 
 def example() -> tuple[pd.DataFrame, Weights, MSMResults]:

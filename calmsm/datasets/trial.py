@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 from calmsm.arrays import Floats
-from calmsm.datasets.cohort import happens, stack_visits
+from calmsm.datasets.cohorts import happens, stack_visits
 from calmsm.messages import check_count
 
 # CD4 is recorded in tens and age in years, so that a risk is a finite sum.

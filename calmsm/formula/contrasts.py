@@ -10,8 +10,8 @@ from calmsm.arrays import Floats
 from calmsm.formula.factors import spelled, with_given_levels
 from calmsm.formula.registry import (
     BUILTINS,
+    CallMemory,
     Misuse,
-    State,
     as_tuple,
     builtin,
     learn,
@@ -31,7 +31,7 @@ SHORT_NAMES = ("treatment", "sum", "helmert", "poly", "SAS")
 
 
 @dataclass(frozen=True)
-class Contrast:
+class ContrastCoding:
     kind: str
     # The number of levels that the call states, or the levels themselves.
     size: Any = None
@@ -48,36 +48,36 @@ def _only_contrasts(contrasts: Any) -> None:
 
 
 @builtin("Treatment")
-def _patsy_treatment(reference: Any = None, *, base: Any = None) -> Contrast:
+def _patsy_treatment(reference: Any = None, *, base: Any = None) -> ContrastCoding:
     if reference is not None and base is not None:
         raise Misuse("Give reference or base, not both.")
-    return Contrast("treatment", reference=base if reference is None else reference)
+    return ContrastCoding("treatment", reference=base if reference is None else reference)
 
 
 @builtin("contr.treatment")
 def _treatment(
     n: Any = None, base: Any = None, contrasts: Any = True, *, reference: Any = None
-) -> Contrast:
+) -> ContrastCoding:
     """R's call starts with the number of levels. Without that, `base` is formulaic's: a label."""
     _only_contrasts(contrasts)
     if isinstance(n, str | bool) and base is None and reference is None:
         return _patsy_treatment(n)
     if n is None or reference is not None or isinstance(base, str):
         return replace(_patsy_treatment(reference, base=base), size=n)
-    return Contrast("treatment", n, position=base)
+    return ContrastCoding("treatment", n, position=base)
 
 
 @builtin("Poly", "contr.poly")
-def _polynomial(n: Any = None, scores: Any = None, contrasts: Any = True) -> Contrast:
+def _polynomial(n: Any = None, scores: Any = None, contrasts: Any = True) -> ContrastCoding:
     _only_contrasts(contrasts)
-    return Contrast("poly", n, scores=scores)
+    return ContrastCoding("poly", n, scores=scores)
 
 
 def _register(kind: str, *names: str) -> None:
     @builtin(*names)
-    def contrast(n: Any = None, contrasts: Any = True) -> Contrast:
+    def contrast(n: Any = None, contrasts: Any = True) -> ContrastCoding:
         _only_contrasts(contrasts)
-        return Contrast(kind, n)
+        return ContrastCoding(kind, n)
 
 
 _register("sum", "Sum", "contr.sum")
@@ -88,7 +88,7 @@ _register("SAS", "contr.SAS")
 
 @builtin("C")
 def _coded(
-    state: State,
+    state: CallMemory,
     object: Any,
     contrasts: Any = None,
     how_many: Any = None,
@@ -105,15 +105,15 @@ def _coded(
         contrasts = BUILTINS[contrasts].function()
     if contrasts is None and how_many is None and base is None and scores is None:
         return replace(factor, contrasts=None)
-    contrast = Contrast("treatment") if contrasts is None else contrasts
-    if not isinstance(contrast, Contrast):
+    contrast = ContrastCoding("treatment") if contrasts is None else contrasts
+    if not isinstance(contrast, ContrastCoding):
         raise Misuse(f"The contrasts must be one of {listing(CONTRASTS, 20, quote=False)}.")
     if base is not None:
-        if contrast != Contrast("treatment"):
+        if contrast != ContrastCoding("treatment"):
             raise Misuse("base goes with a bare contr.treatment.")
         contrast = _treatment(float(len(factor.levels)), base)
     if scores is not None:
-        if contrast != Contrast("poly"):
+        if contrast != ContrastCoding("poly"):
             raise Misuse("scores goes with a bare contr.poly.")
         contrast = _polynomial(scores=scores)
     if how_many is not None:
@@ -121,13 +121,13 @@ def _coded(
     return replace(factor, contrasts=learn(state, lambda: _settled(contrast, factor)))
 
 
-def _settled(contrast: Contrast, factor: Factor) -> Contrast:
+def _settled(contrast: ContrastCoding, factor: Factor) -> ContrastCoding:
     """With the reference as one of the factor's own levels."""
     count, size, reference = len(factor.levels), contrast.size, contrast.reference
     stated = len(size) if isinstance(size, tuple) else size
     if stated is not None and stated != count:
         # R would stop, so in contr.treatment(0) the number can only be a label.
-        if contrast != Contrast("treatment", stated) or stated not in factor.levels:
+        if contrast != ContrastCoding("treatment", stated) or stated not in factor.levels:
             raise Misuse(f"The contrasts are for {stated!r} levels, but the factor has {count}.")
         reference = stated
     if contrast.position is not None:
@@ -138,7 +138,7 @@ def _settled(contrast: Contrast, factor: Factor) -> Contrast:
 
 
 def coding(
-    levels: tuple[Level, ...], names: list[str], contrast: Contrast | None, reduced: bool
+    levels: tuple[Level, ...], names: list[str], contrast: ContrastCoding | None, reduced: bool
 ) -> tuple[Floats, list[str]]:
     """One row per column and one entry per level, and each column's suffix."""
     if not reduced:
@@ -146,7 +146,7 @@ def coding(
     if contrast is None:
         if levels == (False, True) and isinstance(levels[0], bool):
             return np.array([[0.0, 1.0]]), [""]
-        contrast = Contrast("treatment")
+        contrast = ContrastCoding("treatment")
     if contrast.kind == "treatment" or len(levels) < 2:
         if contrast.reference not in (None, *levels):
             raise Misuse(
@@ -160,7 +160,7 @@ def coding(
     return matrix[: contrast.columns], suffixes[: contrast.columns]
 
 
-def _from_formulaic(contrast: Contrast, names: list[str]) -> tuple[Floats, list[str]]:
+def _from_formulaic(contrast: ContrastCoding, names: list[str]) -> tuple[Floats, list[str]]:
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     options = {}

@@ -17,7 +17,7 @@ from calmsm.formula.registry import Misuse, numbers
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor, Term
 from calmsm.messages import listing
-from calmsm.panel.moments import date_texts
+from calmsm.panel.stored_values import date_texts
 from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
 

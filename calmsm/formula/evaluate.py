@@ -7,26 +7,20 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.errors import CalmsmError, FormulaWarning
-from calmsm.formula import (  # noqa: F401 (they register their functions)
-    bins,
-    crossing,
-    functions,
-    history,
-    maths,
-    patsy_splines,
-    restricted,
-    vectors,
-)
-from calmsm.formula.comparisons import COMPARISONS, check_labels_exist, decided_by_rounding
+from calmsm.formula import functions, history, splines, text  # noqa: F401 (they register built-ins)
 from calmsm.formula.contrasts import CONTRASTS, SHORT_NAMES
 from calmsm.formula.factors import like_the_fitted
-from calmsm.formula.foreign import call_foreign, read_constant
-from calmsm.formula.operators import BINARY, UNARY
-from calmsm.formula.outside import is_per_row, line_up
-from calmsm.formula.qualified import Qualified
-from calmsm.formula.registry import BUILTINS, Builtin, Misuse, State, is_column
-from calmsm.formula.rounding import warn_of_rounding
-from calmsm.formula.scope import Scope
+from calmsm.formula.foreign import call_foreign, is_per_row, line_up, read_constant
+from calmsm.formula.operators import (
+    BINARY,
+    COMPARISONS,
+    UNARY,
+    check_labels_exist,
+    decided_by_rounding,
+    warn_of_rounding,
+)
+from calmsm.formula.registry import BUILTINS, Builtin, CallMemory, Misuse, is_column
+from calmsm.formula.scope import Qualified, Scope
 from calmsm.formula.syntax import Node
 from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
@@ -53,7 +47,9 @@ _ADVICE = {
 class Evaluator:
     """Give `learned`, the `memory` of an earlier evaluator, to mean the same on new data."""
 
-    def __init__(self, table: Table, scope: Scope, learned: dict[str, State] | None = None) -> None:
+    def __init__(
+        self, table: Table, scope: Scope, learned: dict[str, CallMemory] | None = None
+    ) -> None:
         self.table = table
         self.scope = scope
         self.is_learning = learned is None
@@ -187,7 +183,7 @@ class Evaluator:
         values = [self.value(arg, as_list) for arg in node.args]
         return call_foreign(self.scope[name], state, *_split(values, node.keywords))
 
-    def _call_builtin(self, node: Node, entry: Builtin, state: State, as_list: bool) -> Any:
+    def _call_builtin(self, node: Node, entry: Builtin, state: CallMemory, as_list: bool) -> Any:
         names = entry.match(node.keywords)
         values = [self._argument(node, arg, name, as_list) for arg, name in zip(node.args, names)]
         args, keywords = _split(values, names)

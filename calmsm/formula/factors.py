@@ -1,21 +1,29 @@
-"""Functions that make a factor of one column, or reorder its levels."""
+"""Functions that make a factor of one column, reorder its levels, or cut it into intervals."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from calmsm import limits
+from calmsm.arrays import Floats, Ints
+from calmsm.formula.operators import snapped
 from calmsm.formula.registry import (
+    CallMemory,
     Declared,
     Misuse,
-    State,
     as_levels,
     as_tuple,
     builtin,
     is_column,
     learn,
+    numbers,
+    observed,
     switch,
     vector,
+    whole,
 )
 from calmsm.messages import listing
 from calmsm.panel.values import Column, Factor, Level, as_factor, as_level, is_missing, level_text
@@ -45,7 +53,7 @@ def _with_missing_level(factor: Factor) -> Factor:
     return replace(factor, codes=codes, levels=(*factor.levels, _MISSING))
 
 
-def _remembered(state: State, levels: tuple[Level, ...]) -> list[Level]:
+def _remembered(state: CallMemory, levels: tuple[Level, ...]) -> list[Level]:
     """The fit's levels first, so that labels and codes mean the same on new data."""
     learned = learn(state, lambda: levels)
     if learned is levels:
@@ -56,7 +64,7 @@ def _remembered(state: State, levels: tuple[Level, ...]) -> list[Level]:
 
 @builtin("factor")
 def _factor(
-    state: State,
+    state: CallMemory,
     x: Any,
     levels: Any = None,
     labels: Any = None,
@@ -94,14 +102,14 @@ def relabel(factor: Factor, labels: Any) -> Factor:
 
 
 @builtin("as.factor")
-def keep_or_make_factor(state: State, x: Any) -> Factor:
+def keep_or_make_factor(state: CallMemory, x: Any) -> Factor:
     if isinstance(x, Factor) and (isinstance(x, Declared) or not (x.is_text or x.is_logical)):
         return x
     return _factor(state, x)
 
 
 @builtin("droplevels")
-def _droplevels(state: State, x: Any) -> Any:
+def _droplevels(state: CallMemory, x: Any) -> Any:
     if not isinstance(x, Factor) or x.is_text or (x.is_logical and not isinstance(x, Declared)):
         return x
     return x.with_levels(_remembered(state, x.used_levels()))
@@ -109,13 +117,13 @@ def _droplevels(state: State, x: Any) -> Any:
 
 @builtin("ordered", "as.ordered")
 def _ordered(
-    state: State, x: Any, levels: Any = None, labels: Any = None, exclude: Any = np.nan
+    state: CallMemory, x: Any, levels: Any = None, labels: Any = None, exclude: Any = np.nan
 ) -> Factor:
     return _factor(state, x, levels, labels, exclude, ordered=True)
 
 
 @builtin("addNA", yields=True)
-def _add_na(state: State, x: Any, ifany: Any = False) -> Factor:
+def _add_na(state: CallMemory, x: Any, ifany: Any = False) -> Factor:
     factor = keep_or_make_factor(state, x)
     return (
         factor
@@ -124,12 +132,12 @@ def _add_na(state: State, x: Any, ifany: Any = False) -> Factor:
     )
 
 
-def with_given_levels(state: State, x: Any, levels: Any) -> Factor:
+def with_given_levels(state: CallMemory, x: Any, levels: Any) -> Factor:
     return keep_or_make_factor(state, x) if levels is None else _factor(state, x, levels)
 
 
 @builtin("relevel")
-def _relevel(state: State, x: Any, ref: Any) -> Factor:
+def _relevel(state: CallMemory, x: Any, ref: Any) -> Factor:
     factor = as_factor(vector(x))
     if is_column(ref) or len(as_tuple(ref)) != 1:
         raise Misuse("ref must be one level.")
@@ -154,7 +162,7 @@ def _reference(factor: Factor, ref: Any) -> Level:
     return factor.levels[factor.levels.index(level)]
 
 
-def like_the_fitted(column: Column, state: State) -> Column:
+def like_the_fitted(column: Column, state: CallMemory) -> Column:
     """A categorical keeps the fit's levels and order, though new data give it as plain values."""
     is_declared = isinstance(column, Factor) and not (column.is_text or column.is_logical)
     fitted = state.setdefault("categorical", column[np.arange(0)] if is_declared else None)
@@ -164,3 +172,92 @@ def like_the_fitted(column: Column, state: State) -> Column:
     if np.array_equal(codes < 0, is_missing(column)):
         return replace(fitted, codes=codes)
     return replace(column, is_text=False) if isinstance(column, Factor) else column
+
+
+@builtin("cut")
+def _cut(
+    state: CallMemory,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: Any = False,
+    right: Any = True,
+    dig_lab: Any = 3,
+    ordered_result: Any = False,
+) -> Any:
+    # The intervals can be compared either way, and order gives no factor other contrasts.
+    switch(ordered_result, "ordered_result")
+    closed_right, closed_end = switch(right, "right"), switch(include_lowest, "include.lowest")
+    edges, end = learn(state, lambda: _edges(x, breaks)), 0 if closed_right else -1
+
+    def locate(values: Floats) -> Ints:
+        codes = np.searchsorted(edges, values, side="left" if closed_right else "right") - 1
+        codes[codes >= len(edges) - 1] = -1
+        codes[closed_end & (values == edges[end])] = end % (len(edges) - 1)
+        return codes
+
+    codes = _located(state, x, edges if len(as_tuple(breaks)) > 1 else edges[:0], locate)
+    if labels is False:
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    for digits in range(whole(dig_lab, "dig.lab", 1, 17), 18):
+        texts = [f"{edge + 0:.{digits}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(texts)) == len(texts):
+            break
+    names = [f"({a},{b}]" if closed_right else f"[{a},{b})" for a, b in pairwise(texts)]
+    if closed_end:
+        names[end] = f"[{names[end][1:-1]}]"
+    factor = Factor(codes, tuple(names), ordered=True)
+    return factor if labels is None else relabel(factor, labels)
+
+
+def _located(state: CallMemory, x: Any, marks: Floats, locate: Callable[[Floats], Ints]) -> Ints:
+    values = numbers(vector(x))
+    codes = locate(values)
+    state["decided_by_rounding"] = codes != locate(snapped(values, marks))
+    return codes
+
+
+def _edges(x: Any, breaks: Any) -> Floats:
+    if is_column(breaks):
+        raise Misuse("breaks must be constants, such as c(0, 40, 65).")
+    if len(as_tuple(breaks)) == 1:
+        values = observed(x)
+        low, high = values.min(), values.max()
+        bins = whole(as_tuple(breaks)[0], "breaks", 2, limits.FACTOR_LEVELS)
+        margin = (high - low or abs(low) or 1) / 1000
+        edges = np.linspace(
+            *((low, high) if low < high else (low - margin, high + margin)), bins + 1
+        )
+        edges[[0, -1]] = low - margin, high + margin
+    else:
+        whole(len(breaks), "The number of breaks", 2, limits.SEQUENCE + 1)
+        edges = np.sort(numbers(breaks))
+    if not (edges[1:] > edges[:-1]).all():
+        raise Misuse("The breaks must be distinct numbers. Tied quantiles need unique().")
+    return edges
+
+
+@builtin("findInterval", yields=True)
+def _find_interval(
+    state: CallMemory,
+    x: Any,
+    vec: Any,
+    rightmost_closed: Any = False,
+    all_inside: Any = False,
+    left_open: Any = False,
+) -> Any:
+    edges = numbers(vec)
+    if is_column(vec) or np.isnan(edges).any() or (edges[1:] < edges[:-1]).any():
+        raise Misuse("vec must be constants in ascending order, such as c(40, 65).")
+    is_open, inside = switch(left_open, "left.open"), switch(all_inside, "all.inside")
+    closed_end = switch(rightmost_closed, "rightmost.closed")
+
+    def locate(values: Floats) -> Ints:
+        places = np.searchsorted(edges, values, side="left" if is_open else "right")
+        places[closed_end & (values == edges[0 if is_open else -1])] += 1 if is_open else -1
+        return places.clip(1, len(edges) - 1) if inside else places
+
+    if inside and len(edges) < 2:
+        raise Misuse("all.inside needs two numbers or more in vec.")
+    found = np.where(np.isnan(numbers(x)), np.nan, _located(state, x, edges, locate))
+    return found if is_column(x) else as_tuple(found)

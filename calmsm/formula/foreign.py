@@ -1,4 +1,4 @@
-"""Using the caller's own functions and constants in a formula."""
+"""Using the caller's own functions, constants and vectors in a formula."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,17 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from calmsm import limits
-from calmsm.formula.registry import Misuse, State, is_column
-from calmsm.formula.snapshot import FrozenCall, frozen
+from calmsm.errors import AlignmentWarning
+from calmsm.formula.registry import CallMemory, Misuse, is_column
+from calmsm.formula.scope import FrozenCall, frozen
+from calmsm.messages import warn
+from calmsm.panel.alignment import get_vector
 from calmsm.panel.columns import as_series, days, is_moment, read_column, read_level
+from calmsm.panel.table import Table
 from calmsm.panel.values import Column, Factor, as_factor, as_numbers, is_missing, take
 
 _VECTORS = (list, tuple, set, range, np.ndarray, pd.Series, pd.Index, ExtensionArray)
+_ORDERED = (list, tuple, range, np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 
 
 def read_constant(value: Any) -> Any:
@@ -35,7 +40,7 @@ def read_constant(value: Any) -> Any:
 
 
 def call_foreign(
-    function: Callable[..., Any], state: State, args: list[Any], keywords: dict[str, Any]
+    function: Callable[..., Any], state: CallMemory, args: list[Any], keywords: dict[str, Any]
 ) -> Any:
     """Call on pandas Series. A summary is remembered, and a column must be row by row."""
     if "summary" in state:
@@ -103,3 +108,26 @@ def _same(first: Column, second: Column) -> bool:
         return np.array_equal(as_factor(first).with_levels(second.levels).codes, second.codes)
     values = as_numbers(first)
     return values is not None and np.allclose(values, second, rtol=1e-12, atol=0, equal_nan=True)
+
+
+def is_per_row(value: Any, table: Table) -> bool:
+    is_flat = isinstance(value, _ORDERED) and getattr(value, "ndim", 1) == 1
+    return is_flat and len(value) == len(table.frame) > 1
+
+
+def line_up(value: Any, name: str, table: Table, state: CallMemory) -> Column:
+    """A Series goes by its index, and any other vector by the order of the data's rows."""
+    if "rows" not in state:
+        if not isinstance(value, pd.Series):
+            value = pd.Series(value, index=table.frame.index)
+        column = table.read(get_vector(table.frame, value, name))
+        state.update(rows=table.source, index=table.frame.index, column=column)
+    elif state["rows"] is not table.source:
+        fact = f"{name!r} is a vector from outside the data, with a value for each row of the fit"
+        remedy = "Add it to the data as a column, and fit again."
+        if not (
+            np.array_equal(state["rows"], table.source) and state["index"].equals(table.frame.index)
+        ):
+            raise Misuse(f"{fact}, so it has none for other rows. {remedy}")
+        warn(AlignmentWarning, f"{fact}. These rows are given the same values. {remedy}")
+    return state["column"]

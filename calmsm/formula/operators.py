@@ -1,26 +1,177 @@
 """R's operators. Arithmetic is in floats, and logic has three values: a missing one stays so."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats
-from calmsm.formula.comparisons import COMPARISONS, comparison, is_in
+from calmsm.arrays import Bools, Floats
+from calmsm.errors import FormulaWarning
 from calmsm.formula.registry import (
     Misuse,
+    as_levels,
+    as_tuple,
     elementwise,
+    is_column,
     numbers,
     vector,
     whole,
 )
+from calmsm.messages import listing, warn
 from calmsm.panel.values import (
     Column,
     Factor,
+    Numerals,
+    as_factor,
+    as_numbers,
+    comparable,
     is_missing,
     logical,
+    sorted_levels,
 )
+
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def warn_of_rounding(term: str, rows: str) -> None:
+    warn(
+        FormulaWarning,
+        f"{term} is decided by rounding error on {rows}, whose values all but equal what they are "
+        "compared with, as 0.1 + 0.2 and 0.3 do. R compares them exactly too. Round both sides "
+        "first, as in round(x, 6).",
+    )
+
+
+def all_but_equal(values: Floats, others: Floats) -> Bools:
+    """Different, but alike to 11 digits, or the same number in single and double precision."""
+    near = np.abs(values - others) < 1e-11 * np.abs(others)
+    near |= (values == others.astype(np.float32)) | (others == values.astype(np.float32))
+    # Whole numbers, such as long identifiers, are exact.
+    return near & (values != others) & ((values != np.floor(values)) | (others != np.floor(others)))
+
+
+def snapped(values: Floats, marks: Floats) -> Floats:
+    """Each value, or the one of the ascending `marks` that it all but equals."""
+    place, found = np.searchsorted(marks, values), values
+    for step in (-1, 0) if len(marks) else ():
+        mark = marks.take(place + step, mode="clip")
+        found = np.where(all_but_equal(values, mark), mark, found)
+    return found
+
+
+def comparison(function: Callable[..., Any]) -> Callable[..., Any]:
+    @elementwise
+    def compare(left: Column, right: Column) -> Factor:
+        first, second = _on_one_scale(vector(left), vector(right), function)
+        return logical(function(first, second), np.isnan(first) | np.isnan(second))
+
+    def apply(left: Any, right: Any) -> Any:
+        return compare(_read_like(left, right), _read_like(right, left))
+
+    return apply
+
+
+def _read_like(value: Any, other: Any) -> Any:
+    """Text read as a cell would be, so that it can meet a column of numbers or dates."""
+    if not (isinstance(value, str) and is_column(other)) or value in getattr(other, "levels", ()):
+        return value
+    level = as_levels([value])[0]
+    return value if level is None else level
+
+
+def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, Floats]:
+    if function in (operator.eq, operator.ne) and _are_codes(left, right):
+        left, right = as_factor(left), as_factor(right)
+        return _ranks(left, right, tuple(dict.fromkeys(left.levels + right.levels)))
+    if not (isinstance(left, Factor) or isinstance(right, Factor)):
+        return left, right
+    for factor in (left, right):
+        if isinstance(factor, Factor) and factor.ordered:
+            sides = as_factor(left), as_factor(right)
+            if all(
+                (side.with_levels(factor.levels).codes >= 0)[side.codes >= 0].all()
+                for side in sides
+            ):
+                return _ranks(*sides, factor.levels)
+    first, second = as_numbers(left), as_numbers(right)
+    if first is not None and second is not None:
+        # R compares a factor by its labels, which have 15 digits.
+        return np.where(np.isclose(first, second, rtol=5e-15, atol=0), second, first), second
+    left, right = as_factor(left), as_factor(right)
+    levels = tuple(dict.fromkeys(left.levels + right.levels))
+    if function in (operator.eq, operator.ne):
+        return _ranks(left, right, levels)
+    if not (left.is_text and right.is_text and all(isinstance(level, str) for level in levels)):
+        raise Misuse(f"The labels {listing(levels)} have no order. Use == or %in%.")
+    return _ranks(left, right, sorted_levels(levels))
+
+
+def _are_codes(*sides: Column) -> bool:
+    """Codes such as "007" meet each other, and text, by their labels."""
+    has_codes = any(isinstance(side, Numerals) for side in sides)
+    return has_codes and all(getattr(side, "levels", ()) for side in sides)
+
+
+def _ranks(left: Factor, right: Factor, levels: tuple[Any, ...]) -> tuple[Floats, Floats]:
+    return comparable(left.with_levels(levels)), comparable(right.with_levels(levels))
+
+
+def is_in(value: Any, options: Any) -> Any:
+    if is_column(options):
+        raise Misuse("The right side of %in% must be constants, such as c('a', 'b').")
+    wanted = {*as_levels(as_tuple(options)), *as_tuple(options)}
+
+    has_text = any(isinstance(cell, str) for cell in wanted)
+
+    def member(column: Column) -> Factor:
+        missing = is_missing(vector(column))
+        if isinstance(column, Factor) or (isinstance(column, Numerals) and has_text):
+            listed = tuple(level for level in wanted if level is not None and level == level)
+            found = as_factor(column).with_levels(listed).codes >= 0
+        else:
+            found = np.isin(column, _numbers_among(wanted))
+        return logical(found | missing) if None in wanted else logical(found, missing)
+
+    return elementwise(member)(value)
+
+
+def _numbers_among(cells: Iterable[Any]) -> Floats:
+    return np.unique([float(c) for c in cells if isinstance(c, bool | float) and c == c])
+
+
+def decided_by_rounding(symbol: str, left: Any, right: Any) -> Bools | None:
+    """The rows on which a comparison of numbers would change, were near numbers equal."""
+    if symbol == "%in%" and isinstance(left, np.ndarray):
+        marks = _numbers_among(as_tuple(right))
+        return np.isin(snapped(left, marks), marks) & ~np.isin(left, marks)
+    sides = left, right
+    if symbol == "%in%" or not all(isinstance(side, np.ndarray | float) for side in sides):
+        return None
+    first, second, compare = np.asarray(left), np.asarray(right), COMPARISONS[symbol]
+    return all_but_equal(first, second) & (compare(first, second) != compare(0, 0))
+
+
+def check_labels_exist(column: Any, options: Any) -> None:
+    """A comparison with labels that no row has is a misspelling, not a column of FALSE."""
+    if not is_column(column) or is_column(options):
+        return
+    cells = as_tuple(options)
+    known = getattr(column, "levels", ())
+    if set(known) & {*cells, *as_levels(cells)}:
+        return
+    has_text = any(isinstance(level, str) for level in as_levels(cells))
+    if has_text or as_numbers(column) is None:
+        holds = f"the labels {listing(known, 10)}" if known else "numbers"
+        raise Misuse(f"No row has {listing(cells)}: this column holds {holds}.")
 
 
 def arithmetic(function: Callable[..., Any]) -> Callable[..., Any]:

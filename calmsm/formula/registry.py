@@ -16,7 +16,7 @@ from calmsm.panel.values import Column, Factor, as_numbers, constant, sorted_lev
 
 F = TypeVar("F", bound=Callable[..., Any])
 # What a call learned from the data, so that it means the same on new data.
-State = dict[str, Any]
+CallMemory = dict[str, Any]
 _UNPAIRED = (
     "Several constants cannot be paired with a column. For membership, use %in%; if they are a "
     "value for each row, add them to the data as a column."
@@ -153,7 +153,7 @@ def observed(x: Any) -> Floats:
     return values
 
 
-def learn(state: State, compute: Callable[[], Any]) -> Any:
+def learn(state: CallMemory, compute: Callable[[], Any]) -> Any:
     if "learned" not in state:
         state["learned"] = compute()
     return state["learned"]

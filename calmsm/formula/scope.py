@@ -1,17 +1,25 @@
-"""The caller's own functions and constants, as they stood when a formula was read."""
+"""The caller's own functions, constants and frames, as they stood when a formula was read."""
 
-from types import ModuleType
+import copy
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from calmsm.formula.qualified import capture_column
-from calmsm.formula.snapshot import snapshot
 from calmsm.formula.syntax import Node
-from calmsm.messages import caller
+from calmsm.messages import caller, suggestion
+from calmsm.panel.frame import as_frame, get_series
+from calmsm.panel.table import Table
 
 Scope = dict[str, Any]
 _ABSENT = object()
+_VECTORS = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+_DEEPEST = 8
 
 
 def capture(tree: Node) -> Scope:
@@ -35,3 +43,123 @@ def capture(tree: Node) -> Scope:
             if found is not _ABSENT and not isinstance(found, ModuleType):
                 scope[node.value] = snapshot(found)
     return scope
+
+
+@dataclass(frozen=True, eq=False)
+class Qualified:
+    """`values` are those of the caller's frame, or None if `data` can only be the argument."""
+
+    node: Node
+    values: pd.Series | None
+
+    def check(self, table: Table) -> None:
+        name, owner = self.node.value, self.node.owner
+        if name not in table.names:
+            hint = suggestion(name, table.names) if self.values is None else ""
+            raise self.node.error(
+                f"The data have no column {name!r}.{hint or ' Add it to them before the fit.'}"
+            )
+        if self.values is not None and not agree(self.values, get_series(table.frame, name)):
+            raise self.node.error(
+                f"Column {name!r} of {owner!r} is not the same as that of the data. For the "
+                f"data's, write the name alone; for that of {owner!r}, add it to the data."
+            )
+
+
+def capture_column(node: Node, frame: Any) -> Qualified:
+    name, owner = node.value, node.owner
+    if not (isinstance(frame, Mapping) or hasattr(frame, "columns")):
+        if owner == "data":
+            return Qualified(node, None)
+        raise node.error(
+            f"There is no data frame {owner!r} where calmsm is called. Add the column to the data "
+            "if they lack it, and write its name without the data frame."
+        )
+    if isinstance(frame, Mapping):
+        if name not in frame:
+            raise node.error(f"{owner!r} has no column {name!r}.{suggestion(name, frame)}")
+        return Qualified(node, pd.Series(frame[name], copy=True))
+    return Qualified(node, get_series(as_frame(frame), name, f"{owner}${name}").copy())
+
+
+def agree(theirs: pd.Series, own: pd.Series) -> bool:
+    """Row for row, or by index where the data are some of the frame's rows."""
+
+    def same(values: pd.Series) -> bool:
+        left, right = values.reset_index(drop=True), own.reset_index(drop=True)
+        return left.equals(right) or left.astype(object).equals(right.astype(object))
+
+    if len(theirs) == len(own) and same(theirs):
+        return True
+    has_all = theirs.index.is_unique and own.index.isin(theirs.index).all()
+    return bool(has_all) and same(theirs.loc[own.index])
+
+
+def snapshot(value: Any, depth: int = 0) -> Any:
+    """A copy of a vector or a container. Other objects wait for `frozen`, as most go unused."""
+    if isinstance(value, str | int | float) or depth > _DEEPEST:
+        return value
+    if isinstance(value, _VECTORS):
+        return copy.deepcopy(value)
+    if type(value) in (list, tuple):
+        return type(value)(snapshot(cell, depth + 1) for cell in value)
+    if type(value) is dict:
+        return {key: snapshot(cell, depth + 1) for key, cell in value.items()}
+    return copy.copy(value) if isinstance(value, list | dict | set) else value
+
+
+def frozen(value: Any, seen: dict[int, Any] | None = None) -> Any:
+    """A copy of any object; of the caller's function, one with copies of what it reads."""
+    seen = {} if seen is None else seen
+    if id(value) in seen or isinstance(value, ModuleType | type):
+        return seen.get(id(value), value)
+    if isinstance(value, FunctionType):
+        return value if _is_installed(value) else _frozen_function(value, seen)
+    if isinstance(value, MethodType):
+        return MethodType(frozen(value.__func__, seen), frozen(value.__self__, seen))
+    if isinstance(value, partial):
+        return partial(frozen(value.func, seen), *frozen(value.args), **frozen(value.keywords))
+    try:
+        return copy.deepcopy(value)
+    except Exception:
+        # An open file or a lock has no copy. The fitted rows are still checked at each call.
+        return value
+
+
+def _is_installed(function: FunctionType) -> bool:
+    place = function.__code__.co_filename
+    package = str(function.__module__).partition(".")[0]
+    return (
+        "site-packages" in place or "dist-packages" in place or package in sys.stdlib_module_names
+    )
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _frozen_function(function: FunctionType, seen: dict[int, Any]) -> FunctionType:
+    space: dict[str, Any] = {"__name__": function.__module__}
+    cells = tuple(CellType() for _ in function.__closure__ or ())
+    twin = seen[id(function)] = FunctionType(function.__code__, space, closure=cells)
+    for name in (_names(function.__code__) | {"__package__"}) & function.__globals__.keys():
+        space[name] = frozen(function.__globals__[name], seen)
+    for cell, original in zip(cells, function.__closure__ or ()):
+        # An empty cell equals only another empty one.
+        if original != CellType():
+            cell.cell_contents = frozen(original.cell_contents, seen)
+    twin.__defaults__ = frozen(function.__defaults__)
+    twin.__kwdefaults__ = frozen(function.__kwdefaults__)
+    twin.__dict__.update(function.__dict__)
+    return twin
+
+
+class FrozenCall:
+    """A function as it stood. Pickles hold the original, as they find a function by its name."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.original, self.function = function, frozen(function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenCall, (self.original,)

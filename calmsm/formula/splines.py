@@ -1,4 +1,7 @@
-"""Splines and polynomials with R's knots and bases."""
+"""Splines and polynomials with the knots and bases of R, of rms and Hmisc, and of patsy.
+
+Restricted cubic splines follow Harrell's Regression Modeling Strategies, section 2.4.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +11,13 @@ import numpy as np
 from calmsm import limits
 from calmsm.arrays import Floats
 from calmsm.formula.registry import (
+    CallMemory,
     Misuse,
-    State,
+    as_tuple,
     builtin,
     is_column,
     learn,
+    number,
     numbers,
     observed,
     switch,
@@ -37,7 +42,7 @@ def where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Float
     return matrix
 
 
-def _knots(state: State, x: Any, df: Any, least: int, knots: Any, boundary: Any) -> Floats:
+def _knots(state: CallMemory, x: Any, df: Any, least: int, knots: Any, boundary: Any) -> Floats:
     """The boundary knots around the inner ones, of which there are `df - least` unless given."""
     if is_column(knots) or is_column(boundary):
         raise Misuse("Knots must be constants, such as c(3, 6).")
@@ -73,7 +78,7 @@ def _b_splines(knots: Floats, degree: int) -> Any:
     return BSpline([low] * (degree + 1) + inside + [high] * (degree + 1), coefficients, degree)
 
 
-def _off_the_boundary(state: State, knots: Floats, are_given: bool) -> Floats:
+def _off_the_boundary(state: CallMemory, knots: Floats, are_given: bool) -> Floats:
     """R 4.2's ns() stops at an inner knot on the upper boundary. Later versions move it."""
     low, inner, high = knots[0], knots[1:-1], knots[-1]
     if high not in inner:
@@ -94,7 +99,7 @@ def _off_the_boundary(state: State, knots: Floats, are_given: bool) -> Floats:
 
 @builtin("bs")
 def _bs(
-    state: State,
+    state: CallMemory,
     x: Any,
     df: Any = None,
     knots: Any = None,
@@ -114,7 +119,7 @@ def _bs(
 
 @builtin("ns")
 def _ns(
-    state: State,
+    state: CallMemory,
     x: Any,
     df: Any = None,
     knots: Any = None,
@@ -141,7 +146,7 @@ def _ns(
 
 
 @builtin("poly")
-def _poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False) -> Floats:
+def _poly(state: CallMemory, x: Any, degree: Any = 1, *, raw: Any = False) -> Floats:
     highest = whole(degree, "degree", 1, limits.POLYNOMIAL_DEGREE)
     if switch(raw, "raw"):
         return where_finite(x, highest, lambda v: v[:, None] ** np.arange(1, highest + 1))
@@ -169,3 +174,165 @@ def _recurrence(values: Floats, degree: int) -> list[tuple[float, ...]]:
         steps.append((centre, back, norm))
         before, current, back = current, following / norm, norm
     return steps
+
+
+def _given_knots(knots: Any) -> Floats:
+    if is_column(knots) or not np.isfinite(numbers(knots)).all():
+        raise Misuse("Knots must be finite constants, such as c(40, 55, 70).")
+    return numbers(knots)
+
+
+def _default_knots(state: CallMemory, values: Floats, count: int, tied: float) -> Floats:
+    if len(values) < 6:
+        raise Misuse("Knots cannot be placed among fewer than 6 values. Give them.")
+    distinct, repeats = np.unique(values, return_counts=True)
+    if len(distinct) - 2 <= count:
+        if len(distinct) - 2 < count:
+            state["caution"] = (
+                f"has {len(distinct) - 2} knots and not {count}, as in R: the column has only "
+                f"{len(distinct)} distinct values. Ask for fewer knots, or use factor()."
+            )
+        return distinct[1:-1]
+    tail = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
+    # An extreme value that many rows share, such as a dose of 0, gets a knot just inside it.
+    is_common = (repeats / len(values) >= tied) & (0 < tied < 1)
+    at_low, at_high = is_common[[0, -1]] & ~is_common[1:-1].any()
+    pinned = [distinct[1]] * int(at_low) + [distinct[-2]] * int(at_high)
+    rest = values[~(at_low & (values <= distinct[1])) & ~(at_high & (values >= distinct[-2]))]
+    rest, free = np.sort(rest), count - len(pinned)
+    if free == 1:
+        return np.array([*pinned, np.median(rest)])
+    places = quantiles(rest, np.linspace(0.5 if free == 2 else tail, 1 - tail, free))
+    if len(set(places)) < min(free, 3):
+        raise Misuse("So many values are tied that the default knots coincide. Give the knots.")
+    # In a small sample the outer knots are the fifth value from each end.
+    if len(rest) < 100 and not at_low:
+        places[0] = rest[4]
+    if len(rest) < 100 and not at_high:
+        places[-1] = rest[-5]
+    return np.array([*pinned, *places])
+
+
+@builtin("rcspline.eval", yields=True)
+def _rcspline(
+    state: CallMemory,
+    x: Any,
+    knots: Any = None,
+    nk: Any = None,
+    inclx: Any = False,
+    knots_only: Any = False,
+    type: Any = "ordinary",
+    norm: Any = 2,
+    rpm: Any = None,
+    pc: Any = False,
+    fractied: Any = 0.05,
+) -> Any:
+    if type != "ordinary" or switch(pc, "pc"):
+        raise Misuse("Only type = 'ordinary' and pc = FALSE are supported.")
+
+    def place() -> Floats:
+        if knots is None:
+            count = 5 if nk is None else whole(nk, "nk", 3, limits.SPLINE_COLUMNS)
+            return _default_knots(state, observed(x), count, number(fractied, "fractied"))
+        if nk not in (None, len(as_tuple(knots))):
+            state["caution"] = "takes its knots as given and ignores nk, as in R. Leave nk out."
+        return _given_knots(knots)
+
+    places = np.unique(learn(state, place))
+    if len(places) < 3:
+        raise Misuse("This needs 3 distinct knots or more. For so few values, use factor().")
+    if switch(knots_only, "knots.only"):
+        return as_tuple(places)
+    *_, before, last = places
+    unit = (1, last - before, (last - places[0]) ** (2 / 3))[whole(norm, "norm", 0, 2)]
+    linear = switch(inclx, "inclx")
+
+    def basis(values: Floats) -> Floats:
+        cubes = np.maximum((values[:, None] - places) / unit, 0) ** 3
+        # The last two cubes cancel each other one's curvature beyond the last knot.
+        share = (last - places[:-2]) / (last - before)
+        curved = cubes[:, :-2] - share * cubes[:, -2:-1] + (share - 1) * cubes[:, -1:]
+        return np.column_stack([values, curved]) if linear else curved
+
+    if rpm is not None:
+        x = np.where(np.isnan(numbers(x)), number(rpm, "rpm"), numbers(x))
+    return where_finite(x, len(places) - 2 + linear, basis)
+
+
+@builtin("rcs", yields=True)
+def _rcs(state: CallMemory, x: Any, parms: Any = 5.0) -> Any:
+    """`parms` is the number of knots, or the knots."""
+    if is_column(parms) or len(as_tuple(parms)) > 1:
+        return _rcspline(state, x, knots=parms, inclx=True)
+    (count,) = as_tuple(parms)
+    return numbers(vector(x)) if count == 0 else _rcspline(state, x, nk=count, inclx=True)
+
+
+@builtin("lsp", yields=True)
+def _linear_spline(x: Any, parms: Any) -> Floats:
+    places = _given_knots(parms)
+    return where_finite(
+        x, len(places) + 1, lambda v: np.column_stack([v, np.maximum(v[:, None] - places, 0)])
+    )
+
+
+@builtin("pol", yields=True)
+def _powers(x: Any, parms: Any = 2) -> Floats:
+    degree = whole(parms, "The degree", 2, limits.POLYNOMIAL_DEGREE)
+    return where_finite(x, degree, lambda values: values[:, None] ** np.arange(1, degree + 1))
+
+
+def _from_patsy(
+    state: CallMemory, name: str, columns: list[Floats], options: dict[str, Any]
+) -> Floats:
+    from patsy import mgcv_cubic_splines
+
+    finite = np.isfinite(np.column_stack(columns)).all(axis=1)
+    inside = [column[finite] for column in columns]
+
+    def memorize() -> Any:
+        transform = getattr(mgcv_cubic_splines, name)()
+        transform.memorize_chunk(*inside, **options)
+        transform.memorize_finish()
+        return transform
+
+    basis = np.asarray(learn(state, memorize).transform(*inside, **options))
+    matrix = np.full((len(finite), basis.shape[1]), np.nan)
+    matrix[finite] = basis
+    return matrix
+
+
+def _register_cubic(name: str) -> None:
+    @builtin(name)
+    def cubic(
+        state: CallMemory,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        lower_bound: Any = None,
+        upper_bound: Any = None,
+        constraints: Any = None,
+    ) -> Floats:
+        options = {
+            "df": None if df is None else whole(df, "df", 1, limits.SPLINE_COLUMNS),
+            "knots": knots,
+            "lower_bound": lower_bound,
+            "upper_bound": upper_bound,
+            "constraints": constraints,
+        }
+        values, width = numbers(vector(x)), options["df"] or len(as_tuple(knots))
+        whole(width, "The number of knots", 1, limits.SPLINE_COLUMNS)
+        limits.check_smooth("The spline", width, len(values))
+        return _from_patsy(state, name.upper(), [values], options)
+
+
+_register_cubic("cr")
+_register_cubic("cc")
+
+
+@builtin("te")
+def _tensor(state: CallMemory, *bases: Any, constraints: Any = None) -> Floats:
+    matrices = [numbers(basis).reshape(len(basis), -1) for basis in bases]
+    width = int(np.prod([float(matrix.shape[1]) for matrix in matrices]))
+    limits.check_smooth("te()", width, len(matrices[0]))
+    return _from_patsy(state, "TE", matrices, {"constraints": constraints})

@@ -1,14 +1,16 @@
-"""Functions that learn a few numbers from a column, and keep them for new data."""
+"""Functions that give constants: summaries of a column, kept for new data, and short vectors."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from calmsm import limits
 from calmsm.arrays import Floats
+from calmsm.formula.operators import BINARY
 from calmsm.formula.registry import (
+    CallMemory,
     Misuse,
-    State,
     as_tuple,
     builtin,
     is_column,
@@ -20,6 +22,7 @@ from calmsm.formula.registry import (
     vector,
     whole,
 )
+from calmsm.panel.values import Factor, as_factor, sorted_levels
 
 # Hyndman and Fan's (1996) constants for the quantiles of types 4 to 9.
 _PLOTTING = {4: (0, 1), 5: (0.5, 0.5), 6: (0, 0), 8: (1 / 3, 1 / 3), 9: (3 / 8, 3 / 8)}
@@ -63,7 +66,7 @@ def _mean(values: Floats) -> float:
 
 
 @builtin("mean")
-def _trimmed_mean(state: State, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
+def _trimmed_mean(state: CallMemory, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
     def compute() -> float:
         values, share = _known(x, na_rm), number(trim, "trim")
         if share >= 0.5:
@@ -75,7 +78,7 @@ def _trimmed_mean(state: State, x: Any, trim: Any = 0.0, na_rm: Any = True) -> A
 
 
 @builtin("weighted.mean", yields=True)
-def _weighted_mean(state: State, x: Any, w: Any, *, na_rm: Any = True) -> Any:
+def _weighted_mean(state: CallMemory, x: Any, w: Any, *, na_rm: Any = True) -> Any:
     def compute() -> float:
         weights = numbers(vector(w))[~np.isnan(numbers(x))]
         return float(np.average(_known(x, na_rm), weights=weights))
@@ -84,12 +87,12 @@ def _weighted_mean(state: State, x: Any, w: Any, *, na_rm: Any = True) -> Any:
 
 
 @builtin("median")
-def _median(state: State, x: Any, na_rm: Any = True) -> Any:
+def _median(state: CallMemory, x: Any, na_rm: Any = True) -> Any:
     return learn(state, lambda: float(np.median(_known(x, na_rm))))
 
 
 @builtin("var")
-def _variance(state: State, x: Any, *, na_rm: Any = True) -> Any:
+def _variance(state: CallMemory, x: Any, *, na_rm: Any = True) -> Any:
     def compute() -> float:
         values = _known(x, na_rm)
         return float(np.sum((values - _mean(values)) ** 2) / (len(values) - 1))
@@ -98,13 +101,13 @@ def _variance(state: State, x: Any, *, na_rm: Any = True) -> Any:
 
 
 @builtin("sd")
-def _sd(state: State, x: Any, na_rm: Any = True) -> Any:
+def _sd(state: CallMemory, x: Any, na_rm: Any = True) -> Any:
     return float(np.sqrt(_variance(state, x, na_rm=na_rm)))
 
 
 @builtin("quantile")
 def _quantile(
-    state: State,
+    state: CallMemory,
     x: Any,
     probs: Any = (0.0, 0.25, 0.5, 0.75, 1.0),
     na_rm: Any = True,
@@ -121,14 +124,14 @@ def _quantile(
 
 
 @builtin("IQR")
-def _iqr(state: State, x: Any, na_rm: Any = True, type: Any = 7) -> Any:
+def _iqr(state: CallMemory, x: Any, na_rm: Any = True, type: Any = 7) -> Any:
     low, high = _quantile(state, x, (0.25, 0.75), na_rm, type=type)
     return high - low
 
 
 def _register_pooled(name: str, function: Callable[[Floats], Any], by_row: str = "") -> None:
     @builtin(name)
-    def pooled(state: State, *values: Any, na_rm: Any = True) -> Any:
+    def pooled(state: CallMemory, *values: Any, na_rm: Any = True) -> Any:
         if by_row and len(values) > 1 and any(map(is_column, values)):
             raise Misuse(f"{name}() gives one number for all rows. For each row's, use {by_row}.")
         return learn(state, lambda: function(np.hstack([_known(v, na_rm) for v in values])))
@@ -141,7 +144,7 @@ _register_pooled("range", lambda values: (float(values.min()), float(values.max(
 
 
 @builtin("scale")
-def _scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Any:
+def _scale(state: CallMemory, x: Any, center: Any = True, scale: Any = True) -> Any:
     def measure() -> tuple[float, float]:
         values = observed(x)
         middle = _mean(values) if center is True else number(center or 0.0, "center")
@@ -157,13 +160,102 @@ def _scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Any:
 
 
 @builtin("center")
-def _center(state: State, x: Any) -> Any:
+def _center(state: CallMemory, x: Any) -> Any:
     return _scale(state, x, scale=False)
 
 
 @builtin("standardize")
-def _standardize(state: State, x: Any) -> Any:
+def _standardize(state: CallMemory, x: Any) -> Any:
     """patsy's spelling, which divides by n and not n - 1."""
     return _scale(
         state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std() or 1.0)
     )
+
+
+def _checked(length: int) -> None:
+    if length > limits.CONSTANTS:
+        raise Misuse(f"This has {length:,} constants; the limit is {limits.CONSTANTS:,}.")
+
+
+@builtin("c")
+def _combine(*values: Any) -> Any:
+    given = [value for value in values if value is not None]
+    if len(given) == 1 and isinstance(given[0], np.ndarray):
+        return vector(given[0])
+    if any(map(is_column, given)):
+        raise Misuse("c() takes constants, not columns.")
+    _checked(sum(len(as_tuple(value)) for value in given))
+    return tuple(cell for value in given for cell in as_tuple(value))
+
+
+@builtin("seq")
+def _seq(from_: Any = None, to: Any = None, by: Any = None, length_out: Any = None) -> Any:
+    first = 1.0 if from_ is None else number(from_, "from")
+    step = 1.0 if by is None else number(by, "by")
+    if length_out is None:
+        if to is None and by is None:
+            return BINARY[":"](1.0, first)
+        last = 1.0 if to is None else number(to, "to")
+        if by is None or first == last:
+            return BINARY[":"](first, last)
+        span = np.floor(np.float64(last - first) / step + 1e-10)
+        steps = whole(span, "The number of steps", 0, limits.SEQUENCE)
+        return as_tuple(
+            np.clip(first + step * np.arange(steps + 1), min(first, last), max(first, last))
+        )
+    places = np.arange(whole(length_out, "length.out", 1, limits.SEQUENCE))
+    if to is None:
+        return as_tuple(first + step * places)
+    if from_ is None:
+        return as_tuple(number(to, "to") - step * places[::-1])
+    if by is not None:
+        raise Misuse("Give three of from, to, by and length.out, not all four.")
+    return as_tuple(np.linspace(first, number(to, "to"), len(places)))
+
+
+@builtin("seq_len", yields=True)
+def _seq_len(length_out: Any) -> Any:
+    return _seq(length_out=length_out)
+
+
+@builtin("rep", yields=True)
+def _rep(x: Any, times: Any = 1, *, each: Any = 1) -> Any:
+    cells = _constants(x, "rep")
+    rounds, copies = (whole(v, name, 1) for v, name in ((times, "times"), (each, "each")))
+    whole(len(cells) * rounds * copies, "The length", 1, limits.SEQUENCE)
+    return tuple(cell for cell in cells for _ in range(copies)) * rounds
+
+
+@builtin("rev", yields=True)
+def _rev(x: Any) -> Any:
+    return _constants(x, "rev")[::-1]
+
+
+@builtin("sort", yields=True)
+def _sort(x: Any, decreasing: Any = False) -> Any:
+    cells = [cell for cell in _constants(x, "sort") if cell == cell]
+    rank = {level: place for place, level in enumerate(sorted_levels(cells))}
+    return tuple(sorted(cells, key=rank.__getitem__, reverse=switch(decreasing, "decreasing")))
+
+
+@builtin("unique", yields=True)
+def _unique(x: Any) -> Any:
+    return tuple(dict.fromkeys(_constants(x, "unique")))
+
+
+def _constants(x: Any, name: str) -> tuple[Any, ...]:
+    if is_column(x):
+        raise Misuse(f"{name}() takes constants: on a column it would run across patients.")
+    return as_tuple(x)
+
+
+@builtin("levels", yields=True)
+def _levels(state: CallMemory, x: Any) -> Any:
+    if not isinstance(x, Factor) or x.is_text:
+        raise Misuse("This is not a factor, so it has no levels. Write levels(factor(x)).")
+    return learn(state, lambda: as_factor(x).levels)
+
+
+@builtin("nlevels", yields=True)
+def _nlevels(state: CallMemory, x: Any) -> float:
+    return float(len(_levels(state, x)))

@@ -1,13 +1,36 @@
-"""Functions of text. They work on a column's distinct labels."""
+"""Functions that change, test or join labels. They work on a column's distinct values."""
 
+import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from calmsm import limits
 from calmsm.arrays import Ints
-from calmsm.formula.registry import Misuse, builtin, elementwise, text, vector, whole
-from calmsm.panel.collation import collation_key
-from calmsm.panel.values import Column, Factor, Level, as_factor, level_text, logical, sorted_levels
+from calmsm.formula.registry import (
+    Misuse,
+    as_column,
+    builtin,
+    elementwise,
+    is_column,
+    switch,
+    text,
+    vector,
+    whole,
+)
+from calmsm.panel.values import (
+    Column,
+    Factor,
+    Level,
+    as_factor,
+    collation_key,
+    level_text,
+    logical,
+    sorted_levels,
+)
 
 
 def r_text(level: Level) -> str:
@@ -37,7 +60,7 @@ def _as_character(x: Column) -> Factor:
     return Factor(factor.with_levels(levels).codes, tuple(levels), is_text=True)
 
 
-def _labels(x: Column) -> tuple[Factor, list[str]]:
+def _text_labels(x: Column) -> tuple[Factor, list[str]]:
     factor = _few_labels(x)
     if not all(isinstance(level, str) for level in factor.levels):
         raise Misuse(
@@ -49,7 +72,7 @@ def _labels(x: Column) -> tuple[Factor, list[str]]:
 
 def _rewritten(x: Any, change: Callable[[str], str]) -> Any:
     def rewrite(column: Column) -> Factor:
-        factor, names = _labels(column)
+        factor, names = _text_labels(column)
         return labelled(factor.codes, [change(name) for name in names])
 
     return elementwise(rewrite)(x)
@@ -57,7 +80,7 @@ def _rewritten(x: Any, change: Callable[[str], str]) -> Any:
 
 def _tested(x: Any, holds: Callable[[str], bool]) -> Any:
     def test(column: Column) -> Factor:
-        factor, names = _labels(column)
+        factor, names = _text_labels(column)
         return logical(factor.spread([holds(name) for name in names]) == 1, factor.codes < 0)
 
     return elementwise(test)(x)
@@ -87,3 +110,75 @@ def _starts_with(x: Any, prefix: Any) -> Any:
 @builtin("endsWith", yields=True)
 def _ends_with(x: Any, suffix: Any) -> Any:
     return _tested(x, lambda name: name.endswith(text(suffix, "suffix")))
+
+
+def _factors(columns: tuple[Any, ...]) -> list[Factor]:
+    lengths = [len(column) for column in columns if is_column(column)]
+    return [as_factor(vector(as_column(column, *lengths[:1]))) for column in columns]
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > limits.LABELS:
+        raise limits.LimitError(
+            f"{name}() would have {count:,} combinations; the limit is {limits.LABELS:,}. "
+            "Cross fewer or coarser factors."
+        )
+
+
+def _combinations(name: str, factors: list[Factor]) -> tuple[Ints, list[tuple[Level, ...]]]:
+    """Those that occur, the first factor varying slowest, and each row's place among them."""
+    known = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
+    codes = np.zeros(known.sum(), dtype=np.int64)
+    for factor in factors:
+        codes, found = pd.factorize(codes * len(factor.levels) + factor.codes[known], sort=True)
+        _check_count(name, len(found))
+    example, places = np.empty(len(found), dtype=int), np.full(len(known), -1)
+    example[codes], places[known] = np.flatnonzero(known), codes
+    return places, list(zip(*([f.levels[code] for code in f.codes[example]] for f in factors)))
+
+
+def _named(codes: Ints, cells: list[tuple[Level, ...]], sep: str) -> Factor:
+    names = tuple(sep.join(map(level_text, cell)) for cell in cells)
+    if len(set(names)) < len(names):
+        raise Misuse("Two combinations would share a label. Pass another sep, such as sep = ':'.")
+    return Factor(codes, names)
+
+
+@builtin("interaction")
+def _interaction(
+    *columns: Any, sep: Any = ".", drop: Any = False, lex_order: Any = False
+) -> Factor:
+    direction = 1 if switch(lex_order, "lex.order") else -1
+    factors = _factors(columns)[::direction]
+    if switch(drop, "drop"):
+        codes, cells = _combinations("interaction", factors)
+    else:
+        sizes = [len(factor.levels) for factor in factors]
+        _check_count("interaction", math.prod(sizes))
+        each = np.array([factor.codes for factor in factors])
+        joined = np.ravel_multi_index(tuple(np.maximum(each, 0)), sizes)
+        codes = np.where((each < 0).any(axis=0), -1, joined)
+        cells = list(product(*(factor.levels for factor in factors)))
+    return _named(codes, [cell[::direction] for cell in cells], text(sep, "sep"))
+
+
+@builtin("strata")
+def _strata(*columns: Any) -> Factor:
+    """The factor that strata() is in an interaction."""
+    return _named(*_combinations("strata", _factors(columns)), ", ")
+
+
+@builtin("paste", yields=True)
+def _paste(*columns: Any, sep: Any = " ") -> Any:
+    if not any(map(is_column, columns)):
+        lengths = [len(column) for column in columns if isinstance(column, tuple)]
+        pasted = _paste(*(as_column(v, max(lengths, default=1)) for v in columns or [""]), sep=sep)
+        names = tuple(pasted.levels[code] if code >= 0 else np.nan for code in pasted.codes)
+        return names if len(names) > 1 else names[0]
+    codes, cells = _combinations("paste", _factors(columns))
+    return labelled(codes, [text(sep, "sep").join(map(r_text, cell)) for cell in cells])
+
+
+@builtin("paste0", yields=True)
+def _paste0(*columns: Any) -> Any:
+    return _paste(*columns, sep="")

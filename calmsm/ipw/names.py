@@ -6,8 +6,7 @@ import pandas as pd
 
 from calmsm.errors import DataError, FormulaError
 from calmsm.formula.parser import parse
-from calmsm.formula.qualified import agree
-from calmsm.formula.scope import capture
+from calmsm.formula.scope import agree, capture
 from calmsm.panel.frame import Frame, column_names, get_series
 from calmsm.panel.table import sort_rows
 

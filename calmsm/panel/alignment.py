@@ -8,8 +8,7 @@ import pandas as pd
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import AlignmentWarning, DataError
 from calmsm.messages import warn
-from calmsm.panel.frame import Frame, column_names
-from calmsm.panel.storage import take_rows
+from calmsm.panel.frame import Frame, column_names, take_rows
 
 _ATTRIBUTE = "calmsm"
 
@@ -63,10 +62,10 @@ def get_vector(frame: Frame, source: Any, argument: str) -> pd.Series:
                 "index, or .to_numpy() if its values are in the data's row order."
             )
         matched = source.reindex(frame.index)
-    if doubt := _doubt(frame, source, matched):
+    if caveat := _sign_of_mismatch(frame, source, matched):
         warn(
             AlignmentWarning,
-            f"{argument} was matched to the data by its index, but {doubt}. If the data were "
+            f"{argument} was matched to the data by its index, but {caveat}. If the data were "
             "filtered, sorted or merged and then renumbered, as by reset_index(), rows get the "
             "values of other rows. Make it a column of the data before that step, and pass its "
             "name; or, if the match is right, pass .loc[data.index].to_numpy().",
@@ -74,7 +73,7 @@ def get_vector(frame: Frame, source: Any, argument: str) -> pd.Series:
     return matched.rename(argument)
 
 
-def _doubt(frame: Frame, source: pd.Series, matched: pd.Series) -> str | None:
+def _sign_of_mismatch(frame: Frame, source: pd.Series, matched: pd.Series) -> str | None:
     if matched.dtype.kind not in "iuf":
         return None
     given = matched.to_numpy(float, na_value=np.nan)

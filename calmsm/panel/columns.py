@@ -1,4 +1,4 @@
-"""Reading one pandas column, of any dtype, as floats or a factor."""
+"""Reading one pandas column, of any dtype, as floats, as a factor or as patient identifiers."""
 
 import math
 import numbers
@@ -10,10 +10,18 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Ints
-from calmsm.errors import DataError
-from calmsm.panel.labels import Describe, check_labels, doubt_about, doubt_about_codes
-from calmsm.panel.moments import days, is_moment
-from calmsm.panel.stored_numbers import EXACT_INTEGERS, is_single, read_number, read_numbers
+from calmsm.errors import CodingWarning, DataError
+from calmsm.messages import listing, warn
+from calmsm.panel.frame import Stored
+from calmsm.panel.labels import Describe, check_labels, codes_caveat, factor_caveat
+from calmsm.panel.stored_values import (
+    EXACT_INTEGERS,
+    days,
+    is_moment,
+    is_single,
+    read_number,
+    read_numbers,
+)
 from calmsm.panel.values import (
     Column,
     Factor,
@@ -24,6 +32,8 @@ from calmsm.panel.values import (
     logical,
     sorted_levels,
 )
+
+_EXACT_SINGLES = 2**24
 
 
 def read_level(value: Any) -> Level | None:
@@ -70,12 +80,12 @@ def read_column(series: pd.Series, describe: Describe) -> Column:
     read = [read_level(level) for level in factor.levels]
     if any(isinstance(level, str) for level in read):
         factor = factor.with_levels(sorted_levels(factor.levels))
-        return replace(factor, doubt=doubt_about(series.name, factor, False))
+        return replace(factor, caveat=factor_caveat(series.name, factor, False))
     values = factor.spread([float(level or 0) for level in read])
     if not any(isinstance(level, str) for level in factor.levels):
         return values
     labels = factor.with_levels(sorted(factor.levels, key=_by_value))
-    return Numerals.of(values, replace(labels, doubt=doubt_about_codes(series.name, labels)))
+    return Numerals.of(values, replace(labels, caveat=codes_caveat(series.name, labels)))
 
 
 def _by_value(numeral: Level) -> tuple[Decimal, str]:
@@ -128,7 +138,7 @@ def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
     factor = replace(factor, ordered=bool(series.cat.ordered)).without_lookalikes()
     check_labels(series.name, factor, describe, declared=True)
     has_numbers = any(isinstance(cell, numbers.Real) for cell in cells)
-    return replace(factor, doubt=doubt_about(series.name, factor, has_numbers))
+    return replace(factor, caveat=factor_caveat(series.name, factor, has_numbers))
 
 
 def _factor(codes: Ints, cells: list[Any]) -> Factor:
@@ -175,3 +185,60 @@ def as_series(column: Column) -> pd.Series:
         labels = np.array([*map(level_text, column.levels), None], dtype=object)
         return pd.Series(labels[column.codes])
     return pd.Series(pd.Categorical.from_codes(column.codes, column.levels, column.ordered))
+
+
+def read_patients(name: Any, stored: Stored, describe: Describe) -> tuple[Ints, pd.Index]:
+    """Each row's code, and the labels in ascending order."""
+    series = without_dictionary(stored.series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+        return _number_integers(series.to_numpy(), stored.dtype)
+    if series.dtype.kind == "f":
+        exact = _EXACT_SINGLES if is_single(series) else EXACT_INTEGERS
+        patient, ids = pd.factorize(read_numbers(series), sort=True)
+        _check_digits(name, ids, exact)
+    elif series.dtype.kind in "iumM":
+        patient, ids = pd.factorize(series, sort=True)
+    else:
+        patient, ids = _number_labels(name, series, describe)
+    if (missing := patient < 0).any():
+        raise DataError(
+            f"Column {name!r} is missing on {describe(missing)}. "
+            "Fill in the patient, or remove those rows."
+        )
+    return patient, pd.Index(ids)
+
+
+def _number_integers(labels: Ints, dtype: Any) -> tuple[Ints, pd.Index]:
+    if not (labels[1:] >= labels[:-1]).all():
+        patient, ids = pd.factorize(labels, sort=True)
+        return patient, pd.Index(ids, dtype)
+    starts = np.append(0, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
+    patient = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(labels)))
+    return patient, pd.Index(labels[starts], dtype)
+
+
+def _number_labels(name: Any, series: pd.Series, describe: Describe) -> tuple[Ints, pd.Index]:
+    codes, cells = distinct_cells(series)
+    tidy = pd.Index([str(cell).strip() for cell in cells], dtype=object)
+    is_twin = tidy.duplicated(keep=False) & (tidy != "")
+    labels = pd.Series(cells, dtype=object).where(tidy != "")
+    if is_twin.any():
+        raise DataError(
+            f"Column {name!r} has labels that differ only by spaces or type: "
+            f"{listing(labels[is_twin])}, on {describe(np.append(is_twin, False)[codes])}. "
+            "Make them agree with .astype(str).str.strip()."
+        )
+    place, ids = pd.factorize(labels, sort=True)
+    return np.append(place, -1)[codes], ids
+
+
+def _check_digits(name: Any, ids: Any, exact: int) -> None:
+    if (np.abs(ids) > exact).any():
+        warn(
+            CodingWarning,
+            f"Column {name!r} holds labels above {exact:,} as floats, which have lost their last "
+            "digits, so several patients may share one. Read it as text or integers, as with "
+            f"dtype={{{name!r}: str}}.",
+        )

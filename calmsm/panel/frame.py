@@ -1,7 +1,8 @@
-"""The user's data, held so that neither side sees the other's later changes."""
+"""The user's data, of any library, held so that neither side sees the other's later changes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,122 @@ import pandas as pd
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing, suggestion
-from calmsm.panel.other_frames import collect, hold_foreign
-from calmsm.panel.storage import Stored, hold
+
+_FIRST_ROWS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A column by position, which `load` converts to pandas when it is first used."""
+
+    cells: Any
+    load: Callable[[Any], pd.Series] | None = None
+    # The user's type, if `series` has a narrower one.
+    dtype: Any = None
+
+    @cached_property
+    def series(self) -> pd.Series:
+        return self.cells if self.load is None else self.load(self.cells)
+
+    def restore(self, rows: Ints | None = None) -> pd.Series:
+        series = self.series if rows is None else take_rows(self.series, rows)
+        return series if self.dtype is None else series.astype(self.dtype)
+
+
+def take_rows(series: pd.Series, rows: Ints) -> pd.Series:
+    return pd.Series(series.array.take(rows), dtype=series.dtype, name=series.name, copy=False)
+
+
+def hold(series: pd.Series) -> Stored:
+    """A copy: even under copy-on-write, a column may share its memory with a numpy array."""
+    dtype, name = series.dtype, series.name
+    if isinstance(dtype, np.dtype):
+        values = series.to_numpy()
+        if (narrow := _narrow(values)) is not None:
+            return Stored(pd.Series(narrow, name=name, copy=False), dtype=dtype)
+        copy = values.astype(dtype.newbyteorder("="))
+        return Stored(pd.Series(copy, dtype=copy.dtype, name=name, copy=False))
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":
+        import pyarrow  # type: ignore[import-untyped]
+
+        chunks = series.array.__arrow_array__().chunks
+        return Stored(pd.Series(pyarrow.concat_arrays(chunks), dtype=dtype, name=name))
+    return Stored(pd.Series(series.array.copy(), name=name, copy=False))
+
+
+def _narrow(values: np.ndarray) -> np.ndarray | None:
+    """Whole numbers in the smallest type that holds them; None if there is none smaller."""
+    if values.dtype.kind not in "iuf":
+        return None
+    for part in (values[:_FIRST_ROWS], values):
+        least, most = float(part.min(initial=0)), float(part.max(initial=0))
+        fitting = [kind for kind in (np.int8, np.int16, np.int32) if _holds(kind, least, most)]
+        if not fitting or np.dtype(fitting[0]).itemsize >= values.itemsize:
+            return None
+        narrow = part.astype(fitting[0])
+        if values.dtype.kind == "f" and not (narrow == part).all():
+            return None
+    return narrow
+
+
+def _holds(kind: Any, least: float, most: float) -> bool:
+    return np.iinfo(kind).min <= least and most <= np.iinfo(kind).max
+
+
+def collect(data: Any) -> Any:
+    """A narwhals frame in memory; or a pandas frame, if that is what lies beneath."""
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise DataError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
+    eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return eager.to_pandas() if eager.implementation.is_pandas_like() else eager
+
+
+def hold_foreign(series: Any) -> Stored:
+    """Plain numbers and times may share a numpy array's memory, so they are copied at once.
+
+    No other type can change, and each is converted only if the analysis uses it.
+    """
+    import narwhals as nw
+
+    dtype, name = series.dtype, series.name
+    if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+        values = series.fill_null(0).to_numpy()
+        if series.null_count():
+            values = pd.arrays.IntegerArray(values, series.is_null().to_numpy())
+        return hold(pd.Series(values, name=name, copy=False))
+    if dtype.is_float() or dtype in (nw.Datetime, nw.Duration):
+        column = pd.Series(series.to_numpy(), name=name, copy=False)
+        if zone := getattr(dtype, "time_zone", None):
+            column = column.dt.tz_localize("UTC").dt.tz_convert(zone)
+        return hold(column)
+    if dtype == nw.Object:
+        # Results must pickle, which a polars column of Python objects does not.
+        return Stored(_cells(series))
+    return Stored((name, series.to_native()), _convert)
+
+
+def _convert(named: tuple[str, Any]) -> pd.Series:
+    import narwhals as nw
+
+    name, native = named
+    series = nw.from_native(native, series_only=True).alias(name)
+    if series.implementation.is_pyarrow():
+        return pd.Series(pd.arrays.ArrowExtensionArray(native), name=name)
+    if series.dtype == nw.Enum:
+        levels = series.dtype.categories
+        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True), name=name)
+    if series.dtype == nw.Boolean and not series.null_count():
+        return pd.Series(series.to_numpy(), name=name)
+    return _cells(series)
+
+
+def _cells(series: Any) -> pd.Series:
+    # As Python objects, long integers and decimals stay exact, and pyarrow is not needed.
+    cells = np.fromiter(series.to_list(), dtype=object, count=len(series))
+    return pd.Series(cells, dtype=object, name=series.name, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +139,7 @@ class Frame:
     # Columns that the analysis reads without their rounding errors.
     tidied: dict[Any, pd.Series] = field(default_factory=dict)
     # The columns that have drawn a warning, which each does once.
-    doubted: set[Any] = field(default_factory=set)
+    warned_about: set[Any] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.index)

@@ -89,7 +89,7 @@ def _words(factor: Factor) -> list[str]:
     return [v for v in factor.used_levels() if isinstance(v, str) and not is_numeral(v)]
 
 
-def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None:
+def factor_caveat(name: Any, factor: Factor, has_value_labels: bool) -> str | None:
     """Why a factor may be a measurement with some values in words, if it may.
 
     `has_value_labels` is whether it is a categorical with true numbers among its categories.
@@ -131,7 +131,7 @@ def doubt_about(name: Any, factor: Factor, has_value_labels: bool) -> str | None
     )
 
 
-def doubt_about_codes(name: Any, numerals: Factor) -> str | None:
+def codes_caveat(name: Any, numerals: Factor) -> str | None:
     """Why text that is all numbers should perhaps not be used as numbers, if there is a reason."""
     spellings: dict[Decimal, set[str]] = {}
     for level in numerals.levels:

@@ -12,13 +12,17 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, ClusteringWarning, CodingWarning, DataError
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.alignment import get_vector, mark_origin
-from calmsm.panel.columns import distinct_cells, read_column, read_level
-from calmsm.panel.frame import Frame, as_frame, column_names
-from calmsm.panel.moments import days, is_duration, is_moment
-from calmsm.panel.patients import read_patients
-from calmsm.panel.rounding import merge_near_times, nearest_time, other_ends
-from calmsm.panel.storage import take_rows
-from calmsm.panel.stored_numbers import read_numbers
+from calmsm.panel.columns import distinct_cells, read_column, read_level, read_patients
+from calmsm.panel.frame import Frame, as_frame, column_names, take_rows
+from calmsm.panel.stored_values import (
+    days,
+    is_duration,
+    is_moment,
+    merge_near_times,
+    nearest_time,
+    other_ends,
+    read_numbers,
+)
 from calmsm.panel.values import Column, Factor, as_numbers, comparable
 
 _ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
@@ -117,7 +121,7 @@ class Table:
         )
 
     def column(self, name: Any, argument: str | None = None) -> Column:
-        """With the `argument` that takes it as it was read, a doubtful column draws a warning."""
+        """Given the `argument` that takes it as it was read, the column warns of any caveat."""
         if pd.api.types.is_hashable(name) and name in self.columns:
             column = self.columns[name]
         else:
@@ -129,9 +133,9 @@ class Table:
                 self.columns[name] = column
         if not (argument and isinstance(column, Factor)):
             return column
-        if column.doubt and name not in self.frame.doubted:
-            self.frame.doubted.add(name)
-            warn(CodingWarning, column.doubt)
+        if column.caveat and name not in self.frame.warned_about:
+            self.frame.warned_about.add(name)
+            warn(CodingWarning, column.caveat)
         return column
 
     def holds_dates(self, name: Any) -> bool:

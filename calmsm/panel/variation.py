@@ -1,17 +1,24 @@
-"""How a column varies: by patient, with the schedule, with treatment, or freely."""
+"""How a column varies: by patient, with the schedule, with treatment history, or freely."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.panel.table import Table
-from calmsm.panel.treatment_history import Rows, is_made_from_treatment
 from calmsm.panel.values import Column, Factor, comparable
 
 _LAGS_TRIED = 3
 _FIRST_ROWS = 2_000
+_LONGEST_WINDOW = 6
+_LEAST_PATIENTS = 5
+# Most guesses fail on the first few patients, and a right one seldom needs all to show it.
+_FEW_PATIENTS, _MANY_PATIENTS = 100, 5_000
+_MANY_ROWS = 50_000
 
 
 def group_values(values: Floats, group: Ints) -> Floats:
@@ -107,3 +114,119 @@ def _is_dose_summary(table: Table, values: Floats, dose: Floats) -> bool:
             if np.std(known[:, 0] - fitted) <= 1e-3 * np.std(known[:, 0]):
                 return True
     return False
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`position` counts a patient's rows from 0. `is_dose` is whether treatment is continuous."""
+
+    values: Floats
+    treatment: Floats
+    patient: Ints
+    position: Ints
+    is_dose: bool
+
+    def head(self, rows: int) -> "Rows":
+        parts = (self.values, self.treatment, self.patient, self.position)
+        values, treatment, patient, position = (part[:rows] for part in parts)
+        return Rows(values, treatment, patient, position, self.is_dose)
+
+    def lag(self, values: Floats, steps: int) -> Floats:
+        return np.where(self.position >= steps, np.roll(values, steps), np.nan)
+
+
+# A guess gives what is to be explained, and the columns that should explain it.
+Guess = Callable[[Rows], tuple[Floats, list[Floats]]]
+
+
+def is_made_from_treatment(rows: Rows) -> bool:
+    starts = np.append(np.flatnonzero(rows.position == 0), len(rows.position))
+    enough = min(_MANY_PATIENTS, max(int(np.searchsorted(starts, _MANY_ROWS)), _FEW_PATIENTS))
+    few, many = (rows.head(starts[: n + 1][-1]) for n in (_FEW_PATIENTS, enough))
+    reaching = np.bincount(rows.position)
+    depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
+    return any(
+        all(_holds(part, guess, convincingly=False) for part in (few, many))
+        and any(_holds(part, guess, convincingly=True) for part in (many, rows))
+        for guess in _guesses(depth, rows.is_dose)
+    )
+
+
+def _guesses(depth: int, is_dose: bool) -> Iterator[Guess]:
+    for steps in range(depth + 1):
+        yield partial(_lags, lags=[steps])
+    for steps in range(1, min(depth, _LONGEST_WINDOW) + 1):
+        yield partial(_lags, lags=list(range(steps + 1)))
+        yield partial(_running_sum, lags=list(range(steps + 1)))
+    if not is_dose:
+        yield _update
+    yield _running_mean
+
+
+def _lags(rows: Rows, lags: list[int]) -> tuple[Floats, list[Floats]]:
+    return rows.values, [rows.lag(rows.treatment, steps) for steps in lags]
+
+
+def _running_sum(rows: Rows, lags: list[int]) -> tuple[Floats, list[Floats]]:
+    return rows.values - rows.lag(rows.values, 1), _lags(rows, lags)[1]
+
+
+def _update(rows: Rows) -> tuple[Floats, list[Floats]]:
+    """Such as "ever treated", or the length of the current course."""
+    before = rows.lag(rows.values, 1)
+    # A column that follows from its own past alone, as a baseline covariate does, is none.
+    if _is_function(rows.values, [before], rows.patient, convincingly=False):
+        return np.zeros(len(before)), [before]
+    return rows.values, [before, *_lags(rows, [0, 1])[1]]
+
+
+def _running_mean(rows: Rows) -> tuple[Floats, list[Floats]]:
+    total = pd.Series(rows.treatment).groupby(rows.patient).cumsum().to_numpy()
+    mean = total / (rows.position + 1)
+    first = rows.treatment[np.arange(len(total)) - rows.position]
+    later = np.where(rows.position > 0, total - first, np.nan) / np.maximum(rows.position, 1)
+    return rows.values, [mean, rows.lag(mean, 1), later]
+
+
+def _holds(rows: Rows, guess: Guess, convincingly: bool) -> bool:
+    with np.errstate(invalid="ignore"):
+        values, columns = guess(rows)
+    test = _is_linear if rows.is_dose else _is_function
+    return test(values, columns, rows.patient, convincingly)
+
+
+def _known(values: Floats, columns: list[Floats]) -> Bools:
+    return np.logical_and.reduce([np.isfinite(column) for column in (values, *columns)])
+
+
+def _is_function(values: Floats, columns: list[Floats], patient: Ints, convincingly: bool) -> bool:
+    known = _known(values, columns)
+    values, patient, group = values[known], patient[known], np.zeros(known.sum(), dtype=np.intp)
+    for column in columns:
+        codes, distinct = pd.factorize(column[known])
+        group = pd.factorize(group * len(distinct) + codes)[0]
+    example = np.zeros(group.max(initial=0) + 1, dtype=np.intp)
+    example[group] = np.arange(len(group))
+    if not len(values):
+        return not convincingly
+    # A file may hold the column to six digits.
+    tolerance = 1e-5 * np.ptp(values) + 1e-12 * np.abs(values).max()
+    if (np.abs(values - values[example[group]]) > tolerance).any():
+        return False
+    if not convincingly:
+        return True
+    # Agreement within one patient, or only on the usual value, shows nothing.
+    is_unusual = np.abs(values - np.median(values)) > tolerance
+    is_shared = np.bincount(group, patient != patient[example[group]])[group] > 0
+    witnesses = len(pd.unique(patient[is_unusual & is_shared]))
+    return witnesses >= _LEAST_PATIENTS and is_shared[is_unusual].mean() > 0.5
+
+
+def _is_linear(values: Floats, columns: list[Floats], patient: Ints, convincingly: bool) -> bool:
+    known = _known(values, columns)
+    if known.sum() <= 2 * len(columns) + _LEAST_PATIENTS or np.ptp(values[known]) == 0:
+        return not convincingly
+    both = np.column_stack([column[known] for column in (values, *columns)])
+    both -= both.mean(axis=0)
+    fitted = both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0], rcond=None)[0]
+    return bool(np.std(both[:, 0] - fitted) <= 1e-3 * np.std(both[:, 0]))

@@ -9,10 +9,9 @@ import pandas as pd
 from calmsm.arrays import Bools, Ints
 from calmsm.errors import CodingWarning, DataError
 from calmsm.messages import listing, warn
-from calmsm.panel.equal_visits import EqualVisits
+from calmsm.panel.equal_visits import EqualVisits, read_times
 from calmsm.panel.frame import Frame
 from calmsm.panel.table import Table, sort_rows
-from calmsm.panel.time_scale import read_times
 from calmsm.panel.values import Factor, as_numbers, level_text
 
 

@@ -1,19 +1,27 @@
-"""Numbering the visits, and dealing with gaps."""
+"""Numbering the visits, and finding gaps, empty padding and rows that are not visits."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calmsm.arrays import Bools, Ints
-from calmsm.errors import DataError
-from calmsm.messages import listing
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import DataError, VisitWarning
+from calmsm.messages import listing, warn
+from calmsm.panel.columns import distinct_cells, read_level
+from calmsm.panel.stored_values import read_numbers
 from calmsm.panel.table import Table
+from calmsm.panel.values import Column, comparable
+from calmsm.panel.variation import is_constant_within
 
 GAPS = ("raise", "censor", "renumber")
 _USUAL_VISITS = 100
 _FIRST_ROWS = 10_000
+_LEAST_ROWS = 5
+# A time is off the schedule if fewer than this share of the patients still followed have it.
+_RARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,3 +123,110 @@ def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
         "each patient's rows as consecutive visits. If the rows were cut at events or changes of "
         "treatment, make equal visits with calmsm.split_followup()."
     )
+
+
+def find_padding(
+    table: Table, treatment: Collection[Any], covariates: Collection[Any], flags: Collection[Any]
+) -> Bools:
+    """A patient's trailing rows on which nothing that varies over time was recorded.
+
+    With a treatment model only the columns of the formulas count. Without one there is no
+    column that a visit must have, so all of the frame's columns do.
+    """
+    empty = ~table.is_first
+    for name in treatment:
+        empty &= _is_blank(table, name)
+    visit = None
+    if not treatment:
+        covariates = table.frame.columns.drop_duplicates(keep=False)
+    for name in covariates:
+        if not empty.any():
+            return empty
+        if name in (table.id, table.time, *flags, *treatment):
+            continue
+        if visit is None:
+            visit = pd.factorize(table.times)[0] + 1
+        codes = _codes(table, name)
+        if not (is_constant_within(codes, table.patient) or is_constant_within(codes, visit)):
+            empty &= np.isnan(codes)
+    if not treatment and empty.any():
+        empty &= np.logical_or.reduce([_is_blank(table, name) for name in covariates])
+    recorded = np.bincount(table.patient, ~empty)[table.patient]
+    return empty & (table.earlier(~empty) == recorded)
+
+
+def _is_blank(table: Table, name: Any) -> Bools:
+    dtype = table.frame.values(name).dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biu":
+        return np.zeros(len(table), dtype=bool)
+    return np.isnan(_codes(table, name))
+
+
+def _codes(table: Table, name: Any) -> Floats:
+    """Floats that are equal where the cells are, and NaN where they are blank."""
+    series = table.frame.values(name)
+    if series.dtype.kind in "biuf":
+        values = read_numbers(series)
+    else:
+        try:
+            codes, cells = distinct_cells(series)
+        except DataError:
+            # Lists, which no formula can read, do not mark a visit.
+            return np.zeros(len(table))
+        blank = np.array([*(read_level(cell) is None for cell in cells), True])
+        values = np.where(blank[codes], np.nan, codes)
+    return values if table.is_whole else values[table.source]
+
+
+def warn_if_cut(table: Table, name: str, treatment: Column) -> None:
+    """A model of such rows has the chance of a new row, not the chance of treatment."""
+    values = comparable(treatment)
+    is_known = ~table.is_first & ~np.isnan(values + np.roll(values, 1))
+    changes = is_known & (values != np.roll(values, 1))
+    if changes.sum() < _LEAST_ROWS or not (sign := _sign(table, changes, is_known & ~changes)):
+        return
+    warn(
+        VisitWarning,
+        f"The rows seem to be cut where {name!r} changes: {sign}. gaps='renumber' counts them as "
+        f"visits, though {table.describe(changes)} exist only because of the treatment, which "
+        "biases the weights. Make equal visits first with calmsm.split_followup().",
+    )
+
+
+def _sign(table: Table, changes: Bools, stays: Bools) -> str | None:
+    counts = np.bincount(table.patient)
+    # In a crossover study treatment changes at each visit too, but all have the same visits.
+    if stays.sum() <= 0.05 * changes.sum() and np.ptp(counts[counts > 0]):
+        return "a patient has a new row only then"
+    is_rare = _off_schedule(table)
+    # The time column may hold each row's start, or its stop.
+    for marked in (is_rare, np.roll(is_rare, 1)):
+        if _tells_apart(marked, changes, stays):
+            return f"only there is {table.time!r} off the schedule"
+    for name, stored in zip(table.frame.columns, table.frame.stored):
+        if stored.load is None and stored.series.dtype.kind in "iuf" and name != table.time:
+            values = stored.series.to_numpy(float, na_value=np.nan)[table.source]
+            if _is_carried_over(values, changes, stays):
+                return f"only there is {name!r} not measured anew"
+    return None
+
+
+def _off_schedule(table: Table) -> Bools:
+    codes, _ = pd.factorize(table.times)
+    exits = np.sort(table.times[table.is_last])
+    followed = len(exits) - np.searchsorted(exits, table.times)
+    return np.bincount(codes)[codes] <= np.maximum(_RARE * followed, 1)
+
+
+def _is_carried_over(values: Floats, changes: Bools, stays: Bools) -> bool:
+    with np.errstate(invalid="ignore"):
+        step = np.diff(values, prepend=np.nan)
+    # A measurement moves both ways, unlike a count of untreated days.
+    is_measured = min((step[stays] > 0).sum(), (step[stays] < 0).sum()) > 0.1 * stays.sum()
+    return bool(is_measured) and _tells_apart(step == 0, changes, stays & ~np.isnan(step))
+
+
+def _tells_apart(marked: Bools, changes: Bools, stays: Bools) -> bool:
+    if stays.sum() < _LEAST_ROWS:
+        return False
+    return bool(marked[changes].mean() >= 0.7 and marked[stays].mean() <= 0.2)

@@ -11,8 +11,7 @@ from calmsm.analysis.trial.protocol import ADDED_COLUMNS
 from calmsm.arrays import Ints
 from calmsm.engine.trial.clones import Clones
 from calmsm.messages import counted, listing
-from calmsm.panel.frame import Frame, column_names
-from calmsm.panel.storage import Stored, take_rows
+from calmsm.panel.frame import Frame, Stored, column_names, take_rows
 from calmsm.panel.table import Table, sort_rows
 
 
@@ -77,7 +76,7 @@ def expand(original: Table, names: list[Any], entry: Ints, arm: Ints, length: In
     ]
     columns = pd.Index([*original.names, *ADDED_COLUMNS], tupleize_cols=False)
     tidied = {name: take_rows(series, source) for name, series in frame.tidied.items()}
-    clones = Frame(pd.RangeIndex(len(rows)), columns, stored, tidied, frame.doubted)
+    clones = Frame(pd.RangeIndex(len(rows)), columns, stored, tidied, frame.warned_about)
     ids = original.ids[original.patient[entry]]
     table = CloneTable(clones, original.id, "followup", rows, clone, ids, followup * 1.0, followup)
     return CloneRows(table, arm, entry, origin, original.patient[origin])

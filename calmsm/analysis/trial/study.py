@@ -15,8 +15,7 @@ from calmsm.errors import CalmsmError
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.terms import Predictor
 from calmsm.messages import counted
-from calmsm.panel.frame import Frame
-from calmsm.panel.storage import Stored
+from calmsm.panel.frame import Frame, Stored
 from calmsm.panel.visits import Schedule
 
 

@@ -12,9 +12,8 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, DataError, VisitWarning
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.messages import warn
-from calmsm.panel.padding import find_padding
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
-from calmsm.panel.visits import Schedule, number_visits
+from calmsm.panel.visits import Schedule, find_padding, number_visits
 
 
 @dataclass(frozen=True, eq=False)
