@@ -1,8 +1,10 @@
 import matplotlib
 import pytest
 from cohorts import DEATH, JOINT, PAPER_MSM, read
+from trials import SURVEYED
 
 import calmsm
+from calmsm.display import document
 
 matplotlib.use("Agg")
 
@@ -55,3 +57,25 @@ def fit(joint):
 @pytest.fixture(scope="session")
 def death_weights():
     return calmsm.fit_weights(read("calibration/death.csv"), **DEATH)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a report's time."""
+    monkeypatch.setattr(document, "_drawn", lambda picture: "")
+
+
+@pytest.fixture
+def people():
+    return read("survival/people.csv")
+
+
+@pytest.fixture
+def surveyed():
+    data = calmsm.datasets.simulate_trial(400, visits=4, seed=1)
+    return data.assign(survey=1 + data["id"] % 3)
+
+
+@pytest.fixture
+def surveyed_trial(surveyed):
+    return calmsm.emulate_trial(surveyed, **SURVEYED)

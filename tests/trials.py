@@ -10,6 +10,16 @@ CASES = {case["name"]: case for case in json.loads((DATA / "trials/cases.json").
 KEYS = ["id", "trial", "strategy", "followup"]
 NAIVE = "lag(ever(a), fill=0) == 0"
 REGIMES = {name: {"strategy": name} for name in ("now", "never")}
+SURVEYED = {
+    "id": "id",
+    "time": "visit",
+    "event": "death",
+    "assignment": "initiation",
+    "strategies": {"soon": 1, "never": 0},
+    "grace": 1,
+    "denominator": "art ~ log(cd4) + age",
+    "sample_weights": "survey",
+}
 
 
 def cohort(name="initiation", patients=600):

@@ -1,12 +1,14 @@
 """predict() of the models in Weights.models, against statsmodels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from cohorts import DEATH, close, is_last, lagged
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
+import calmsm
 from calmsm import fit_weights
 
 CALL = {"id": "id", "time": "day", "calibrate": False}
@@ -65,3 +67,17 @@ def test_baseline_rows_and_the_chance_of_staying(death):
     anew = models["censoring"].predict(death)
     close(anew[at_risk], theirs.fittedvalues)
     assert np.isnan(anew[death["visit"] == death["visit"].max()]).all()
+
+
+def test_a_model_predicts_nothing_at_a_first_level_that_it_never_fitted(death):
+    weights = fit_weights(death, **DEATH | {"denominator": "a ~ factor(visit) + x"})
+    model = weights.models["denominator"]
+    assert model.predict(death).isna().equals(death["visit"] == 0)
+    close(model.predict(death), model.predict())
+
+
+def test_limits_of_a_weight_model(surveyed):
+    first = surveyed[surveyed["visit"] == 0]
+    model = calmsm.fit_weights(first, denominator="art ~ cd4 + age").models["denominator"]
+    expected = smf.logit("art ~ cd4 + age", first).fit(disp=False).conf_int(0.1)
+    pd.testing.assert_frame_equal(model.conf_int(0.1), expected, check_names=False, rtol=1e-5)

@@ -1,13 +1,15 @@
 """calmsm.bootstrap, for any function of a frame, and pool, for imputed data sets."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
-from cohorts import DATA, close, read
+from cohorts import DATA, LONG, close, read
 from scipy import stats
 
 import calmsm
+from calmsm import fit_msm, fit_weights
 
 QUIET = {"id": "id", "replicates": 8, "seed": 5, "progress": False}
 REGIMES = {"treated": {"a": 1}, "untreated": {"a": 0}}
@@ -149,3 +151,27 @@ def test_knots_that_move_with_the_imputed_values_are_announced():
     with pytest.warns(calmsm.FormulaWarning, match=r"'ns\(y, 2\)' takes its knots"):
         calmsm.pool(calmsm.fit_msm("x ~ ns(y, 2)", data=data) for data in imputed()[:2])
     calmsm.pool(calmsm.fit_msm("y ~ ns(x, 2) + factor(site)", data=data) for data in imputed()[:2])
+
+
+def test_a_bootstrap_refuses_weights_made_for_the_original_rows(surveyed):
+    first = surveyed.loc[surveyed["visit"] == 0, ["art", "cd4", "age"]].reset_index(drop=True)
+    weights = calmsm.fit_weights(first, denominator="art ~ cd4").weights
+
+    def effect(frame):
+        return calmsm.fit_msm("age ~ art", weights, data=frame)
+
+    with pytest.raises(calmsm.CalmsmError, match="made for other rows"):
+        calmsm.bootstrap(effect, first, replicates=5, seed=1, progress=False)
+
+
+def test_pool_names_the_outcomes_that_differ(surveyed):
+    fits = [calmsm.fit_msm(f"{y} ~ art", data=surveyed, id="id") for y in ("cd4", "log(cd4)")]
+    with pytest.raises(calmsm.CalmsmError, match=r"has 'cd4', but fit 2 has 'log\(cd4\)'"):
+        calmsm.pool(fits)
+
+
+def test_results_can_go_to_a_worker(paper):
+    fit = fit_msm(
+        "y ~ ns(visit, 2)", fit_weights(paper, **LONG, censoring="~ np.exp(x1) + C(a, Sum)")
+    )
+    assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())

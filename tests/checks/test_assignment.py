@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calmsm import AssignmentWarning
+import calmsm
+from calmsm import AssignmentWarning, fit_weights
 from calmsm.ipw import ipwtm
 
 CALL = {"numerator": "~ 1", "denominator": "~ x", "id": "id", "timevar": "visit", "type": "all"}
@@ -87,3 +88,13 @@ def test_a_model_that_holds_the_previous_treatment_is_right_anyway():
     assert np.allclose(
         ipwtm("started", "binomial", data=data, **lagged)["ipw.weights"], first.ipw_weights
     )
+
+
+def test_a_dose_that_changes_at_one_visit_in_fifty_is_not_called_fixed():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(range(100), 2), "visit": [1, 2] * 100})
+    data["x"], dose = random.normal(size=200), np.repeat(random.normal(size=100), 2)
+    call = {"id": "id", "time": "visit", "family": "gaussian", "denominator": "dose ~ x"}
+    assert fit_weights(data.assign(dose=dose + data.index.isin([1, 3])), **call).weights.min() > 0
+    with pytest.warns(calmsm.AssignmentWarning, match="changes within a patient"):
+        fit_weights(data.assign(dose=dose + (data.index == 1)), **call)

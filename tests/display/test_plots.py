@@ -1,9 +1,10 @@
 """The values and the words that plots draw."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import HIV, close
+from cohorts import HIV, LONG, close
 from matplotlib.patches import StepPatch
 from trials import cohort, emulate
 
@@ -151,3 +152,46 @@ def test_the_forest_plot_draws_each_weighting_beside_its_name(death_weights):
     close([bar.get_segments()[0][:, 0] for bar in ax.collections], table[["lower", "upper"]])
     assert ticks(ax)[::4] == ["unweighted", "treatment and dropout: calibrated"]
     assert (ax.get_xscale(), ax.lines[5].get_xdata()[0]) == ("log", 1)
+
+
+def test_weights_of_a_single_visit_keep_its_label(death):
+    weights = fit_weights(death.query("visit < 2"), **LONG, denominator="a ~ lag(x)")
+    assert [label.get_text() for label in weights.plot().get_xticklabels()] == ["1"]
+
+
+def test_panels_stay_inside_axes_that_were_placed_by_hand():
+    ax = plt.figure().add_axes((0.1, 0.2, 0.5, 0.6))
+    emulate(data=cohort(patients=150), followup=1).plot(ax=ax)
+    upper, lower = (each.get_position() for each in ax.child_axes)
+    assert 0.2 - 1e-9 < lower.y0 < lower.y1 < upper.y0 < upper.y1 < 0.8
+
+
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_overlap_of_several_levels_shows_the_chosen_ones_chance(point, level):
+    point["arm"] = point["a"] + point["a"] * (point["y"] > point["y"].median())
+    weights = fit_weights(point, denominator="arm ~ x", family="multinomial")
+    chance = weights.models["denominator"].predict().iloc[:, level][point["arm"] == level]
+    shares, edges, _ = weights.plot_overlap(level=level).patches[0].get_data()
+    close(shares, np.histogram(chance.clip(edges[0], edges[-1]), edges)[0] / len(chance))
+
+
+def test_the_love_plot_heads_each_process(death_weights):
+    ax = death_weights.plot_balance()
+    assert [text.get_text().lower() for text in ax.texts[:2]] == ["treatment", "censoring"]
+    assert death_weights.plot_balance(by_visit=True).get_ylim()[0] == 0
+
+
+def test_plots_draw_on_the_given_axes(joint, fit):
+    regimes = {"always": {"a0": 1, "a1": 1}, "never": {"a0": 0, "a1": 0}}
+    for draw in (
+        joint.plot,
+        joint.plot_balance,
+        lambda ax: joint.plot_balance(ax, by_visit=True),
+        lambda ax: joint.plot_overlap(ax, level=2),
+        lambda ax: fit.plot_regimes(regimes, ax, reference="never"),
+    ):
+        figure, ax = plt.subplots()
+        assert draw(ax) is ax
+        assert ax.has_data()
+        figure.canvas.draw()
+    close(joint.plot_balance().lines[1].get_xdata(), joint.balance()["initial"])

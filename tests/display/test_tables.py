@@ -1,5 +1,6 @@
 """How tables are rounded and laid out."""
 
+import io
 import re
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from cohorts import close
 
 import calmsm
+from calmsm import fit_msm, fit_weights
 
 TABLE = pd.DataFrame(
     {
@@ -65,3 +67,19 @@ def test_a_comparison_of_chosen_terms(fit):
         fit.compare(terms="cum(a2)")
     with pytest.raises(calmsm.CalmsmError, match="no effect"):
         fit.compare(labels={"a1": "HAART"})
+
+
+def test_labels_stay_text(point, tmp_path):
+    name = "=<b>$x_1$ & 5%"
+    weights = fit_weights(point.rename(columns={"x": name}), denominator=f"a ~ `{name}`")
+    fit = fit_msm(f"y ~ a + `{name}`", weights)
+    for summary in (weights.summary(), fit.summary()):
+        assert "<b>" not in summary._repr_html_()
+        assert "&lt;b&gt;" in summary._repr_html_()
+    assert r"=\textless{}b\textgreater{}\$x\_1\$ \& 5\%" in fit.summary().to_latex()
+    fit.summary().to_csv(tmp_path / "table.csv")
+    table = pd.read_csv(tmp_path / "table.csv")
+    assert table["term"].iloc[-1] == "'" + name
+    close(table["estimate"], fit.params, 1e-14)
+    assert len(pd.read_csv(io.StringIO(weights.summary().to_csv()))) == 1
+    weights.plot_balance().figure.canvas.draw()

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import joblib
@@ -124,11 +125,21 @@ def test_on_a_dask_cluster(fit):
     close(remote, fit.bootstrap(400, **QUIET).replicates, 1e-12)
 
 
+@pytest.fixture
+def interrupt():
+    """A timer that presses Ctrl-C, even in a background job, which starts with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(1, _thread.interrupt_main)
+    yield timer
+    timer.cancel()
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_an_interrupt_leaves_the_fit_usable(fit, n_jobs):
+def test_an_interrupt_leaves_the_fit_usable(fit, n_jobs, interrupt):
     expected = fit.bootstrap(100, **QUIET).replicates
     with pytest.raises(KeyboardInterrupt):
-        threading.Timer(1, _thread.interrupt_main).start()
+        interrupt.start()
         fit.bootstrap(500_000, n_jobs=n_jobs, **QUIET)
     assert fit.bootstrap(100, n_jobs=n_jobs, **QUIET).replicates.equals(expected)
 

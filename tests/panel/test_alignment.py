@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import DEATH, close
+from numpy.testing import assert_allclose
 
+import calmsm
 from calmsm import AlignmentWarning, fit_msm, fit_weights
 
 CHOICES = {
@@ -77,3 +79,17 @@ def test_weights_can_be_saved(death, tmp_path):
     weights.to_pickle(tmp_path / "weights.pickle")
     assert (tmp_path / "weights.pickle").stat().st_size < weights.nbytes + 2000
     close(pd.read_parquet(tmp_path / "weights.parquet").iloc[:, 0], weights)
+
+
+def test_a_trials_weights_go_quietly_with_its_data(surveyed_trial):
+    def fit(weights, data):
+        return calmsm.fit_msm("death ~ strategy", weights, data=data, id="id").params
+
+    rows, expected = (
+        surveyed_trial.data,
+        fit(surveyed_trial.weights.to_numpy(), surveyed_trial.data),
+    )
+    assert_allclose(fit(surveyed_trial.weights, rows), expected)
+    assert_allclose(fit(surveyed_trial.weights, rows.sample(frac=1, random_state=1)), expected)
+    with pytest.warns(calmsm.AlignmentWarning):
+        fit(surveyed_trial.weights, rows.sort_values(["id", "followup"]).reset_index(drop=True))

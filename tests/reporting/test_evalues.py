@@ -91,3 +91,16 @@ def test_refusals():
         fit_msm("y ~ a", data=data, family="binomial", link="probit").evalue()
     with pytest.raises(CalmsmError, match="rare has no effect on a risk ratio"):
         fit_msm("y ~ a", data=data, family="binomial", link="log").evalue(rare=True)
+
+
+def test_the_evalue_of_a_rate_of_a_common_event_is_converted_as_a_hazard_ratio(people):
+    fit = fit_msm("status > 0 ~ a + offset(log(time))", data=people, family="poisson")
+    rate = np.exp(fit.params["a"])
+    risk = (1 - 0.5 ** np.sqrt(rate)) / (1 - 0.5 ** np.sqrt(1 / rate))
+    ratio = max(risk, 1 / risk)
+    close(fit.evalue().set_index("term").loc["a", "evalue"], ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def test_without_an_intercept_only_the_first_factor_lacks_evalues(people):
+    fit = fit_msm("status > 0 ~ 0 + site + factor(a)", data=people, family="binomial")
+    assert fit.evalue().dropna(subset="evalue")["term"].tolist() == ["factor(a)[T.1]"]

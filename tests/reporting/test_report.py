@@ -1,7 +1,6 @@
 """The HTML report: what it says, and what it leaves out."""
 
 import base64
-import html
 import re
 import warnings
 from xml.etree import ElementTree
@@ -10,31 +9,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cohorts import DEATH, close, is_last
+from pages import rows, section, written
 from trials import cohort, emulate
 
 import calmsm
 from calmsm import fit_msm, fit_weights
-from calmsm.display import document
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes most of a report's time."""
-    monkeypatch.setattr(document, "_drawn", lambda picture: "")
-
-
-def written(result, folder, **options):
-    return result.report(folder / "report.html", **options).read_text(encoding="utf-8")
-
-
-def section(page, heading):
-    return html.unescape(re.search(f"<h2>{heading}</h2>(.*?)</section>", page, re.DOTALL)[1])
-
-
-def rows(page, heading):
-    found = re.findall("<tr>(.*?)</tr>", section(page, heading))
-    cells = [re.findall("<t[dh][^>]*>(.*?)</t[dh]>", row) for row in found]
-    return {label: [value.replace(",", "") for value in values] for label, *values in cells}
 
 
 def test_the_numbers_are_those_of_the_analysis(death, death_weights, tmp_path, no_figures):
@@ -137,3 +116,19 @@ def test_refusals_write_nothing(fit, tmp_path):
     with pytest.raises(calmsm.CalmsmError, match="no effect without regimes"):
         written(fit, tmp_path, reference="never")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_trials_report_is_that_of_its_curves(surveyed_trial, tmp_path):
+    page = surveyed_trial.report(tmp_path / "trial.html", times=4, reference="never").read_text(
+        "utf-8"
+    )
+    assert f"{surveyed_trial.curves().table(times=4)['risk'][0]:.3f}" in page
+    assert "<title>Emulated target trial</title>" in page
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_report_gives_the_spread_of_weights_made_elsewhere(long, tmp_path):
+    page = written(fit_msm("y ~ on", "w", data=long, id="id", time="day"), tmp_path)
+    for label, w in {"60": long["w"][long["day"] == 60], "all": long["w"]}.items():
+        expected = [len(w), w.mean(), w.std(), w.min(), w.max(), w.sum() ** 2 / (w @ w)]
+        close(rows(page, "Weights")[label], expected, 5e-3)

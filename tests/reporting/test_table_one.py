@@ -4,17 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import JOINT, close, read
+from numpy.testing import assert_allclose
 from statsmodels.stats.weightstats import DescrStatsW
 
 import calmsm
 from calmsm import CalmsmError, balance_table
 
 FORMULA = "a ~ x + age + site"
-
-
-@pytest.fixture
-def people():
-    return read("survival/people.csv")
 
 
 def numbers(table):
@@ -124,3 +120,33 @@ def test_standard_deviations_are_those_of_numpy():
     for level, group in data.groupby("a"):
         close(row[f"sd[{level}]"], group["x"].std())
         close(row[f"weighted_sd[{level}]"], np.cov(group["x"], aweights=group["w"]) ** 0.5)
+
+
+def test_a_constant_term_is_balanced_in_any_unit(long):
+    table = calmsm.balance_table("on ~ same", "w", data=long.assign(same=1e9 / 7))
+    assert table[["unweighted", "weighted"]].to_numpy().tolist() == [[0, 0]]
+    tiny, usual = (calmsm.balance_table(f"on ~ I(dose * {u})", "w", data=long) for u in (1e-15, 1))
+    close(tiny["weighted"], usual["weighted"])
+
+
+@pytest.mark.parametrize("time", ["followup", "visit"])
+@pytest.mark.parametrize("is_subset", [False, True])
+def test_a_table_one_of_a_trial(surveyed_trial, time, is_subset):
+    rows = surveyed_trial.data
+    rows["entry"] = rows.groupby(["id", "strategy"], observed=True)["cd4"].transform("first")
+    rows = rows[rows["age"] > 35].sample(frac=1, random_state=1) if is_subset else rows
+    table = calmsm.balance_table(
+        "strategy ~ first(cd4)", surveyed_trial, data=rows if is_subset else None, time=time
+    ).set_index("time")
+    for (visit, strategy), own in rows.groupby([time, "strategy"], observed=True):
+        weights = {"mean": 1, "weighted_mean": surveyed_trial.weights[own.index]}
+        for name, each in weights.items():
+            expected = np.average(own["entry"], weights=own["survey"] * each)
+            assert_allclose(table.loc[visit, f"{name}[{strategy}]"], expected)
+
+
+def test_a_table_one_by_a_time_that_is_no_visit(surveyed, monkeypatch):
+    monkeypatch.setattr(calmsm.limits, "TABLE_MEANS", 1000)
+    assert len(calmsm.balance_table("art ~ factor(age)", data=surveyed, time="visit")) <= 500
+    with pytest.raises(calmsm.CalmsmError, match="1,000 means, as 'cd4' has"):
+        calmsm.balance_table("art ~ factor(age)", data=surveyed, time="cd4")

@@ -8,6 +8,7 @@ import pytest
 from cohorts import DATA, DEATH, close, read
 
 import calmsm
+from calmsm import fit_curves
 
 ANSWERS = json.loads((DATA / "survival/answers.json").read_text())
 COMPETING = "Surv(start, stop, factor(status)) ~ arm"
@@ -264,3 +265,13 @@ def test_surv_takes_the_types_of_r():
     pd.testing.assert_frame_equal(table(f"{flag}, type = 'counting')"), table(f"{flag})"))
     with pytest.raises(calmsm.FormulaError, match="must be 'counting' or 'mstate'"):
         table(f"{flag}, type = 'interval')")
+
+
+def test_curves_drop_rows_that_lack_either_a_time_or_an_event(people):
+    people = people.astype({"time": float, "status": float})
+    people.loc[:9, "time"], people.loc[10:19, "status"] = np.nan, np.nan
+    found, expected = (
+        fit_curves("Surv(time, status > 0) ~ a", "w", data=data, missing="drop").table([5, 10])
+        for data in (people, people.loc[20:])
+    )
+    pd.testing.assert_frame_equal(found, expected)

@@ -7,6 +7,7 @@ from cohorts import DATA, close, read
 from scipy import stats
 
 import calmsm
+from calmsm import fit_curves
 
 ANY = "Surv(time, status > 0) ~ a"
 COMPETING = "Surv(time, factor(status)) ~ a"
@@ -70,3 +71,12 @@ def test_curves_that_differ_are_refused():
     with pytest.raises(calmsm.CalmsmError, match="differ in their groups"):
         shifted = read("survival/people.csv").eval("a = a + 1")
         calmsm.pool([first, calmsm.fit_curves(ANY, "w", data=shifted)])
+
+
+def test_pooled_jackknife_curves_keep_their_degrees_of_freedom(people):
+    """Barnard and Rubin's, with no variance between imputations: 4 * (4 + 1) / (4 + 3)."""
+    curves = fit_curves("Surv(time, status > 0) ~ 1", "w", data=people, conf_type="plain")
+    curves = curves.jackknife(5, seed=1, progress=False)
+    for each, df in ((curves, 4), (calmsm.pool([curves] * 2), 20 / 7)):
+        table = each.table(10)
+        close((table["upper"] - table["risk"]) / table["se"], stats.t.ppf(0.975, df))

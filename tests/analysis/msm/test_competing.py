@@ -105,3 +105,9 @@ def test_a_competing_event_is_not_dropout_too(cohort):
     weights = fit_weights(cohort, **HIV)
     with pytest.warns(calmsm.CompetingEventWarning, match="'dropout' as dropout"):
         fit_msm("death ~ art", weights, family="binomial", competing="dropout")
+
+
+def test_a_cause_specific_curve_steps_at_its_own_events(people):
+    fit = fit_msm("Surv(time + id / 1000, status == 1) ~ a", data=people, competing="status == 2")
+    own = people.query("status == 1").eval("time + id / 1000")
+    close(fit.predict_regimes({"no": {"a": 0}})["time"], np.unique(own))

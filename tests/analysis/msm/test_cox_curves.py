@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import COX_MSM, close, read
+from cohorts import COX_MSM, close
 
 import calmsm
 from calmsm import fit_msm
@@ -13,11 +13,6 @@ ARMS = {"no": {"a": 0}, "yes": {"a": 1}}
 ART = {"always": {"art": 1}, "never": {"art": 0}}
 KEYS = {"id": "id", "time": "visit"}
 VALUES = ["estimate", "se", "lower", "upper"]
-
-
-@pytest.fixture
-def people():
-    return read("survival/people.csv")
 
 
 @pytest.fixture(scope="module")
@@ -141,3 +136,20 @@ def test_too_many_event_times_ask_for_fewer(people, monkeypatch):
     with pytest.raises(calmsm.CalmsmError, match="times="):
         fit.predict_regimes(ARMS)
     assert (fit.predict_regimes(ARMS, times=10)["se"] > 0).all()
+
+
+def test_the_origin_of_an_offset_does_not_move_a_cox_curve(people):
+    found, expected = (
+        fit_msm(f"Surv(time, status > 0) ~ a + offset({offset})", "w", data=people).predict_regimes(
+            ARMS, times=[5, 10]
+        )[VALUES]
+        for offset in ("x / 2 + 3", "x / 2 - mean(x / 2)")
+    )
+    close(found, expected)
+
+
+def test_a_stratum_that_has_ended_draws_one_warning(people):
+    fit = fit_msm("Surv(time, status > 0) ~ strata(a)", data=people.query("a == 0 or time < 9"))
+    with pytest.warns(calmsm.ExtrapolationWarning) as caught:
+        fit.predict_regimes(ARMS, times=15)
+    assert ["Those rows are NaN" in str(each.message) for each in caught] == [True]

@@ -24,6 +24,7 @@ FAMILIES = {
     "ordinal": {"denominator": "a ~ lag(a0) + lag(x1)"},
     "gaussian": {"denominator": "x3 ~ lag(x1)"},
 }
+VALUES = ["estimate", "se", "lower", "upper"]
 
 
 @pytest.fixture(scope="module")
@@ -188,3 +189,29 @@ def test_refusals(cohort):
     for values in ([], [np.nan], "1", None, [[1, 2]]):
         with pytest.raises(CalmsmError, match="finite numbers"):
             fit_msm("y ~ a", weights).sensitivity(values)
+
+
+@pytest.mark.filterwarnings("ignore::calmsm.AdjustmentWarning")
+def test_resampled_sensitivity_of_a_risk_difference_equals_refits(point):
+    data = point.assign(z=point.index % 3)
+    chance = 0.15 + 0.1 * data["a"] + 0.25 * data["z"]
+    data["high"] = np.random.default_rng(1).binomial(1, chance)
+
+    def fitted(rows):
+        weights = fit_weights(rows, denominator="a ~ x")
+        return fit_msm("high ~ a + z", weights, family="binomial", link="identity")
+
+    boot = fitted(data).bootstrap(3, seed=1, progress=False)
+    counts = boot._resampled.counts(slice(None))
+    refits = [fitted(resample(data, each)).sensitivity(0.3)["estimate"] for each in counts]
+    close(boot.sensitivity(0.3)["se"], np.std(refits, axis=0, ddof=1), 1e-4)
+
+
+def test_stacked_sensitivity_holds_a_learners_mean_fixed(point):
+    """With the weights and the mean both held, stacking adds nothing to the robust errors."""
+    learner = pytest.importorskip("sklearn.naive_bayes").GaussianNB()
+    weights = fit_weights(point, denominator="a ~ x", learner=learner, seed=1, calibrate=False)
+    stacked, robust = (
+        fit_msm("y ~ a", weights, cov_type=kind).sensitivity(5) for kind in ("stacked", "robust")
+    )
+    close(stacked[VALUES], robust[VALUES])

@@ -2,17 +2,12 @@
 
 import numpy as np
 import pytest
-from cohorts import close, read
+from cohorts import close
 
 import calmsm
 from calmsm import fit_msm, fit_weights
 
 COUNTS = "cbind(k, trials - k) ~ a"
-
-
-@pytest.fixture
-def people():
-    return read("survival/people.csv")
 
 
 def test_counts_agree_with_r(people):

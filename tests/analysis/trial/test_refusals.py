@@ -1,13 +1,17 @@
 """What emulate_trial refuses, and what it warns of."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import close
 from trials import NAIVE, cohort, emulate
 
 import calmsm
 from calmsm import CalmsmError, DataError, FormulaError
 from calmsm.analysis.trial import cloning
+from calmsm.models import regression
 
 SMALL = cohort(patients=200)
 
@@ -134,3 +138,30 @@ def test_weights_that_collapse_are_still_solved_and_draw_a_warning():
         )
     assert (trial.weights > 0).all()
     np.testing.assert_allclose(trial.weights.groupby(trial.data["followup"]).mean(), 1)
+
+
+def test_a_trial_takes_a_numbered_column_as_eligible():
+    data = cohort(patients=150)
+    data[7] = data["v"] > 0
+    found, expected = (emulate(data=data, eligible=each, followup=2) for each in (7, "v > 0"))
+    close(found.weights, expected.weights)
+    with pytest.raises(CalmsmError, match="eligible must be the name of a column"):
+        emulate(data=data, eligible=8)
+
+
+def test_a_trial_names_only_the_patient_who_is_off_the_schedule():
+    data = cohort(patients=60)
+    data["visit"] = 30 * data["visit"] + data["id"] - 20 * data.eval("id == 1 and visit > 0")
+    with pytest.raises(DataError, match=r"before 1 row of 1 patient \(id 1\)"):
+        emulate(data=data)
+
+
+def test_a_trial_without_a_solution_names_only_the_term_at_fault():
+    with pytest.raises(calmsm.CalibrationError, match=r"at risk, in 'I\(id == 2\)'\. "):
+        emulate(data=cohort(), penalty=0, treatment_balance="~ x + v + I(id == 2)", followup=1)
+
+
+def test_a_trial_gives_no_weights_from_a_model_that_has_not_converged(monkeypatch):
+    monkeypatch.setattr(regression, "Settings", partial(regression.Settings, iterations=2))
+    with pytest.raises(calmsm.ConvergenceError, match="did not converge"):
+        emulate(data=cohort(patients=150), followup=2)

@@ -211,3 +211,11 @@ def test_a_grace_period_is_for_starting_and_not_for_stopping(estimand, lengths):
         estimand=estimand,
     )
     assert trial.data.groupby("id").size().tolist() == lengths
+
+
+def test_a_trial_ignores_dropout_after_its_last_followup():
+    data = cohort(patients=300)
+    trial = emulate(data=data, followup=2)
+    assert trial.balance(True, process="censoring")["time"].unique().tolist() == [0]
+    ends = trial.data.query("followup == 0").groupby("strategy", observed=True)["dropout"].sum()
+    assert trial.summary().tables["Clones"]["dropped out"].tolist() == ends.tolist()

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from cohorts import BOTH, LONG, cases, close, is_last, lagged, read, resample
+from numpy.testing import assert_allclose
+from trials import SURVEYED
 
 import calmsm
 from calmsm import CalmsmError, fit_msm, fit_weights
@@ -119,3 +121,12 @@ def test_regimes_compare_and_plots_take_both_treatments(two, both):
     rows = lagged(two, "b", "z").dropna()
     theirs = smf.logit("b ~ a + lag_b + lag_z", rows).fit(disp=0)
     close(both.models["denominator: b"].predict().dropna(), theirs.predict())
+
+
+def test_events_in_a_tuple(surveyed):
+    data = surveyed.assign(odd=surveyed["death"] * (surveyed["id"] % 2)).eval("even = death - odd")
+    options = {key: SURVEYED[key] for key in ("id", "time", "assignment", "denominator")}
+    expected = calmsm.fit_weights(data, event="death", **options).weights
+    assert_allclose(calmsm.fit_weights(data, event=("odd", "even"), **options).weights, expected)
+    named = data.rename(columns={"death": ("odd", "even")}).drop(columns="odd")
+    assert_allclose(calmsm.fit_weights(named, event=("odd", "even"), **options).weights, expected)

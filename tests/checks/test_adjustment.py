@@ -1,10 +1,32 @@
-"""The classic mistakes. Every other test fails on a warning, which shows that sound ones pass."""
+"""Covariates in the wrong model: a numerator, the MSM, or a model of what came before them."""
 
 import numpy as np
 import pytest
-from cohorts import DEATH, DOSE, JOINT, LONG, lagged, read
+from cohorts import DEATH, DOSE, JOINT, lagged, read
+from numpy.testing import assert_allclose
+from trials import SURVEYED, cohort, emulate
 
-from calmsm import CalmsmWarning, fit_msm, fit_weights
+import calmsm
+from calmsm import CalmsmWarning, fit_curves, fit_msm, fit_weights
+
+
+def test_curves_of_a_trial_by_a_later_covariate():
+    trial = emulate(data=cohort(patients=150), followup=2)
+    with pytest.warns(calmsm.AdjustmentWarning, match="time-varying covariate 'x'"):
+        fit_curves("Surv(followup, followup + 1, event) ~ strategy + I(x > 0)", trial)
+
+
+@pytest.mark.parametrize("column", ["death", "dropout"])
+def test_a_treatment_model_that_holds_what_came_after(surveyed, column):
+    options = {key: SURVEYED[key] for key in ("id", "time", "event", "assignment")}
+    options["censoring"] = "dropout ~ art"
+    with pytest.warns(calmsm.AdjustmentWarning, match=f"row's own '{column}'"):
+        calmsm.fit_weights(surveyed, denominator=f"art ~ age + {column}", **options)
+    lagged = calmsm.fit_weights(
+        surveyed, denominator=f"art ~ age + lag({column}, fill=0)", **options
+    )
+    plain = calmsm.fit_weights(surveyed, denominator="art ~ age", **options)
+    assert_allclose(lagged.weights, plain.weights)
 
 
 def test_a_numerator_covariate_that_is_not_in_the_msm(death):
@@ -36,37 +58,6 @@ def test_time_treatment_history_and_baseline_values_are_fine(death):
     assert fit_msm("event ~ total + age + first(x) + at(x, 0):a", weights).nobs > 0
 
 
-def test_fitted_probabilities_near_0_or_1(point):
-    point["z"] = 3.5 * point["a"] + np.random.default_rng(1).normal(size=len(point))
-    with pytest.warns(CalmsmWarning, match="within 0.001 of 0 or 1"):
-        fit_weights(point, denominator="a ~ z", calibrate=False)
-
-
-def test_weights_dominated_by_a_few(paper):
-    own = np.where(paper["id"] == 7, 1e4, 1)
-    with pytest.warns(CalmsmWarning, match=r"dominated by a few patients.*id 7,"):
-        fit_weights(paper, **JOINT, initial=own, calibrate=False)
-
-
-def test_deaths_counted_as_dropout(death):
-    weights = fit_weights(death, **{**DEATH, "event": None, "censoring": "~ a + x"})
-    with pytest.warns(CalmsmWarning, match="event='event'"):
-        fit_msm("event ~ a", weights, family="binomial")
-
-
-def test_a_final_outcome_after_deaths(death):
-    weights = fit_weights(death, **DEATH, outcome_at="final")
-    with pytest.warns(CalmsmWarning, match="survivors"):
-        fit = fit_msm("x ~ a", weights)
-    assert fit.nobs == (death["visit"] == death["visit"].max()).sum()
-
-
-@pytest.mark.parametrize("formula", ["y ~ on", "Surv(tstart, day, died) ~ on"])
-def test_long_data_without_id(long, formula):
-    with pytest.warns(CalmsmWarning, match="counts as a patient"):
-        fit_msm(formula, "w", data=long)
-
-
 def test_rounded_ages_and_late_visits_count_as_time(paper):
     late = np.random.default_rng(1).integers(-7, 8, len(paper)) * (paper["visit"] > 0)
     paper["days"] = 91 * paper["visit"] + late
@@ -77,17 +68,6 @@ def test_rounded_ages_and_late_visits_count_as_time(paper):
     for term in ("ill", "I(ill > 0)"):
         with pytest.warns(CalmsmWarning, match="covariate 'ill'"):
             fit_msm(f"y ~ a + {term}", weights)
-
-
-def test_an_event_that_is_the_wrong_way_round(long):
-    long["died"] = long["died"].map({0: "Survived", 1: "Died"})
-    with pytest.warns(CalmsmWarning, match="'Survived' is 1"):
-        fit_msm("Surv(tstart, day, died) ~ on", "w", data=long, id="id")
-
-
-def test_a_regime_beyond_the_data(fit):
-    with pytest.warns(CalmsmWarning, match="outside the data's, 0 to 1"):
-        fit.predict_regimes({"double": {"a0": 2, "a1": 0}})
 
 
 def test_a_treatment_that_changes_after_its_one_assignment(death):
@@ -104,11 +84,3 @@ def test_summaries_of_a_dose_count_as_treatment():
     assert fit_msm("y ~ total", weights).nobs > 0
     with pytest.warns(CalmsmWarning, match="covariate 'x'"):
         fit_msm("y ~ total + x", weights)
-
-
-def test_separation_that_the_numerator_shares(paper):
-    paper["a"] = np.maximum(paper["a"], paper.groupby("id")["a1"].shift(fill_value=0))
-    models = {"numerator": "~ lag(a == 2)", "denominator": "a ~ lag(a == 2) + lag(x1)"}
-    with pytest.warns(CalmsmWarning, match="numerator is certain of the same rows"):
-        weights = fit_weights(paper, **LONG, **models, family="sequential")
-    assert weights.balance()["calibrated"].abs().max() < 1e-6

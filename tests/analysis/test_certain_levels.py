@@ -1,12 +1,10 @@
-"""Slips that would make a fit run for minutes, or fill the memory."""
+"""A factor with a level for nearly every row is refused before it takes minutes to fit."""
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import calmsm
 from calmsm import limits
-from calmsm.models.columns import Gram
 
 KEYS = {"id": "id", "time": "visit"}
 WEIGHTS = {**KEYS, "event": "death", "assignment": "initiation", "denominator": "art ~ age"}
@@ -64,20 +62,3 @@ def test_a_cox_model_takes_sites_where_all_die_and_a_factor_of_its_time(cohort, 
     monkeypatch.undo()
     for params, (formula, data) in zip(found, fits.items()):
         assert_allclose(params, calmsm.fit_msm(formula, data=data, id="id").params)
-
-
-def test_running_out_of_memory_is_an_error_of_calmsm(cohort, monkeypatch):
-    def fail(*args):
-        raise MemoryError
-
-    monkeypatch.setattr(Gram, "__call__", fail)
-    with pytest.raises(calmsm.CalmsmError, match="not enough memory") as caught:
-        calmsm.fit_weights(cohort, **WEIGHTS)
-    assert isinstance(caught.value, MemoryError)
-
-
-def test_cross_products_of_many_columns():
-    rng = np.random.default_rng(1)
-    columns, weights = rng.normal(size=(120, 50)), rng.random((1, 50))
-    for each in (weights, weights - 0.5):
-        assert_allclose(Gram(columns)(each)[0], (columns * each) @ columns.T, atol=1e-12)

@@ -1,0 +1,22 @@
+"""Reading back what reports and summaries print."""
+
+import html
+import re
+
+
+def written(result, folder, **options):
+    return result.report(folder / "report.html", **options).read_text(encoding="utf-8")
+
+
+def section(page, heading):
+    return html.unescape(re.search(f"<h2>{heading}</h2>(.*?)</section>", page, re.DOTALL)[1])
+
+
+def rows(page, heading):
+    found = re.findall("<tr>(.*?)</tr>", section(page, heading))
+    cells = [re.findall("<t[dh][^>]*>(.*?)</t[dh]>", row) for row in found]
+    return {label: [value.replace(",", "") for value in values] for label, *values in cells}
+
+
+def words(summary):
+    return " ".join(str(summary).split())
