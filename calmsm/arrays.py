@@ -18,6 +18,11 @@ def consecutive(sizes: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
+def chunks(count: int, size: int) -> list[slice]:
+    """Slices of at most `size` that cover `count` items."""
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def keep_freed_memory() -> None:
     """Freeing one large block makes glibc reuse later temporaries, and not fault them in anew."""
     np.empty(30_000_000, np.uint8)

@@ -1,50 +1,20 @@
-"""Rubin's rules over imputed data sets, as in R's mitools."""
+"""Which fits to imputed data sets can be pooled, and their tables once they are."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.regimes import regime_scale
 from calmsm.analysis.study import Study
-from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, FormulaWarning
-from calmsm.inference.intervals import critical_value
+from calmsm.inference.contrasts import EffectMeasure
+from calmsm.inference.rubin import pooled_columns
 from calmsm.inference.scales import Scale
 from calmsm.messages import listing, warn
-
-# The t distribution's functions do not take infinite degrees of freedom in every SciPy.
-_NORMAL = 1e15
-
-
-class Pooled(NamedTuple):
-    estimate: Floats
-    variance: Floats
-    df: Floats
-    missing_information: Floats
-
-    @property
-    def finite_df(self) -> Floats:
-        return np.minimum(self.df, _NORMAL)
-
-    def margins(self, alpha: float) -> Floats:
-        return np.array([[-1], [1]]) * critical_value(alpha, self.finite_df) * self.variance**0.5
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def rubins_rules(estimates: Floats, variances: Floats, df_complete: float) -> Pooled:
-    """From a row for each data set."""
-    count, within = len(estimates), variances.mean(axis=0)
-    between = (estimates - estimates[0]).var(axis=0, ddof=1)
-    added = (1 + 1 / count) * between
-    share = np.where(added == 0, 0, added / (within + added))
-    df = (count - 1) / share**2
-    if np.isfinite(df_complete):
-        seen = np.where(added == 0, 1, within / (within + between))
-        df = 1 / (1 / df + (df_complete + 3) / ((df_complete + 1) * df_complete * seen))
-    missing = share + (1 - share) * 2 / (df + 3)
-    return Pooled(estimates.mean(axis=0), within + added, df, missing)
 
 
 def describe_errors(count: int, kind: str) -> str:
@@ -109,31 +79,47 @@ def pool_regimes(
     if not all(table[keys].equals(first[keys]) for table in tables):
         raise CalmsmError("The fits' curves have different times. Pass times= to read them alike.")
     require_match("quantity", [table.attrs["quantity"] for table in tables], "Pass quantity=.")
-    is_probability = is_binomial or first.attrs["quantity"] != "mean"
-    scale = Scale("logit", "risk") if is_probability else Scale("plain")
+    scale = regime_scale(is_binomial, first.attrs["quantity"])
     return pool_tables(tables, "estimate", scale, df_complete, alpha)
 
 
-@np.errstate(all="ignore")
 def pool_tables(
     tables: list[pd.DataFrame], column: str, scale: Scale, df_complete: float, alpha: float
 ) -> pd.DataFrame:
-    """Tables with the same rows. `scale` is for the limits of anything but a contrast.
-
-    Ratios are pooled as logs. All else is pooled as it is, so that differences add up.
-    """
-    first, contrast = tables[0], tables[0].attrs.get("contrast")
+    """Tables with the same rows. `scale` is for the intervals of anything but a contrast."""
+    first = tables[0]
+    if contrast := first.attrs.get("contrast"):
+        scale = EffectMeasure(contrast).scale
     estimates, errors = (np.array([table[name] for table in tables]) for name in (column, "se"))
-    pooled = rubins_rules(estimates, errors**2, df_complete)
-    scale = scale if contrast is None else Scale("plain")
-    limits = scale.limits(pooled.estimate, pooled.margins(alpha))
-    values = np.array([pooled.estimate, pooled.variance**0.5, *limits])
-    if contrast == "ratio":
-        logs = rubins_rules(np.log(estimates), (errors / estimates) ** 2, df_complete)
-        factors = [np.ones(len(first)), logs.variance**0.5, *np.exp(logs.margins(alpha))]
-        values = np.where((estimates > 0).all(axis=0), np.exp(logs.estimate) * factors, values)
-        scale = Scale("log")
+    values = pooled_columns(estimates, errors, df_complete, alpha, scale)
     values[2:, np.isnan([table["lower"] for table in tables]).any(axis=0)] = np.nan
     table = first.assign(**dict(zip((column, "se", "lower", "upper"), values)))
     table.attrs = {**first.attrs, "intervals": f"t intervals, {scale.describe()}"}
     return table
+
+
+def check_curves(fits: list[Tables]) -> None:
+    models = [fit.model for fit in fits]
+    require_match("formula", ["".join(model.formula.text.split()) for model in models])
+    require_match("weights", [kind_of_weights(model.study) for model in models])
+    require_match("conf_type", [fit.fitted.conf_type for fit in fits])
+    remedy = "Give each data set the same ones, in one order: merge a rare level, and fix any cuts."
+    require_match("groups", [model.labels for model in models], remedy)
+    require_match("events", [model.events.labels for model in models], remedy)
+
+
+def complete_df(fits: list[Tables]) -> float:
+    """Only a jackknife has degrees of freedom of its own."""
+    resampled = [fit.replicates.resampled for fit in fits if fit.replicates is not None]
+    return min((each.degrees_of_freedom or np.inf for each in resampled), default=np.inf)
+
+
+def on_shared_times(lines: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """One curve of each data set, at the times of all of them, until the first one ends."""
+    times = np.unique(np.concatenate([line["time"] for line in lines]))
+    first, last = (max(t["time"].min() for t in lines), min(t["time"].max() for t in lines))
+    times = times[(times >= first) & (times <= last)]
+    return [
+        line.iloc[line["time"].searchsorted(times, "right") - 1].assign(time=times)
+        for line in lines
+    ]

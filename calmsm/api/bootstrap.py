@@ -50,9 +50,8 @@ class BootstrapResults(Estimates):
         return self._resampled.describe(self._unit, "the function is run on each")
 
     def _columns(self, alpha: float) -> dict[str, Any]:
-        lower, upper = self._resampled.limits(
-            self._params.to_numpy(), self._resampled.values[0], alpha
-        )
+        estimate = self._resampled.estimate(self._params.to_numpy(), self._resampled.values[0])
+        lower, upper = estimate.confidence_interval(alpha)
         return {"lower": lower, "upper": upper}
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:

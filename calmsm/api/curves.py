@@ -13,9 +13,8 @@ from calmsm.analysis.curves.compiler import (
     grouping_terms,
     read_curve_formula,
 )
-from calmsm.analysis.curves.contrasts import Contrast, restricted_means, risk_contrasts
-from calmsm.analysis.curves.fitting import EstimatedCurves
-from calmsm.analysis.curves.replicates import resample_curves
+from calmsm.analysis.curves.contrasts import GroupContrast, restricted_means, risk_contrasts
+from calmsm.analysis.curves.fitting import EstimatedCurves, resample_curves
 from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.study import Study
@@ -133,7 +132,7 @@ class Curves:
         [0.5]
         """
         tables = self._tables
-        against = Contrast.read(tables.model.labels, reference, contrast)
+        against = GroupContrast.read(tables.model.labels, reference, contrast)
         return risk_contrasts(tables, against, None if times is None else tables.at(times), alpha)
 
     def restricted_mean(
@@ -163,7 +162,7 @@ class Curves:
         """
         against, kind = None, "difference" if contrast is None else contrast
         if reference is not None:
-            against = Contrast.read(self._tables.model.labels, reference, kind)
+            against = GroupContrast.read(self._tables.model.labels, reference, kind)
         elif contrast is not None:
             raise CalmsmError(
                 "contrast has no effect without reference, the group to compare with."

@@ -2,10 +2,9 @@
 
 from typing import Any, Literal
 
-from calmsm.analysis.msm.competing import compile_with_competing
-from calmsm.analysis.msm.family import Family, Link, check_corstr, read_family
 from calmsm.analysis.msm.fitting import fit_causes
-from calmsm.analysis.msm.outcome import compile_outcome
+from calmsm.analysis.msm.left_side import FamilyName, LinkName, check_corstr, read_family
+from calmsm.analysis.msm.outcome import compile_outcome, compile_with_competing
 from calmsm.analysis.trial.study import TrialStudy
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_results import MSMResults
@@ -28,8 +27,8 @@ def fit_msm(
     data: Any = None,
     id: Any = None,
     time: Any = None,
-    family: Family | str | None = None,
-    link: Link | None = None,
+    family: FamilyName | str | None = None,
+    link: LinkName | None = None,
     cov_type: Literal["cr3", "robust", "stacked"] | None = None,
     missing: Literal["raise", "drop"] = "raise",
     competing: str | None = None,

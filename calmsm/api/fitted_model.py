@@ -8,7 +8,7 @@ import pandas as pd
 from calmsm.analysis.model_predictions import AnyPredictions
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
-from calmsm.inference.intervals import critical_value
+from calmsm.inference.intervals import Estimate
 from calmsm.messages import listing
 from calmsm.reporting.model_tables import ModelDescription
 
@@ -81,8 +81,8 @@ class FittedModel:
         >>> model.conf_int().loc["old"].round(2).tolist()
         [-2.48, 4.68]
         """
-        params, margin = self.params, critical_value(alpha) * self.bse
-        return pd.DataFrame({0: params - margin, 1: params + margin})
+        estimate = Estimate(self.params.to_numpy(), self.bse.to_numpy() ** 2)
+        return pd.DataFrame(estimate.confidence_interval(alpha).T, self.params.index, [0, 1])
 
     @property
     def aliased(self) -> list[str]:

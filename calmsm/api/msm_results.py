@@ -10,7 +10,6 @@ import pandas as pd
 
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.quantity import QuantityName
-from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.api import hypotheses
 from calmsm.api.comparisons import Comparisons
 from calmsm.api.kept_warnings import keeps_warnings
@@ -18,6 +17,7 @@ from calmsm.api.msm_report import msm_sections
 from calmsm.api.report_sections import checked_path, fitted_weights, write_report
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.messages import check_flag, keeping_warnings
@@ -128,7 +128,7 @@ class MSMResults(Comparisons):
         compare: bool = False,
         regimes: Mapping[str, Mapping[str, Any]] | None = None,
         reference: str | None = None,
-        contrast: Contrast | None = None,
+        contrast: ContrastKind | None = None,
         quantity: QuantityName | None = None,
         times: Any = None,
         labels: Mapping[str, str] | None = None,

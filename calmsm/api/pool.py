@@ -11,7 +11,6 @@ from calmsm.analysis.imputations import (
     describe_errors,
     pool_regimes,
     require_match,
-    rubins_rules,
 )
 from calmsm.api.bootstrap import BootstrapResults
 from calmsm.api.curves import Curves
@@ -21,6 +20,7 @@ from calmsm.api.pooled_curves import PooledCurves
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.intervals import p_value
+from calmsm.inference.rubin import pooled_covariance, rubins_rules
 from calmsm.messages import is_number
 
 
@@ -34,8 +34,8 @@ class PooledResults(Estimates):
         within = np.array([fit.cov_params() for fit in fits])
         self._fits, self._df_complete = fits, df_complete
         self._pooled = rubins_rules(estimates, within.diagonal(axis1=1, axis2=2), df_complete)
-        covariance = within.mean(axis=0) + (1 + 1 / len(fits)) * np.cov(estimates.T)
-        super().__init__(pd.Series(self._pooled.estimate, fits[0].params.index), covariance)
+        covariance = pooled_covariance(estimates, within)
+        super().__init__(pd.Series(self._pooled.value, fits[0].params.index), covariance)
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self._fits):,} imputed data sets>"
@@ -58,16 +58,14 @@ class PooledResults(Estimates):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from the t distributions."""
-        return pd.Series(
-            p_value(self.tvalues.to_numpy(), self._pooled.finite_df), self._params.index
-        )
+        return pd.Series(p_value(self.tvalues.to_numpy(), self._pooled.df), self._params.index)
 
     @property
     def _errors(self) -> str:
         return describe_errors(len(self._fits), getattr(self._fits[0], "cov_type", "bootstrap"))
 
     def _columns(self, alpha: float) -> dict[str, Any]:
-        lower, upper = self._pooled.estimate + self._pooled.margins(alpha)
+        lower, upper = self._pooled.confidence_interval(alpha)
         return {
             "statistic": self.tvalues.to_numpy(),
             "p": self.pvalues.to_numpy(),

@@ -5,9 +5,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.pooling import check_curves, complete_df, on_shared_times
 from calmsm.analysis.curves.times import round_times
-from calmsm.analysis.imputations import describe_errors, pool_tables, require_match
+from calmsm.analysis.imputations import (
+    check_curves,
+    complete_df,
+    describe_errors,
+    on_shared_times,
+    pool_tables,
+    require_match,
+)
 from calmsm.api.curves import Curves
 from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
@@ -43,8 +49,7 @@ class PooledCurves:
         check_curves(tables)
         self._fits, self._model = fits, tables[0].model
         self._df_complete = complete_df(tables) if df_complete is None else float(df_complete)
-        competes = len(self._model.events.labels) > 1
-        self._scale = Scale(tables[0].fitted.conf_type, "risk" if competes else "survival")
+        self._scale = tables[0].fitted.scale
 
     def __repr__(self) -> str:
         return f"<PooledCurves: {self._model.formula.text}; {len(self._fits):,} imputed data sets>"

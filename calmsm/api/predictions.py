@@ -9,11 +9,11 @@ import pandas as pd
 from calmsm.analysis.msm.periods import periods_of
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
-from calmsm.analysis.msm.regime_errors import Contrast
 from calmsm.analysis.msm.regimes import Request, regime_table
 from calmsm.api.doubts import Doubts
 from calmsm.display.curve_plots import numbers_at_risk
 from calmsm.display.regime_plots import mark_no_effect, regime_curves
+from calmsm.inference.contrasts import ContrastKind
 from calmsm.messages import check_flag
 from calmsm.reporting.regime_lines import clock_of, counts_at_risk, from_the_start
 from calmsm.reporting.table_labels import describe_curve_intervals
@@ -50,7 +50,7 @@ class Predictions(Doubts):
         regimes: Mapping[str, Mapping[str, Any]],
         *,
         reference: str | None = None,
-        contrast: Contrast | None = None,
+        contrast: ContrastKind | None = None,
         quantity: QuantityName | None = None,
         times: Any = None,
         alpha: float = 0.05,

@@ -1,4 +1,7 @@
-"""Standard errors, intervals and p-values for any function of the coefficients."""
+"""From influence values or replicates to standard errors, confidence intervals and p-values.
+
+Influence values have a column for each cluster, and `draws` a row for each replicate.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError
+from calmsm.inference.scales import PLAIN, Scale
 from calmsm.messages import is_number
 
 COV_TYPES = {
@@ -16,11 +20,81 @@ COV_TYPES = {
     "robust": "robust (sandwich, clustered by {}; weights taken as known)",
     "stacked": "stacked (sandwich of the weight models, calibration and MSM, clustered by {})",
 }
+# The t distribution's functions do not take infinite degrees of freedom in every SciPy.
+_NORMAL = 1e15
+
+
+def influence_covariance(influence: Floats, diagonal: bool = False) -> Floats:
+    """The sum over independent clusters of the products of their influence values."""
+    if diagonal:
+        return np.asarray(np.einsum("...c,...c->...", influence, influence))
+    return influence @ influence.T
+
+
+def replicate_deviations(draws: Floats, scheme: str) -> Floats:
+    """The replicates about their mean, scaled so that their squares add up to the variance."""
+    count = len(draws)
+    factor = (count - 1) / count if scheme == "jackknife" else 1 / (count - 1)
+    return (draws - draws.mean(axis=0)) * np.sqrt(factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Statistics of any shape with their variances, and whatever those were made from.
+
+    A bootstrap gives percentile intervals. Others are Wald intervals, from t if there is a `df`.
+    """
+
+    value: Floats
+    variance: Floats
+    df: Any = None
+    influence: Floats | None = None
+    draws: Floats | None = None
+    scheme: str | None = None
+
+    @classmethod
+    def from_influence(cls, value: Floats, influence: Floats) -> "Estimate":
+        return cls(value, influence_covariance(influence, diagonal=True), influence=influence)
+
+    @classmethod
+    @np.errstate(invalid="ignore")
+    def from_replicates(cls, value: Floats, draws: Floats, scheme: str) -> "Estimate":
+        """`scheme` is "bootstrap" or "jackknife"."""
+        variance = (replicate_deviations(draws, scheme) ** 2).sum(axis=0)
+        df = len(draws) - 1 if scheme == "jackknife" else None
+        return cls(value, variance, df, draws=draws, scheme=scheme)
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.maximum(self.variance, 0))
+
+    @np.errstate(invalid="ignore")
+    def confidence_interval(self, alpha: float, scale: Scale = PLAIN) -> Floats:
+        """The lower ends, then the upper. Percentiles are the same on every scale."""
+        alpha = check_alpha(alpha)
+        if self.draws is not None and self.scheme == "bootstrap":
+            return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        level = 1 - alpha / 2
+        critical = ndtri(level) if self.df is None else stdtrit(np.minimum(self.df, _NORMAL), level)
+        return scale.interval(self.value, np.array([-critical * self.se, critical * self.se]))
+
+    def columns(self, alpha: float, scale: Scale = PLAIN) -> dict[str, Floats]:
+        """A table's `se`, `lower` and `upper`, which are NaN wherever the estimate is."""
+        values = [self.se, *self.confidence_interval(alpha, scale)]
+        return dict(zip(("se", "lower", "upper"), np.where(np.isnan(self.value), np.nan, values)))
+
+    def wald_table(self, alpha: float, null: Any = 0) -> pd.DataFrame:
+        """A row for each statistic, with the two-sided test that it equals `null`."""
+        statistic = (self.value - null) / self.se
+        lower, upper = self.confidence_interval(alpha)
+        columns = {"estimate": self.value, "se": self.se, "statistic": statistic}
+        p = p_value(statistic, self.df)
+        return pd.DataFrame({**columns, "p": p, "lower": lower, "upper": upper})
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """Intervals are percentiles if there are `draws`, t with degrees of freedom, else normal."""
+    """The joint uncertainty of a model's coefficients. Only a bootstrap keeps its `draws`."""
 
     cov_type: str
     covariance: Floats
@@ -28,20 +102,16 @@ class Inference:
     degrees_of_freedom: int | None = None
 
     def se(self, gradient: Floats) -> Floats:
-        return np.sqrt(np.abs(np.einsum("ap,pq,aq->a", gradient, self.covariance, gradient)))
+        """By the delta method, with a row of `gradient` for each function of the coefficients."""
+        return np.sqrt(np.abs(((gradient @ self.covariance) * gradient).sum(axis=1)))
 
     def linear(self, params: Floats, matrix: Floats, alpha: float, null: Any = 0) -> pd.DataFrame:
-        """Estimates, tests and intervals of `matrix @ params`."""
-        estimate, se = matrix @ params, self.se(matrix)
-        if self.draws is None:
-            margin = critical_value(alpha, self.degrees_of_freedom) * se
-            lower, upper = estimate - margin, estimate + margin
-        else:
-            lower, upper = percentiles(self.draws @ matrix.T, alpha)
-        statistic = (estimate - null) / se
-        columns = {"estimate": estimate, "se": se, "statistic": statistic}
-        p = p_value(statistic, self.degrees_of_freedom)
-        return pd.DataFrame({**columns, "p": p, "lower": lower, "upper": upper})
+        """Estimates, tests and confidence intervals of `matrix @ params`."""
+        draws = None if self.draws is None else self.draws @ matrix.T
+        variance = self.se(matrix) ** 2
+        df = self.degrees_of_freedom
+        estimate = Estimate(matrix @ params, variance, df, draws=draws, scheme=self.cov_type)
+        return estimate.wald_table(alpha, null)
 
 
 def check_alpha(alpha: Any) -> float:
@@ -50,15 +120,7 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def percentiles(draws: Floats, alpha: float) -> Floats:
-    return np.quantile(draws, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0)
-
-
-def critical_value(alpha: float, degrees_of_freedom: Any = None) -> Any:
-    level = 1 - check_alpha(alpha) / 2
-    return float(ndtri(level)) if degrees_of_freedom is None else stdtrit(degrees_of_freedom, level)
-
-
-def p_value(statistic: Floats, degrees_of_freedom: Any = None) -> Floats:
+def p_value(statistic: Floats, df: Any = None) -> Floats:
+    """Two-sided; from t if there is a `df`, and otherwise from the normal distribution."""
     tail = -np.abs(statistic)
-    return 2 * (ndtr(tail) if degrees_of_freedom is None else stdtr(degrees_of_freedom, tail))
+    return 2 * (ndtr(tail) if df is None else stdtr(np.minimum(df, _NORMAL), tail))

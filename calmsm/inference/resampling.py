@@ -2,9 +2,10 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -21,15 +22,59 @@ from calmsm.engine.pipeline import (
     run_replicates,
 )
 from calmsm.errors import CalmsmError, NoEstimateWarning
-from calmsm.inference.intervals import Inference, critical_value, percentiles
-from calmsm.inference.workers import Workers
-from calmsm.messages import check_count, warn
+from calmsm.inference.intervals import Estimate, Inference, replicate_deviations
+from calmsm.messages import check_count, check_flag, is_number, warn
 
+# Where results come back only all at once, each worker gets this many tasks at a time.
+_TASKS_IN_A_ROUND = 8
 _TOLERATED_FAILURES = 0.05
 _ADVICE = (
     "Where the calibration has no solution, pass penalty='auto' with the weights; where a model "
     "fails, use fewer terms or merge sparse levels."
 )
+
+
+@dataclass(frozen=True)
+class Workers:
+    n_jobs: int | None
+    progress: bool
+
+    @classmethod
+    def of(cls, n_jobs: Any, progress: Any) -> "Workers":
+        if n_jobs is not None and not (is_number(n_jobs) and n_jobs and n_jobs % 1 == 0):
+            raise CalmsmError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+        return cls(None if n_jobs is None else int(n_jobs), check_flag("progress", progress))
+
+    @property
+    def count(self) -> int:
+        from joblib import effective_n_jobs
+
+        return int(effective_n_jobs(self.n_jobs))
+
+    def run(self, calls: Sequence[Any]) -> Generator[Any, None, None]:
+        """The results, in order, of calls made with `joblib.delayed`."""
+        from joblib import Parallel
+
+        options: dict[str, Any] = {"batch_size": 1, "max_nbytes": "100K"}
+        try:
+            streaming = Parallel(self.n_jobs, return_as="generator", **options)
+        except ValueError:  # The multiprocessing back end cannot stream its results.
+            streaming = None
+        if streaming is not None:
+            yield from streaming(calls)
+            return
+        size = _TASKS_IN_A_ROUND * self.count
+        with Parallel(self.n_jobs, **options) as parallel:
+            for start in range(0, len(calls), size):
+                yield from parallel(calls[start : start + size])
+
+    def progress_bar(self, total: int, label: str) -> Any:
+        # Without ipywidgets, tqdm's notebook bar only warns that they are missing.
+        if find_spec("ipywidgets"):
+            from tqdm.auto import tqdm
+        else:
+            from tqdm import tqdm
+        return tqdm(total=total, desc=label, disable=not self.progress)
 
 
 def read_seed(seed: Any) -> int:
@@ -88,23 +133,14 @@ class Resampled:
     def counts(self, at: slice) -> Floats:
         return self.plan.scheme.counts(self.numbers[at], self.cluster)
 
-    def _spread(self, draws: Floats) -> Floats:
-        size = len(draws)
-        scale = (size - 1) / size if self.kind == "jackknife" else 1 / (size - 1)
-        return (draws - draws.mean(axis=0)) * np.sqrt(scale)
-
-    def se(self, draws: Floats) -> Floats:
-        return np.sqrt((self._spread(draws) ** 2).sum(axis=0))
-
-    def limits(self, estimate: Floats, draws: Floats, alpha: float) -> Floats:
-        if self.kind == "bootstrap":
-            return percentiles(draws, alpha)
-        margin = critical_value(alpha, self.degrees_of_freedom) * self.se(draws)
-        return np.array([estimate - margin, estimate + margin])
+    def estimate(self, value: Floats, draws: Floats) -> Estimate:
+        return Estimate.from_replicates(value, draws, self.kind)
 
     def inference(self, draws: Floats) -> Inference:
-        spread, kept = self._spread(draws), draws if self.kind == "bootstrap" else None
-        return Inference(self.kind, spread.T @ spread, kept, self.degrees_of_freedom)
+        """For coefficients, whose covariances are needed too."""
+        deviations = replicate_deviations(draws, self.kind)
+        kept = draws if self.kind == "bootstrap" else None
+        return Inference(self.kind, deviations.T @ deviations, kept, self.degrees_of_freedom)
 
     def describe(self, unit: str, refit: str) -> str:
         scheme = self.plan.scheme
@@ -142,7 +178,7 @@ def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
     values = tuple(np.concatenate(each)[numbers] for each in zip(*(part.values for part in parts)))
     counted = dict(Counter(filter(None, reasons.tolist())).most_common())
     result = Resampled(plan, pipeline.cluster, numbers, values, counted)
-    _judge_failures(result, f"{label}{': ' * bool(label)}{result.describe_failures()}")
+    _judge_failures(result, label)
     return result
 
 
@@ -155,7 +191,8 @@ def _refuse_hoard(first: Replicates, scheme: Scheme) -> None:
         )
 
 
-def _judge_failures(result: Resampled, finding: str) -> None:
+def _judge_failures(result: Resampled, label: str) -> None:
+    finding = f"{label}: {result.describe_failures()}" if label else result.describe_failures()
     if result.kind == "jackknife" and result.failures:
         raise CalmsmError(f"{finding} Leaving them out would bias the variance. {_ADVICE}")
     if len(result.numbers) < 2:

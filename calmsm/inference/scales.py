@@ -1,4 +1,4 @@
-"""Standard errors and limits of curves and of their contrasts."""
+"""The scales on which a Wald confidence interval is symmetric."""
 
 from typing import Literal, NamedTuple
 
@@ -6,16 +6,14 @@ import numpy as np
 from scipy.special import expit, logit
 
 from calmsm.arrays import Floats
-from calmsm.inference.intervals import critical_value
-from calmsm.inference.resampling import Resampled
 
 CONF_TYPES = ("logit", "log-log", "log", "plain")
 
 
 class Scale(NamedTuple):
-    """Limits are symmetric in this `transform` of the estimate; for a risk, of the chance `of`."""
+    """A `transform` of the estimate; or, if that is a risk, of the probability named by `of`."""
 
-    transform: str
+    transform: str = "plain"
     of: Literal["estimate", "risk", "survival"] = "estimate"
 
     def describe(self) -> str:
@@ -23,15 +21,24 @@ class Scale(NamedTuple):
             return "symmetric" if self.of == "estimate" else "symmetric, within 0 and 1"
         return f"symmetric in the {self.transform} of the {self.of}"
 
-    def limits(self, estimate: Floats, margins: Floats) -> Floats:
-        if self.of == "estimate":
-            return self._transformed(estimate, margins)
+    @np.errstate(all="ignore")
+    def interval(self, estimate: Floats, margins: Floats) -> Floats:
+        """Both ends, from `margins` below and above the estimate on its own scale.
+
+        A risk of 0 or 1 is its own interval, and a ratio of 0 has none. An estimate that is off
+        the scale, as a linear probability model's can be, keeps the untransformed interval.
+        """
         if self.of == "survival":
-            return 1 - Scale(self.transform, "risk").limits(1 - estimate, -margins)
-        is_inside = (estimate > 0) & (estimate < 1)
-        return np.clip(np.where(is_inside, self._transformed(estimate, margins), estimate), 0, 1)
+            return 1 - Scale(self.transform, "risk").interval(1 - estimate, -margins)
+        ends = self._transformed(estimate, margins)
+        is_off_scale = estimate < 0
+        if self.of == "risk":
+            ends = np.where(np.isin(estimate, (0, 1)), estimate, np.clip(ends, 0, 1))
+            is_off_scale |= estimate > 1
+        return np.where(is_off_scale, estimate + margins, ends)
 
     def _transformed(self, estimate: Floats, margins: Floats) -> Floats:
+        """By the delta method, there and back."""
         if self.transform == "logit":
             return expit(logit(estimate) + margins / (estimate * (1 - estimate)))
         if self.transform == "log-log":
@@ -41,21 +48,4 @@ class Scale(NamedTuple):
         return estimate + margins
 
 
-class Uncertainty(NamedTuple):
-    se: Floats
-    lower: Floats
-    upper: Floats
-
-
-@np.errstate(all="ignore")
-def uncertainty(
-    estimate: Floats, spread: Floats, scale: Scale, resampled: Resampled | None, alpha: float
-) -> Uncertainty:
-    """`spread` is the variance, or the replicates of the estimate if it was `resampled`."""
-    se = np.sqrt(np.maximum(spread, 0)) if resampled is None else resampled.se(spread)
-    if resampled is not None and resampled.kind == "bootstrap":
-        limits = resampled.limits(estimate, spread, alpha)
-    else:
-        critical = critical_value(alpha, resampled and resampled.degrees_of_freedom)
-        limits = scale.limits(estimate, np.array([-critical * se, critical * se]))
-    return Uncertainty(*np.where(np.isnan(estimate), np.nan, [se, *limits]))
+PLAIN = Scale()

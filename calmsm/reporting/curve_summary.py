@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
-from calmsm.analysis.curves.contrasts import Contrast, risk_contrasts
+from calmsm.analysis.curves.contrasts import GroupContrast, risk_contrasts
 from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.curves.times import round_times
 from calmsm.arrays import Floats, Ints
@@ -31,7 +31,7 @@ def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -
     }
     shown = {"Risk": labelled(risks.drop(columns="survival"), model, alpha)}
     if reference is not None:
-        contrast = Contrast.read(model.labels, reference, "difference")
+        contrast = GroupContrast.read(model.labels, reference, "difference")
         contrasts = risk_contrasts(tables, contrast, asked, alpha)
         facts["Limits of differences"] = contrasts.attrs["intervals"]
         heading = f"Risk difference, {contrasts.attrs['direction']}"

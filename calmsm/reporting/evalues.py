@@ -8,11 +8,12 @@ import pandas as pd
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.arrays import Bools, Floats
+from calmsm.engine.curves import Group, covering
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag
 from calmsm.reporting.table_labels import RATIOS
 
-Formula = Literal["none", "rare outcome", "common odds", "common hazard"]
+ConversionName = Literal["none", "rare outcome", "common odds", "common hazard"]
 _RARE = 0.15
 # The last few patients at risk must not decide whether an outcome is common.
 _FEWEST_AT_RISK = 10
@@ -26,11 +27,11 @@ _WORDS = {
 
 
 class Conversion(NamedTuple):
-    formula: Formula
+    formula: ConversionName
     description: str
 
 
-def as_risk_ratio(ratio: Floats, formula: Formula) -> Floats:
+def as_risk_ratio(ratio: Floats, formula: ConversionName) -> Floats:
     if formula == "common hazard":
         return np.asarray((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
     return np.sqrt(ratio) if formula == "common odds" else ratio
@@ -42,7 +43,7 @@ def evalue_of(risk_ratio: Floats) -> Floats:
 
 
 @np.errstate(divide="ignore", over="ignore")
-def evalue_table(ratios: pd.DataFrame, formula: Formula) -> pd.DataFrame:
+def evalue_table(ratios: pd.DataFrame, formula: ConversionName) -> pd.DataFrame:
     """`ratios` has `term, estimate, lower, upper`."""
     ratio = as_risk_ratio(ratios["estimate"].to_numpy(), formula)
     nearest = np.clip(1.0, ratios["lower"].to_numpy(), ratios["upper"].to_numpy())
@@ -78,7 +79,7 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
         return Conversion("none", _WORDS["none"].format(measure))
     else:
         raise CalmsmError(f"rare has no effect on a {measure}, which needs no conversion.")
-    formula: Formula = "common odds" if is_odds else "common hazard"
+    formula: ConversionName = "common odds" if is_odds else "common hazard"
     if risk < _RARE if rare is None else check_flag("rare", rare):
         formula = "rare outcome"
     why = f"rare is under {_RARE:.0%}" if rare is None else f"rare={bool(rare)} was given"
@@ -95,15 +96,10 @@ def _final_risk(outcome: Outcome, event: Bools, weights: Floats) -> float:
         start = stop - 1
     else:
         start, stop = outcome.intervals
-    times, place = np.unique(stop[event], return_inverse=True)
-    enters, leaves = (np.searchsorted(times, each, "right") for each in (start, stop))
-
-    def at_risk(amount: Floats | None) -> Floats:
-        size = len(times) + 1
-        return np.cumsum(np.bincount(enters, amount, size) - np.bincount(leaves, amount, size))[:-1]
-
-    counts, hazard = at_risk(None), np.bincount(place, weights[event]) / at_risk(weights)
-    return float(1 - np.prod(1 - hazard[counts >= min(_FEWEST_AT_RISK, counts.max())]))
+    group = Group.of(np.arange(len(stop)), start, stop, event.astype(np.intp), 1)
+    counts = covering(np.ones(len(stop)), group.entry, group.exit, len(group.times))
+    (hazards,) = group.estimate(weights).hazards
+    return float(1 - np.prod(1 - hazards[counts >= min(_FEWEST_AT_RISK, counts.max())]))
 
 
 def is_ratio(outcome: Outcome) -> Bools:

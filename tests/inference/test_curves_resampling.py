@@ -5,7 +5,7 @@ import pytest
 from cohorts import DEATH, close, read, resample
 
 import calmsm
-from calmsm.analysis.curves import replicates
+from calmsm.analysis.curves import fitting
 
 QUIET = {"seed": 3, "progress": False}
 KEYS = ["group", "event", "time"]
@@ -51,7 +51,7 @@ def test_the_jackknife_leaves_out_each_cluster():
 def test_replicates_kept_at_few_times_give_the_same_answers(times, monkeypatch):
     curves = calmsm.fit_curves(COMPETING, "w", data=read("survival/people.csv"))
     expected = statistics(curves.bootstrap(10, **QUIET), [7, 11], 15)
-    monkeypatch.setattr(replicates, "KEPT_VALUES", 240)
+    monkeypatch.setattr(fitting, "KEPT_VALUES", 240)
     thinned = curves.bootstrap(10, **QUIET, times=times)
     assert sum(values.size for values in thinned._tables.replicates.resampled.values) <= 540
     close(statistics(thinned, [7, 11], 15), expected, 1e-12)

@@ -1,18 +1,17 @@
 """Comparing groups' risks, and their restricted mean times."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.tables import Reading, Tables
-from calmsm.arrays import Floats
 from calmsm.engine.curves_variance import restricted_mean_gradient
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
-from calmsm.inference.intervals import check_alpha
-from calmsm.inference.scales import Scale
-from calmsm.messages import choose, is_number, listing, warn
+from calmsm.inference.contrasts import EffectMeasure
+from calmsm.inference.intervals import Estimate, check_alpha
+from calmsm.inference.scales import PLAIN
+from calmsm.messages import is_number, listing, warn
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text
 
@@ -29,84 +28,66 @@ def place_of(value: Any, labels: list[str]) -> int | None:
     return None
 
 
-@dataclass(frozen=True)
-class Contrast:
+class GroupContrast(NamedTuple):
     """Each of the other groups against the one numbered `base`."""
 
     labels: list[str]
     base: int
-    kind: str
+    measure: EffectMeasure
 
     @classmethod
-    def read(cls, labels: list[str], reference: Any, kind: Any) -> "Contrast":
+    def read(cls, labels: list[str], reference: Any, kind: Any) -> "GroupContrast":
         if (base := place_of(reference, labels)) is None or len(labels) < 2:
             raise CalmsmError(
                 f"reference={reference!r} must be one of two or more groups: {listing(labels, 12)}."
             )
-        return cls(labels, base, choose("contrast", kind, ("difference", "ratio")))
+        return cls(labels, base, EffectMeasure.read(kind))
 
     @property
     def others(self) -> list[int]:
         return [group for group in range(len(self.labels)) if group != self.base]
 
     @property
-    def scale(self) -> Scale:
-        return Scale("log" if self.kind == "ratio" else "plain")
-
-    @property
     def meaning(self) -> dict[str, str]:
-        reference, word = self.labels[self.base], "over" if self.kind == "ratio" else "minus"
-        direction = f"each group {word} {reference!r}"
-        return {"contrast": self.kind, "reference": reference, "direction": direction}
-
-    @np.errstate(all="ignore")
-    def of(self, values: Floats, base: Floats) -> Floats:
-        return np.where(base > 0, values / base, np.nan) if self.kind == "ratio" else values - base
-
-    def slopes(self, values: Floats, base: Floats) -> tuple[Any, Any]:
-        if self.kind == "difference":
-            return 1, -1
-        base = np.where(base > 0, base, np.nan)
-        return 1 / base, -values / base**2
+        return self.measure.attrs("group", self.labels[self.base])
 
 
 def risk_contrasts(
-    tables: Tables, contrast: Contrast, asked: Reading | None, alpha: float
+    tables: Tables, contrast: GroupContrast, asked: Reading | None, alpha: float
 ) -> pd.DataFrame:
-    fitted, base, parts, alpha = tables.fitted, contrast.base, [], check_alpha(alpha)
+    """At the times at which both groups are followed, unless others were `asked` for."""
+    alpha = check_alpha(alpha)
+    labels, base, measure = contrast
+    parts = []
     for group in contrast.others:
-        shown, times, replicates = asked or tables.at_own_times(group, base)
-        risks = fitted.risks(group, times), fitted.risks(base, times)
-        estimate = contrast.of(*risks)
-        if replicates is None:
-            own, other = contrast.slopes(*risks)
-            spread = (
-                own**2 * fitted.covariance(group, group, times)
-                + 2 * own * other * fitted.covariance(group, base, times)
-                + other**2 * fitted.covariance(base, base, times)
-            )
-        else:
-            spread = contrast.of(replicates.risks(group, times), replicates.risks(base, times))
-        found = tables.uncertainty(estimate, spread, contrast.scale, alpha, [group, base])
-        has_zero = (np.isnan(found.lower) & ~np.isnan(risks[0] + risks[1])).any(axis=0)
+        reading = asked or tables.at_own_times(group, base)
+        risk, base_risk = (tables.risk(each, reading) for each in (group, base))
+        shared = (
+            None if reading.replicates else tables.fitted.covariance(group, base, reading.times)
+        )
+        estimate = measure.between(risk, base_risk, shared)
+        found = tables.uncertainty(estimate, measure.scale, alpha, [group, base])
+        has_zero = (np.isnan(found["lower"]) & ~np.isnan(risk.value + base_risk.value)).any(axis=0)
         is_lone = tables.model.is_lone[group] or tables.model.is_lone[base]
         if asked and has_zero.any() and not is_lone:
+            times = listing((f"{time:.10g}" for time in asked.shown[has_zero]), quote=False)
             warn(
                 NoEstimateWarning,
-                f"The ratio of {contrast.labels[group]!r} to {contrast.labels[base]!r} lacks an "
-                f"estimate or limits at {tables.model.time_name} "
-                f"{listing((f'{time:.10g}' for time in shown[has_zero]), quote=False)}, where a "
-                "risk is 0 in the data or in a replicate. Use a later time, or the difference.",
+                f"The ratio of {labels[group]!r} to {labels[base]!r} lacks an estimate or limits "
+                f"at {tables.model.time_name} {times}, where a risk is 0 in the data or in a "
+                "replicate. Use a later time, or the difference.",
             )
-        columns = {"time": shown, "estimate": estimate, **found._asdict()}
-        parts.append(tables.rows(group, estimate.shape, columns))
-    return tables.joined(parts, contrast.scale, alpha, quantity="risk", **contrast.meaning)
+        columns = {"time": reading.shown, "estimate": estimate.value, **found}
+        parts.append(tables.rows(group, estimate.value.shape, columns))
+    return tables.joined(parts, measure.scale, alpha, quantity="risk", **contrast.meaning)
 
 
 def restricted_means(
-    tables: Tables, horizon: Any, contrast: Contrast | None, alpha: float
+    tables: Tables, horizon: Any, contrast: GroupContrast | None, alpha: float
 ) -> pd.DataFrame:
-    model, parts, alpha = tables.model, [], check_alpha(alpha)
+    """Each group's mean time free of any event up to `horizon`, or the contrasts of those."""
+    alpha = check_alpha(alpha)
+    model = tables.model
     if not (is_number(horizon) and 0 < horizon < np.inf):
         raise CalmsmError(f"horizon must be one time after 0; got {horizon!r}.")
     if (early := (model.intervals.stop < 0) & (model.events.status > 0)).any():
@@ -114,34 +95,30 @@ def restricted_means(
             f"A restricted mean counts from time 0, but {model.time_name!r} has events before it, "
             f"on {model.study.table.describe(model.study.rows[early])}. Shift the times."
         )
-    asked, scale = tables.at(horizon), contrast.scale if contrast else Scale("plain")
+    asked = tables.at(horizon)
+    scale = contrast.measure.scale if contrast else PLAIN
+    parts = []
     for group in contrast.others if contrast else range(len(model.groups)):
-        estimate, spread = _restricted_mean(tables, group, asked)
-        if contrast:
-            base, base_spread = _restricted_mean(tables, contrast.base, asked)
-            if asked.replicates is None:
-                own, other = contrast.slopes(estimate, base)
-                spread = own * spread + other * base_spread
-            else:
-                spread = contrast.of(spread, base_spread)
-            estimate = contrast.of(estimate, base)
-        spread = spread @ spread if asked.replicates is None else spread
         involved = [group, contrast.base] if contrast else [group]
-        found = tables.uncertainty(estimate, spread, scale, alpha, involved)
-        columns = {"horizon": asked.shown, "estimate": estimate, **found._asdict()}
+        estimate, *base = (_restricted_mean(tables, each, asked) for each in involved)
+        if contrast:
+            estimate = contrast.measure.between(estimate, base[0])
+        found = tables.uncertainty(estimate, scale, alpha, involved)
+        columns = {"horizon": asked.shown, "estimate": estimate.value, **found}
         parts.append(tables.rows(group, (1, 1), columns).drop(columns="event"))
-    quantity, meaning = (
-        "restricted mean time free of any event",
-        contrast.meaning if contrast else {},
-    )
+    meaning = contrast.meaning if contrast else {}
+    quantity = "restricted mean time free of any event"
     return tables.joined(parts, scale, alpha, quantity=quantity, **meaning)
 
 
-def _restricted_mean(tables: Tables, group: int, asked: Reading) -> tuple[Floats, Floats]:
-    """The estimate, with its replicates or else its derivative in each cluster's weight."""
-    curve, horizon = tables.fitted.curves[group], asked.times[0]
-    is_followed = tables.fitted.is_followed(group, horizon)
-    estimate = np.where(is_followed, curve.restricted_mean(horizon), np.nan)
-    if asked.replicates is None:
-        return estimate, restricted_mean_gradient(curve, horizon, tables.model.row_cluster)
-    return estimate, asked.replicates.restricted_means(group, horizon)
+def _restricted_mean(tables: Tables, group: int, asked: Reading) -> Estimate:
+    """NaN past the group's follow-up."""
+    curve = tables.fitted.curves[group]
+    _, (horizon,), replicates = asked
+    mean = np.where(
+        tables.fitted.is_followed(group, horizon), curve.restricted_mean(horizon), np.nan
+    )
+    if replicates is not None:
+        return replicates.resampled.estimate(mean, replicates.restricted_means(group, horizon))
+    influence = restricted_mean_gradient(curve, horizon, tables.model.row_cluster)
+    return Estimate.from_influence(mean, influence)

@@ -1,18 +1,17 @@
 """Fitted curves with their kind of standard error, and the table of their risks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
-from calmsm.analysis.curves.fitting import EstimatedCurves
-from calmsm.analysis.curves.replicates import ResampledCurves
+from calmsm.analysis.curves.fitting import EstimatedCurves, ResampledCurves
 from calmsm.analysis.curves.times import as_recorded, at_risk, read_times, warn_past_follow_up
 from calmsm.arrays import Floats
-from calmsm.inference.intervals import check_alpha
-from calmsm.inference.scales import Scale, Uncertainty, uncertainty
+from calmsm.inference.intervals import Estimate, check_alpha
+from calmsm.inference.scales import Scale
 
 
 class Reading(NamedTuple):
@@ -53,36 +52,40 @@ class Tables:
         warn_past_follow_up(self.model, recorded)
         return Reading(shown, recorded, self.replicates and self.replicates.holding(recorded))
 
+    def risk(self, group: int, reading: Reading) -> Estimate:
+        """By cause and time."""
+        _, times, replicates = reading
+        risk = self.fitted.risks(group, times)
+        if replicates is None:
+            return Estimate(risk, self.fitted.covariance(group, group, times))
+        return replicates.resampled.estimate(risk, replicates.risks(group, times))
+
     def risks(self, asked: Reading | None, weighted: bool, alpha: float) -> pd.DataFrame:
-        fitted, parts, alpha = self.fitted, [], check_alpha(alpha)
-        scale = Scale(
-            fitted.conf_type, "survival" if len(self.model.events.labels) == 1 else "risk"
-        )
-        for group in range(len(fitted.curves)):
-            shown, times, replicates = asked or self.at_own_times(group)
-            risk = fitted.risks(group, times)
-            if replicates is None:
-                spread = fitted.covariance(group, group, times)
-            else:
-                spread = replicates.risks(group, times)
+        """Every group's rows; at its own times, unless others were `asked` for."""
+        alpha = check_alpha(alpha)
+        scale = self.fitted.scale
+        parts = []
+        for group in range(len(self.model.groups)):
+            reading = asked or self.at_own_times(group)
+            risk = self.risk(group, reading)
             columns = {
-                "time": shown,
-                "at_risk": at_risk(self.model, group, times, weighted),
-                "risk": risk,
-                "survival": fitted.survival(group, times),
-                **self.uncertainty(risk, spread, scale, alpha, [group])._asdict(),
+                "time": reading.shown,
+                "at_risk": at_risk(self.model, group, reading.times, weighted),
+                "risk": risk.value,
+                "survival": self.fitted.survival(group, reading.times),
+                **self.uncertainty(risk, scale, alpha, [group]),
             }
-            parts.append(self.rows(group, risk.shape, columns))
+            parts.append(self.rows(group, risk.value.shape, columns))
         counted = "weighted" if weighted else "unweighted"
         return self.joined(parts, scale, alpha, quantity="risk", at_risk=counted)
 
     def uncertainty(
-        self, estimate: Floats, spread: Floats, scale: Scale, alpha: float, groups: list[int]
-    ) -> Uncertainty:
+        self, estimate: Estimate, scale: Scale, alpha: float, groups: list[int]
+    ) -> dict[str, Floats]:
+        """The columns that follow an estimate; NaN if any of its `groups` lies in one cluster."""
         if any(self.model.is_lone[group] for group in groups):
-            estimate = estimate * np.nan
-        resampled = None if self.replicates is None else self.replicates.resampled
-        return uncertainty(estimate, spread, scale, resampled, alpha)
+            estimate = replace(estimate, value=estimate.value * np.nan)
+        return estimate.columns(alpha, scale)
 
     def rows(self, group: int, shape: tuple[int, ...], columns: dict[str, Any]) -> pd.DataFrame:
         """One group's rows, from arrays by cause and time."""

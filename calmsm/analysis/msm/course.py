@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.outcome import Outcome, is_last_fitted
 from calmsm.arrays import Bools
 
 # "event" and "survival": the 1s, or the 0s, end follow-up, but for a few stray rows at most.
@@ -17,7 +17,7 @@ _TELLING = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class OutcomeCourse:
     """`event` marks the fitted rows with the event, and `stray` those that more rows follow."""
 
     pattern: Pattern
@@ -25,17 +25,7 @@ class Course:
     stray: Bools
 
 
-def is_last_fitted(outcome: Outcome) -> Bools:
-    """The end of each patient's follow-up. Without `time`, a Cox model's rows are in any order."""
-    patient = outcome.model.patient
-    if outcome.intervals is None:
-        return np.append(patient[1:] != patient[:-1], True)
-    latest = np.full(int(patient.max()) + 1, -np.inf)
-    np.maximum.at(latest, patient, outcome.intervals.stop)
-    return np.asarray(outcome.intervals.stop == latest[patient])
-
-
-def read_course(outcome: Outcome) -> Course:
+def read_course(outcome: Outcome) -> OutcomeCourse:
     ones, is_last = outcome.response.values == 1, is_last_fitted(outcome)
     pattern: Pattern = "other"
     if outcome.family == "cox":
@@ -43,7 +33,7 @@ def read_course(outcome: Outcome) -> Course:
     elif outcome.is_binary and not is_last.all():
         pattern = _pattern(outcome, ones, is_last)
     event = ~ones if pattern == "survival" else ones
-    return Course(pattern, event, event & ~is_last)
+    return OutcomeCourse(pattern, event, event & ~is_last)
 
 
 def _pattern(outcome: Outcome, ones: Bools, is_last: Bools) -> Pattern:

@@ -13,7 +13,7 @@ from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, row_gradient
 from calmsm.engine.stacked_sandwich import influence
 from calmsm.errors import ConvergenceError, DataError
-from calmsm.inference.intervals import Inference
+from calmsm.inference.intervals import Inference, influence_covariance
 from calmsm.messages import listing
 from calmsm.models.regression import Regression
 
@@ -26,7 +26,7 @@ class EstimatedMSM:
     study: Study
     estimate: OutcomeEstimate
     competing: "EstimatedMSM | None" = None
-    _known_shares: dict[str, Floats] = field(default_factory=dict)
+    _known_influence: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def params(self) -> Floats:
@@ -62,16 +62,15 @@ class EstimatedMSM:
         return self.study.pipeline(self._estimator(), self.outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
-        shares = self.shares(cov_type)
-        return Inference(cov_type, shares @ shares.T)
+        return Inference(cov_type, influence_covariance(self.influence(cov_type)))
 
-    def shares(self, cov_type: str) -> Floats:
-        """Each cluster's share of the estimate. Regimes need them again for a joint sandwich."""
-        if cov_type not in self._known_shares:
-            self._known_shares[cov_type] = self._shares(cov_type)
-        return self._known_shares[cov_type]
+    def influence(self, cov_type: str) -> Floats:
+        """Each cluster's influence values, which are kept for regimes' joint sandwich."""
+        if cov_type not in self._known_influence:
+            self._known_influence[cov_type] = self._influence(cov_type)
+        return self._known_influence[cov_type]
 
-    def _shares(self, cov_type: str) -> Floats:
+    def _influence(self, cov_type: str) -> Floats:
         outcome, model = self.outcome, self.outcome.model.model
         weights = outcome.model.with_trials(self.study.weights)
         cluster, clusters = self.row_clusters

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from calmsm.analysis.msm.course import Course, is_last_fitted
-from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.course import OutcomeCourse
+from calmsm.analysis.msm.outcome import Outcome, is_last_fitted
 from calmsm.analysis.study import Study
 from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Bools
@@ -15,7 +15,7 @@ from calmsm.panel.values import as_factor, level_text
 _MOST_STATUSES = 12
 
 
-def other_causes(outcome: Outcome, course: Course) -> str | None:
+def other_causes(outcome: Outcome, course: OutcomeCourse) -> str | None:
     """A sentence on the rows where something else, not modelled as dropout, ended follow-up."""
     study, rest = outcome.study, ~course.event
     if outcome.competing is not None:

@@ -1,6 +1,7 @@
-"""Compiling an MSM's formula on its sample."""
+"""Compiling an MSM's formula on its study, with a second model if an event competes."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,27 +15,59 @@ from calmsm.analysis.msm.left_side import (
     read_outcome,
     refuse_overlaps,
 )
-from calmsm.analysis.msm.strata import Strata
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
 from calmsm.analysis.study import Study
-from calmsm.arrays import Ints
+from calmsm.arrays import Bools, Ints
 from calmsm.engine.outcome import OutcomeModel
-from calmsm.errors import FormulaError
+from calmsm.errors import CalmsmError, DataError, FormulaError
 from calmsm.formula.design import build_offset, only_argument
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Formula, Predictor
+from calmsm.formula.terms import Formula, Predictor, joint_scope, read_formula
 from calmsm.models.cox import Cox
 from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression
-from calmsm.panel.values import is_missing
+from calmsm.panel.values import Level, as_factor, is_missing
 
 _MISSING_OUTCOME = (
     "If they were lost to follow-up, model that with censoring= in fit_weights; to leave the rows "
     "out with no adjustment, pass missing='drop'."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The combinations of values that strata() takes on the fitted rows."""
+
+    nodes: list[Node]
+    levels: list[tuple[Level, ...]]
+    seen: Ints
+
+    @classmethod
+    def learn(cls, nodes: list[Node], evaluator: Evaluator, rows: Ints) -> "Strata":
+        if not nodes:
+            return cls([], [], np.zeros(1, dtype=np.int64))
+        levels = [as_factor(evaluator.vector(node)[rows]).used_levels() for node in nodes]
+        return cls(nodes, levels, np.unique(cls(nodes, levels, rows)._keys(evaluator, rows)))
+
+    def _keys(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        keys = np.zeros(len(rows), dtype=np.int64)
+        for node, levels in zip(self.nodes, self.levels):
+            require_values(evaluator, node, rows, ROLE)
+            codes = as_factor(evaluator.vector(node)[rows]).with_levels(levels).codes
+            keys = keys * (len(levels) + 1) + codes + 1
+        return keys
+
+    def codes(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        keys = self._keys(evaluator, rows)
+        if (unseen := ~np.isin(keys, self.seen)).any():
+            raise DataError(
+                f"strata({', '.join(node.text for node in self.nodes)}) has a value that the model "
+                f"has not seen, on {evaluator.table.describe(rows[unseen])}."
+            )
+        return np.searchsorted(self.seen, keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +126,16 @@ class Outcome:
         is_binary = self.family in ("binomial", "poisson") and self.is_binary
         is_repeated = bool((np.diff(self.model.patient) == 0).any())
         return self.family == "cox" or bool(is_binary and ends and is_repeated)
+
+
+def is_last_fitted(outcome: Outcome) -> Bools:
+    """The end of each patient's follow-up. Without `time`, a Cox model's rows are in any order."""
+    patient = outcome.model.patient
+    if outcome.intervals is None:
+        return np.append(patient[1:] != patient[:-1], True)
+    latest = np.full(int(patient.max()) + 1, -np.inf)
+    np.maximum.at(latest, patient, outcome.intervals.stop)
+    return np.asarray(outcome.intervals.stop == latest[patient])
 
 
 def without_missing(study: Study, nodes: list[Node], formula: Formula, reason: str) -> Study:
@@ -171,3 +214,56 @@ def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: I
     dropped = (*old.layout.absorbed, *old.basis.kept[absorbed].tolist())
     layout = replace(old.layout, absorbed=dropped)
     return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
+
+
+def compile_with_competing(
+    formula: Formula, family: tuple[str, str], study: Study, drop: bool, competing: Any
+) -> Outcome:
+    """`family` is the family and the link."""
+    if family[0] not in ("binomial", "poisson", "cox"):
+        raise CalmsmError(
+            "competing= needs a model of an event: family='binomial' on a row for each visit, or "
+            "Surv() on the left."
+        )
+    named = _read_competing(competing, study)
+    assert named.response is not None
+    formula = replace(formula, scope=joint_scope([named, formula]))
+    if drop:
+        study = without_missing(study, [named.response], formula, "a missing competing event")
+    outcome = compile_outcome(formula, *family, study, drop)
+    other = compile_outcome(formula, *family, outcome.study, False, event=named.response)
+    _check_pair(outcome, other)
+    return replace(outcome, competing=other)
+
+
+def _read_competing(competing: Any, study: Study) -> Formula:
+    """A column's name, whatever characters it holds; else an expression."""
+    if not isinstance(competing, str) or not competing.strip():
+        raise CalmsmError(
+            "competing must be a column, or an expression such as 'status == 2'; got "
+            f"{competing!r}. Join several competing events as 'transplant | other_death'."
+        )
+    if competing in study.table.names:
+        return Formula(competing, Node("name", competing, competing, 0, len(competing)), (), {})
+    return read_formula(f"{competing} ~ 1", "competing")
+
+
+def _check_pair(outcome: Outcome, other: Outcome) -> None:
+    table, rows, is_last = outcome.study.table, outcome.study.rows, is_last_fitted(outcome)
+    own, theirs = outcome.response, other.response
+    for each in (outcome, other):
+        name = each.response.name
+        if not each.is_binary:
+            raise DataError(f"With competing=, {name!r} must be 1 for the event and 0 elsewhere.")
+        if (goes_on := (each.response.values == 1) & ~is_last).any():
+            raise DataError(
+                f"With competing=, each event must end follow-up, but {name!r} is 1 on "
+                f"{table.describe(rows[goes_on])} that others follow. Code the event as 1, and "
+                "remove the rows after a patient's first event of either kind."
+            )
+    if (both := np.logical_and(own.values, theirs.values)).any():
+        raise DataError(
+            f"{own.name!r} and the competing event {theirs.name!r} are both 1 on "
+            f"{table.describe(rows[both])}. A patient has one or the other. If the outcome takes "
+            f"precedence, pass competing='({theirs.name}) & !({own.name})'."
+        )

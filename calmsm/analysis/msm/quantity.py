@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from calmsm.analysis.msm.course import Course, read_course
+from calmsm.analysis.msm.course import OutcomeCourse, read_course
 from calmsm.analysis.msm.other_causes import other_causes
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.errors import CalmsmError, CompetingEventWarning, QuantityWarning
@@ -53,7 +53,7 @@ def choose_quantity(outcome: Outcome, asked: str | None) -> Quantity:
     return Quantity(name, _describe_risk(outcome, name, is_reversed), is_reversed)
 
 
-def _describe_mean(outcome: Outcome, course: Course) -> str:
+def _describe_mean(outcome: Outcome, course: OutcomeCourse) -> str:
     name = outcome.response.name
     if course.pattern in ("event", "survival"):
         what = "Rate" if outcome.family == "poisson" else "Chance"
@@ -77,7 +77,7 @@ def _describe_risk(outcome: Outcome, quantity: str, is_reversed: bool) -> str:
     return f"Risk of {name}" if quantity == "risk" else f"Survival free of {name}"
 
 
-def _doubt_of_mean(outcome: Outcome, course: Course) -> str | None:
+def _doubt_of_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
     """Why a mean at each visit, the default, may not be what was wanted."""
     name, study = outcome.response.name, outcome.study
     stray = study.rows[course.stray]
@@ -97,7 +97,7 @@ def _doubt_of_mean(outcome: Outcome, course: Course) -> str | None:
     return f"{name!r} {doubts[course.pattern]}; or pass quantity='mean' to confirm this curve."
 
 
-def _no_risk(outcome: Outcome, course: Course, quantity: str) -> str:
+def _no_risk(outcome: Outcome, course: OutcomeCourse, quantity: str) -> str:
     name, study = outcome.response.name, outcome.study
     lead = f"quantity={quantity!r} needs a 0/1 event that ends a patient's rows, but {name!r}"
     if not outcome.is_binary:
@@ -116,7 +116,7 @@ def _no_risk(outcome: Outcome, course: Course, quantity: str) -> str:
     )
 
 
-def _rows_after_event(outcome: Outcome, course: Course) -> str:
+def _rows_after_event(outcome: Outcome, course: OutcomeCourse) -> str:
     study, name = outcome.study, outcome.response.name
     event = f"a 0 in {name!r}" if course.pattern == "survival" else f"the event {name!r}"
     repeats = np.count_nonzero(np.bincount(outcome.model.patient, course.event) > 1)

@@ -1,4 +1,7 @@
-"""The cohort's mean outcome or risk over time under one regime, as a function of the estimates."""
+"""The cohort's mean outcome or risk over time under one regime, as a function of the estimates.
+
+A list of `hazards` has the outcome's, then a competing event's, with periods on the last axis.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,18 +12,19 @@ import numpy as np
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import AT_START, Periods
 from calmsm.analysis.msm.quantity import Quantity
-from calmsm.analysis.msm.regime_terms import Block
-from calmsm.analysis.msm.risks import rate_levels, risk_of_probabilities, risk_of_rates
+from calmsm.analysis.msm.regime_terms import TermBlock
 from calmsm.arrays import Floats, Ints, sum_by
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
 
 _CELLS_AT_ONCE = 500_000
 # Each cause's coefficients, then its baseline hazards; with a row for each replicate.
-State = Sequence[Floats]
+Parameters = Sequence[Floats]
+# Below this, (1 - exp(-x)) / x and its slope come from their series.
+_SMALL = 1e-5
 
 
-class HazardSlopes(NamedTuple):
+class HazardGradient(NamedTuple):
     """The curve's derivative at a row t in the baseline hazard's jump k, in a compact form.
 
     It is `level[k] - lost[t, cell[k]]` if `period[k] <= shown[t]`, and otherwise 0.
@@ -42,7 +46,7 @@ class HazardSlopes(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class RegimeCurve:
     outcome: Outcome
-    blocks: list[Block]
+    blocks: list[TermBlock]
     periods: Periods
     quantity: Quantity
 
@@ -56,13 +60,13 @@ class RegimeCurve:
         return self.quantity.name == "survival"
 
     @np.errstate(over="ignore")
-    def __call__(self, state: State, case: Floats) -> Floats:
+    def __call__(self, state: Parameters, case: Floats) -> Floats:
         """A row of the result for each row of the state and of the case weights."""
         total = self.totals(state, case)
         values = np.where(self.periods.shown == AT_START, 0, total[:, self.periods.shown])
         return 1 - values if self._is_survival else values
 
-    def totals(self, state: State, case: Floats) -> Floats:
+    def totals(self, state: Parameters, case: Floats) -> Floats:
         """The cohort's mean in each period."""
         jumps, total = self._jumps(state), np.zeros((len(case), len(self.periods.source)))
         for shares, terms in self._pieces(case):
@@ -87,7 +91,7 @@ class RegimeCurve:
         assert self.periods.ends is not None
         return np.searchsorted(self.periods.ends, model.times)
 
-    def _jumps(self, state: State) -> list[Floats]:
+    def _jumps(self, state: Parameters) -> list[Floats]:
         """Each Cox model's baseline hazard, by stratum and period."""
         size, strata = len(self.periods.source) + 1, len(self.outcome.strata.seen)
         return [
@@ -100,7 +104,7 @@ class RegimeCurve:
         source = self.periods.source
         return terms[-1].astype(np.intp)[:, source] * (len(source) + 1) + np.arange(len(source))
 
-    def _relative_risks(self, state: State, terms: list[Floats]) -> list[Floats]:
+    def _relative_risks(self, state: Parameters, terms: list[Floats]) -> list[Floats]:
         etas = map(_predictor, state[::2], terms)
         return [np.exp(eta - model.centre) for eta, model in zip(etas, self._cox_models())]
 
@@ -108,7 +112,7 @@ class RegimeCurve:
         source = self.periods.source
         return [j.take(cells, axis=1) * r.take(source, axis=2) for j, r in zip(jumps, relative)]
 
-    def _per_patient(self, state: State, jumps: list[Floats], terms: list[Floats]) -> Floats:
+    def _per_patient(self, state: Parameters, jumps: list[Floats], terms: list[Floats]) -> Floats:
         if len(jumps) == 1 and terms[0].shape[2] == 1:
             # With constant terms the baseline can be summed first, which is several times quicker.
             by_stratum = jumps[0].reshape(len(jumps[0]), -1, len(self.periods.source) + 1)
@@ -129,7 +133,7 @@ class RegimeCurve:
         risk_of = risk_of_rates if self.outcome.family == "poisson" else risk_of_probabilities
         return risk_of(means, self._is_survival)
 
-    def hazard_slopes(self, state: State, case: Floats) -> list[HazardSlopes]:
+    def hazard_gradients(self, state: Parameters, case: Floats) -> list[HazardGradient]:
         """For each Cox model, at a single state."""
         source, shown, models = self.periods.source, self.periods.shown, self._cox_models()
         strata, visits, size = len(self.outcome.strata.seen), int(source.max()) + 1, len(source) + 1
@@ -153,9 +157,54 @@ class RegimeCurve:
             period = self._period_of(model)
             cell = model.strata * visits + np.append(source, 0)[period]
             level = level[model.strata * size + period]
-            found.append(HazardSlopes(level, gone.reshape(len(shown), -1), cell, period, shown))
+            found.append(HazardGradient(level, gone.reshape(len(shown), -1), cell, period, shown))
         return found
 
 
 def _predictor(params: Floats, terms: Floats) -> Floats:
     return np.asarray(np.tensordot(params, terms[:-2], axes=1) + terms[-2])
+
+
+def _before(free: Floats) -> Floats:
+    return np.concatenate([np.ones_like(free[..., :1]), free[..., :-1]], axis=-1)
+
+
+def risk_of_probabilities(hazards: list[Floats], of_any: bool) -> Floats:
+    """Each hazard is the chance of the event within a period."""
+    if len(hazards) == 1:
+        return 1 - np.cumprod(1 - hazards[0], axis=-1)
+    # Two separate models can add up to more than certainty; they then share it.
+    total = hazards[0] + hazards[1]
+    free = np.cumprod(np.maximum(1 - total, 0), axis=-1)
+    if of_any:
+        return 1 - free
+    return np.cumsum(hazards[0] / np.maximum(total, 1) * _before(free), axis=-1)
+
+
+def _struck(total: Floats) -> Floats:
+    """The chance of an event within a period, per unit of its cumulative hazard."""
+    return np.where(total < _SMALL, 1 - total / 2, -np.expm1(-total) / np.maximum(total, _SMALL))
+
+
+def risk_of_rates(hazards: list[Floats], of_any: bool) -> Floats:
+    """Each hazard is a cumulative hazard's increment.
+
+    The causes share a period's fall in exp(-H - G) as they share its hazard, so that both risks
+    and the chance of neither event add up to 1.
+    """
+    total = hazards[0] if len(hazards) == 1 else hazards[0] + hazards[1]
+    cumulative = np.cumsum(total, axis=-1)
+    if of_any or len(hazards) == 1:
+        return -np.expm1(-cumulative)
+    return np.cumsum(hazards[0] * _struck(total) * _before(np.exp(-cumulative)), axis=-1)
+
+
+def rate_levels(hazards: list[Floats], risk: Floats, of_any: bool) -> list[Floats]:
+    """For each cause, the u for which d risk[t] / d hazard[j] is u[j] - risk[t], if j <= t."""
+    if of_any or len(hazards) == 1:
+        return [np.ones_like(risk)] * len(hazards)
+    total = hazards[0] + hazards[1]
+    free, struck = _before(np.exp(-np.cumsum(total, axis=-1))), _struck(total)
+    slope = (np.exp(-total) - struck) / np.maximum(total, _SMALL)
+    through_total = risk + free * hazards[0] * np.where(total < _SMALL, -0.5, slope)
+    return [through_total + free * struck, through_total]

@@ -26,7 +26,7 @@ REGIME_CELLS = 200_000_000
 _CELLS_IN_A_BLOCK = 2_000_000
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """Some of the cohort. Patients whose terms agree at every visit are of one kind.
 
     For each cause, `terms` holds the columns, the offset and the stratum, by kind and visit.
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 def regime_blocks(
     outcome: Outcome, regimes: Mapping[Any, Any], periods: Periods, is_cumulative: bool
-) -> dict[Any, list[Block]]:
+) -> dict[Any, list[TermBlock]]:
     _refuse_irregular_visits(outcome, is_cumulative)
     patients, visits = len(outcome.study.patient_codes), outcome.study.schedule.last
     if periods.is_timeless and _is_static(outcome, regimes):
@@ -54,7 +54,7 @@ def regime_blocks(
             "for fewer regimes at a time."
         )
     plans = {name: plan_regime(outcome, name, regime) for name, regime in regimes.items()}
-    blocks: dict[Any, list[Block]] = {name: [] for name in regimes}
+    blocks: dict[Any, list[TermBlock]] = {name: [] for name in regimes}
     step = max(_CELLS_IN_A_BLOCK // (visits * width), 1)
     for at, full in follow_up_blocks(outcome.study, visits, step):
         for name, plan in plans.items():
@@ -63,7 +63,7 @@ def regime_blocks(
             patterns = CovariatePatterns(
                 [np.array([_mix(each) for each in terms])], np.arange(terms[0].shape[1])
             )
-            blocks[name].append(Block(at, patterns, [t[:, patterns.examples] for t in terms]))
+            blocks[name].append(TermBlock(at, patterns, [t[:, patterns.examples] for t in terms]))
     return blocks
 
 

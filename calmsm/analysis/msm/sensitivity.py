@@ -16,7 +16,7 @@ from calmsm.arrays import Floats, sum_by
 from calmsm.engine.confounding import ConfoundedReplicates, row_precision
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.errors import CalmsmError, ConvergenceError
-from calmsm.inference.intervals import Inference
+from calmsm.inference.intervals import Inference, influence_covariance
 from calmsm.inference.resampling import Resampled, resample
 from calmsm.messages import is_number
 from calmsm.models.columns import Gram
@@ -82,10 +82,10 @@ def estimate_sensitivity(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
         )
-    surprise = compile_treatment_residual(analysis, treatment, grid_places(analysis, study.rows))
+    residual = compile_treatment_residual(analysis, treatment, grid_places(analysis, study.rows))
     with np.errstate(all="ignore"):
-        fits = surprise.expectation.fit(found.case)
-        total = surprise.total(fits)[0]
+        fits = residual.expectation.fit(found.case)
+        total = residual.total(fits)[0]
     for name in (name for name, fit in fits.items() if not fit.converged[0]):
         raise ConvergenceError(
             f"sensitivity() needs each row's expected treatment, but the {name} did not converge. "
@@ -99,19 +99,19 @@ def estimate_sensitivity(
     if resampled is not None:
         pipeline, survey = fitted.pipeline(), analysis.problem.survey
         estimator = ConfoundedReplicates(
-            pipeline.estimator, outcome.model, columns, surprise, fits, patients, survey
+            pipeline.estimator, outcome.model, columns, residual, fits, patients, survey
         )
         again = resample(replace(pipeline, estimator=estimator), resampled.plan, "Sensitivity")
         return Sensitivity(params, again.inference(again.values[0]), again)
-    shares = bias.shares(cov_type)
+    influence = bias.influence(cov_type)
     if cov_type == "stacked":
         working = precision * study.weights
         per_total = np.linalg.solve(Gram(columns)(working[None])[0], columns * working)
-        through_mean = surprise.influence(fits, found.case, per_total)
-        through_mean = np.broadcast_to(through_mean, (len(shares), len(patients)))
-        shares = shares + sum_by(through_mean, outcome.cluster[patients], shares.shape[1])
-    shares = np.vstack([fitted.shares(cov_type), shares])
-    return Sensitivity(params, Inference(cov_type, shares @ shares.T), None)
+        through_mean = residual.influence(fits, found.case, per_total)
+        through_mean = np.broadcast_to(through_mean, (len(influence), len(patients)))
+        influence = influence + sum_by(through_mean, outcome.cluster[patients], influence.shape[1])
+    influence = np.vstack([fitted.influence(cov_type), influence])
+    return Sensitivity(params, Inference(cov_type, influence_covariance(influence)), None)
 
 
 def _regression_of(

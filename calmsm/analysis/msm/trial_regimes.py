@@ -10,8 +10,8 @@ from calmsm.analysis.msm.counterfactual import check_regime
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import Periods
 from calmsm.analysis.msm.quantity import Quantity
-from calmsm.analysis.msm.regime_curves import RegimeCurve, State
-from calmsm.analysis.msm.regime_terms import REGIME_CELLS, Block, terms_on
+from calmsm.analysis.msm.regime_curves import Parameters, RegimeCurve
+from calmsm.analysis.msm.regime_terms import REGIME_CELLS, TermBlock, terms_on
 from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.trial.entries import EntryPlan, plan_entries
 from calmsm.analysis.trial.study import TrialStudy
@@ -35,7 +35,7 @@ class AdditiveCurve(RegimeCurve):
 
     changes: Floats
 
-    def totals(self, state: State, case: Floats) -> Floats:
+    def totals(self, state: Parameters, case: Floats) -> Floats:
         (block,), found = self.blocks, []
         first = block.terms[0][:, :, 0]
         for params, own in zip(state[0], case):
@@ -60,9 +60,9 @@ def trial_curves(
         wanted = np.flatnonzero(np.isin(table.times + 1, shown))
         return [terms_on(each, table, wanted, len(shown), periods) for each in outcome.causes]
 
-    def block(plan: EntryPlan, at: slice, shown: Ints) -> Block:
+    def block(plan: EntryPlan, at: slice, shown: Ints) -> TermBlock:
         patterns = _alike(plan, entries[at])
-        return Block(at, patterns, terms(plan, entries[at][patterns.examples], shown))
+        return TermBlock(at, patterns, terms(plan, entries[at][patterns.examples], shown))
 
     for name, regime in regimes.items():
         check_regime(outcome, name, regime)

@@ -18,7 +18,7 @@ from calmsm.panel.values import Column, comparable, take
 from calmsm.panel.variation import follows_treatment, group_values, is_constant_within, read_clock
 
 
-class Course(NamedTuple):
+class ColumnPath(NamedTuple):
     """A column is its value on the original row of entry, or at the follow-up, or their sum."""
 
     at_entry: Column | None
@@ -53,24 +53,24 @@ def is_assigned(study: TrialStudy, name: Any) -> bool:
 
 def continued(
     study: TrialStudy, name: Any, nodes: list[Node], evaluator: Evaluator
-) -> Course | None:
+) -> ColumnPath | None:
     """How a column goes on from entry; None if these terms read values that cannot be foreseen."""
     if name == "followup":
-        return Course(None, np.arange(study.schedule.last) * 1.0)
+        return ColumnPath(None, np.arange(study.schedule.last) * 1.0)
     clones, original = study.table, study.trial.cohort.table
     first = original.column(original.time if name == "trial" else name)
     if name == "trial" or name not in columns_read_after(nodes, evaluator, 0):
-        return Course(first, None)
+        return ColumnPath(first, None)
     values, steps = comparable(clones.column(name)), study.schedule.visit - 1
     if is_constant_within(values, clones.patient):
-        return Course(first, None)
+        return ColumnPath(first, None)
     if is_constant_within(values, steps):
         rows = group_values(np.where(np.isnan(values), np.nan, clones.source), steps)
         by_followup = take(clones.column(name), np.nan_to_num(rows, nan=-1).astype(np.intp))
-        return Course(None, by_followup)
+        return ColumnPath(None, by_followup)
     if (clock := read_clock(clones, clones.column(name), steps)) is None:
         return None
-    return Course(None if clock.is_shared else first, clock.since)
+    return ColumnPath(None if clock.is_shared else first, clock.since)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,14 @@ class EntryPlan:
     """How to fill in each column that an MSM reads, under one regime."""
 
     study: TrialStudy
-    courses: dict[Any, Course]
+    courses: dict[Any, ColumnPath]
 
     @property
     def traits(self) -> list[Floats]:
         """The values that tell entries apart, on the original rows."""
         return [comparable(c.at_entry) for c in self.courses.values() if c.at_entry is not None]
 
-    def _read_by(self, node: Node) -> list[Course]:
+    def _read_by(self, node: Node) -> list[ColumnPath]:
         return [self.courses[name] for name in columns_in([node], self.study.table)]
 
     def is_shared(self, node: Node) -> bool:
@@ -130,7 +130,7 @@ def plan_entries(
     courses = {}
     for column in dict.fromkeys([*columns_in(nodes, study.table), "followup"]):
         if column in planned:
-            courses[column] = Course(None, planned[column])
+            courses[column] = ColumnPath(None, planned[column])
         elif is_assigned(study, column):
             raise DataError(
                 f"The MSM uses {column!r}, but the regime {name!r} leaves it unset. Set it in the "
