@@ -23,7 +23,10 @@ jobs:
           persist-credentials: false
       - uses: actions/setup-python@v6
         with:
-          python-version: ${{ matrix.python }}
+          # The last is python3; .ci/oldest needs the first.
+          python-version: |
+            3.10
+            ${{ matrix.python }}
           check-latest: true
           cache: pip
           cache-dependency-path: pyproject.toml

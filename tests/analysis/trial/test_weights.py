@@ -30,7 +30,8 @@ def test_data_holds_the_original_columns_in_their_types():
     assert rows["strategy"].cat.categories.tolist() == ["now", "never"]
     assert (rows["visit"] == rows["trial"] + rows["followup"]).all()
     assert rows.index.equals(trial.weights.index)
-    expected = rows[["id", "visit"]].merge(data)
+    # Before pandas 2.2, only a left merge keeps the order of rows whose keys repeat.
+    expected = rows[["id", "visit"]].merge(data, how="left")
     pd.testing.assert_frame_equal(rows[data.columns], expected)
 
 
