@@ -20,3 +20,16 @@ def rows(page, heading):
 
 def words(summary):
     return " ".join(str(summary).split())
+
+
+def printed_row(summary, label):
+    """The cells of the first line of the printed text that begins with this label."""
+    line = re.search(rf"^ *{re.escape(label)}  +(.*)", str(summary), re.MULTILINE)
+    return line[1].replace(",", "").split()
+
+
+def assert_printed(cells, values):
+    """Each cell is its value, rounded to as many decimals as the cell shows."""
+    for cell, value in zip(cells, values, strict=True):
+        decimals = len(cell.strip().partition(".")[2])
+        assert abs(float(cell) - value) <= 0.501 * 10.0**-decimals, (cells, values)

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from by_hand import kaplan_meier
 from cohorts import close, read
+from drawings import bands, counts_beneath, heights, line_named
 from numpy.testing import assert_allclose
 from pages import words
 
@@ -63,3 +65,45 @@ def test_without_a_baseline_risks_start_one_step_before_the_first_visit(death):
     fit = fit_msm("event ~ a", data=data, id="id", time="year", family="binomial")
     ax = fit.plot_regimes({"on": {"a": 1}}, at_risk=False)
     close(ax.lines[2].get_xdata(), [2000, *np.unique(data["year"])])
+
+
+@pytest.mark.parametrize("quantity", ["risk", "survival"])
+def test_steps_and_bands_change_at_the_events_and_not_before(people, quantity):
+    curves = fit_curves("Surv(time, status > 0) ~ a", data=people, conf_type="plain")
+    ax = curves.plot(quantity=quantity, alpha=0.2)
+    between = np.arange(12) + 0.5
+    for group, band in zip((0, 1), bands(ax, between), strict=True):
+        expected = kaplan_meier(people[people["a"] == group], between, 0.2)
+        if quantity == "survival":
+            expected = 1 - expected[:, [0, 2, 1]]
+        close(heights(line_named(ax, str(group)), between), expected[:, 0], atol=1e-12)
+        close(band, expected[:, 1:], atol=1e-12)
+    assert not curves.plot(bands=False).collections
+
+
+def test_pooled_curves_step_at_the_events(people):
+    copies = [people, people.assign(time=people["time"] + people["id"] % 2)]
+    pooled = calmsm.pool([fit_curves("Surv(time, status > 0) ~ 1", data=each) for each in copies])
+    between = np.arange(12) + 0.5
+    expected = np.mean([kaplan_meier(each, between, 0.05)[:, 0] for each in copies], axis=0)
+    close(heights(pooled.plot().lines[0], between), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("at_risk", ["unweighted", "weighted"])
+def test_numbers_at_risk_are_those_of_each_group_under_its_tick(people, at_risk):
+    ax = fit_curves("Surv(time, status > 0) ~ a", "w", data=people).plot(at_risk=at_risk)
+    counted = people["w"] if at_risk == "weighted" else 1
+    for group in (0, 1):
+        own = counted * (people["a"] == group)
+        expected = [round(own[people["time"] >= tick].sum()) for tick in ax.get_xticks()]
+        assert counts_beneath(ax)[str(group)] == expected
+    close([text.xy[0] for text in ax.texts[-len(expected) :]], ax.get_xticks())
+
+
+def test_the_band_of_a_cox_curve_steps_with_the_curve(people):
+    fit = fit_msm("Surv(time, status > 0) ~ a", data=people)
+    regimes, between = {"on": {"a": 1}}, np.arange(1, 12) + 0.5
+    table = fit.predict_regimes(regimes, times=between, alpha=0.2)
+    ax = fit.plot_regimes(regimes, alpha=0.2)
+    close(bands(ax, between)[0], table[["lower", "upper"]])
+    close(heights(ax.lines[2], between), table["estimate"])

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import HIV, LONG, close
+from drawings import counts_beneath, line_named
 from matplotlib.patches import StepPatch
 from trials import cohort, emulate
 
@@ -17,12 +18,6 @@ BOTH_WAYS = {"always": {"a": 1}, "never": {"a": 0}}
 
 def ticks(ax):
     return [label.get_text() for label in ax.get_yticklabels()]
-
-
-def counts_beneath(ax):
-    """Each line's label, and its number at each tick."""
-    cells = np.reshape([text.get_text() for text in ax.texts[1:]], (-1, len(ax.get_xticks()) + 1))
-    return {label: [int(n.replace(",", "")) for n in numbers] for label, *numbers in cells}
 
 
 def test_boxes_hold_the_initial_then_the_calibrated_weights(death, death_weights):
@@ -195,3 +190,31 @@ def test_plots_draw_on_the_given_axes(joint, fit):
         assert ax.has_data()
         figure.canvas.draw()
     close(joint.plot_balance().lines[1].get_xdata(), joint.balance()["initial"])
+
+
+def test_the_love_plot_draws_each_weighting_under_its_name(point):
+    weights = fit_weights(point, denominator="a ~ x")
+    ax = weights.plot_balance(terms="~ I(x^2)")
+    square, treated = point["x"] ** 2, point["a"] == 1
+    for name, w in {"unweighted": 0 * square + 1, "calibrated": weights.weights}.items():
+        on, off = (np.average(square[who], weights=w[who]) for who in (treated, ~treated))
+        close(line_named(ax, name).get_xdata(), (on - off) / square.std())
+    close(line_named(ax, "initial").get_xdata(), weights.balance(terms="~ I(x^2)")["initial"])
+
+
+def test_balance_by_visit_draws_the_worst_term_whatever_its_sign(death_weights):
+    ax, table = death_weights.plot_balance(by_visit=True), death_weights.balance(True)
+    for name in ("unweighted", "initial", "calibrated"):
+        worst = table[name].abs().groupby(table["time"]).max()
+        close(line_named(ax, name).get_ydata(), worst)
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, worst.index))
+
+
+def test_a_trials_boxes_hold_the_initial_then_the_calibrated_weights():
+    trial = emulate(data=cohort(patients=300), followup=3)
+    for ax, name in zip(trial.plot().figure.axes, ("now", "never"), strict=True):
+        own = trial.data.loc[trial.data["strategy"] == name, "followup"]
+        heights = [box.get_path().vertices[:, 1] for box in ax.patches]
+        drawn = np.array([(each.min(), each.max()) for each in heights])
+        for boxes, weights in zip(np.split(drawn, 2), (trial.initial, trial.weights)):
+            close(boxes, weights[own.index].groupby(own).quantile([0.25, 0.75]).unstack())

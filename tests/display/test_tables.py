@@ -6,7 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cohorts import close
+from pages import assert_printed, printed_row
+from scipy.stats import norm
 
 import calmsm
 from calmsm import fit_msm, fit_weights
@@ -83,3 +86,33 @@ def test_labels_stay_text(point, tmp_path):
     close(table["estimate"], fit.params, 1e-14)
     assert len(pd.read_csv(io.StringIO(weights.summary().to_csv()))) == 1
     weights.plot_balance().figure.canvas.draw()
+
+
+@pytest.mark.parametrize(
+    ("p", "shown"),
+    [(0.0009, "<0.001"), (0.0011, "0.001"), (0.009, "0.009"), (0.0494, "0.049"), (0.9996, "1.000")],
+)
+def test_a_p_value_is_printed_as_it_is_down_to_one_in_a_thousand(point, p, shown):
+    found = smf.ols("y ~ a", point).fit(cov_type="HC0")
+    point["y"] += (norm.isf(p / 2) * found.bse["a"] - found.params["a"]) * point["a"]
+    summary = fit_msm("y ~ a", data=point, cov_type="robust").summary()
+    assert printed_row(summary, "a")[3] == shown
+    assert ">" + shown.replace("<", "&lt;") in summary.to_html().split(">a<")[1]
+    line = next(line for line in summary.to_latex().splitlines() if line.startswith("a &"))
+    assert line.split(" & ")[4].startswith(shown.replace("<", r"\textless{}"))
+
+
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_printed_coefficients_are_those_of_statsmodels(people, exponentiate):
+    people["died"] = (people["status"] > 0) * 1
+    fit = fit_msm("died ~ a + x", data=people, family="binomial", cov_type="robust")
+    summary = fit.summary(exponentiate, alpha=0.2)
+    expected = smf.logit("died ~ a + x", people).fit(disp=False, cov_type="HC0")
+    scale = np.exp if exponentiate else np.asarray
+    for term in ("a", "x"):
+        estimate, se, z, _, lower, upper = printed_row(summary, term)
+        assert_printed([se, z], [expected.bse[term], expected.tvalues[term]])
+        values = [expected.params[term], *expected.conf_int(0.2).loc[term]]
+        assert_printed([estimate, lower, upper], scale(values))
+    assert "lower 80%" in str(summary)
+    assert "95%" not in str(summary)

@@ -8,7 +8,11 @@ from xml.etree import ElementTree
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
+from by_hand import kaplan_meier
 from cohorts import DEATH, close, is_last
+from drawings import bands, line_named
+from matplotlib.figure import Figure
 from pages import rows, section, written
 from trials import cohort, emulate
 
@@ -132,3 +136,80 @@ def test_a_report_gives_the_spread_of_weights_made_elsewhere(long, tmp_path):
     for label, w in {"60": long["w"][long["day"] == 60], "all": long["w"]}.items():
         expected = [len(w), w.mean(), w.std(), w.min(), w.max(), w.sum() ** 2 / (w @ w)]
         close(rows(page, "Weights")[label], expected, 5e-3)
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The first axes of each figure that a report saves, in order."""
+    saved = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure.axes[0]))
+    return saved
+
+
+def test_the_figure_of_curves_has_the_level_of_its_caption(people, tmp_path, figures):
+    curves = calmsm.fit_curves("Surv(time, status > 0) ~ 1", data=people, conf_type="plain")
+    page, between = written(curves, tmp_path, alpha=0.2), np.arange(12) + 0.5
+    close(bands(figures[-1], between)[0], kaplan_meier(people, between, 0.2)[:, 1:], atol=1e-12)
+    assert "80%" in re.findall("<figcaption>(.*?)</figcaption>", page)[-1]
+    assert "95%" not in section(page, "Estimates")
+
+
+def test_the_figure_of_a_trial_has_the_level_asked_for(tmp_path, figures):
+    trial = emulate(data=cohort(patients=300), followup=3)
+    written(trial, tmp_path, alpha=0.2)
+    table = trial.curves().table([1, 2], alpha=0.2)
+    close(bands(figures[-1], [1.5, 2.5]).reshape(-1, 2), table[["lower", "upper"]])
+
+
+def test_the_figures_of_an_msm_have_the_level_and_the_scale_asked_for(point, tmp_path, figures):
+    point["high"] = (point["y"] > 1) * 1
+    weights = fit_weights(point, denominator="a ~ x")
+    fit = fit_msm("high ~ a", weights, family="binomial", cov_type="robust")
+    regimes = {"on": {"a": 1}, "off": {"a": 0}}
+    options = {"regimes": regimes, "reference": "off", "alpha": 0.2}
+    written(fit, tmp_path, compare=True, exponentiate=True, **options)
+    forest, means, contrast = (
+        np.array([bar.get_segments()[0] for bar in ax.collections]) for ax in figures[-3:]
+    )
+    crude = smf.logit("high ~ a", point).fit(disp=False, cov_type="HC0")
+    close(forest[0, :, 0], np.exp(crude.conf_int(0.2).loc["a"]))
+    close(forest[-1, :, 0], np.exp(fit.conf_int(0.2).loc["a"]))
+    close(means[..., 1], fit.predict_regimes(regimes, alpha=0.2)[["lower", "upper"]])
+    close(contrast[..., 1], fit.predict_regimes(**options)[["lower", "upper"]])
+
+
+def test_each_strategy_has_its_own_love_plot(tmp_path, figures):
+    trial = emulate(data=cohort(patients=300), followup=3)
+    captions = re.findall("<figcaption>(.*?)</figcaption>", written(trial, tmp_path))
+    for name, own in trial.balance().groupby("strategy", observed=True):
+        (ax,) = [ax for ax, text in zip(figures, captions, strict=True) if f"“{name}”" in text]
+        for weighting in ("unweighted", "initial", "calibrated"):
+            close(line_named(ax, weighting).get_xdata(), own[weighting])
+
+
+def test_the_flow_accounts_for_every_patient(death, tmp_path, no_figures):
+    # Some records stop with neither flag, and some of those at the baseline.
+    data = death.query("(id % 10 != 0 or visit < 3) and (id % 25 != 1 or visit == 0)")
+    fit = fit_msm("event ~ a", fit_weights(data, **DEATH), family="binomial")
+    flow, last = rows(written(fit, tmp_path), "Flow of patients"), data[is_last(data)]
+    followed = last.query("visit > 0 or dropout == 1")
+    unflagged = followed.query("event == 0 and dropout == 0")
+    is_complete = unflagged["visit"] == data["visit"].max()
+    expected = {
+        "Left out": len(last) - len(followed),
+        "Followed up": len(followed),
+        "Reached the last visit": is_complete.sum(),
+        "Ended early": (~is_complete).sum(),
+        "Of those": followed["event"].sum(),
+    }
+    for start, count in expected.items():
+        assert count > 0
+        assert [flow[label] for label in flow if label.startswith(start)] == [[str(count)]]
+
+
+def test_the_flow_of_a_trial_counts_those_who_were_never_eligible(tmp_path, no_figures):
+    data = cohort(patients=300)
+    page = written(emulate(data=data, eligible="v > 0", followup=2), tmp_path)
+    flow, eligible = rows(page, "Flow of patients"), data.query("v > 0")["id"].nunique()
+    close(flow["Entered a trial"], eligible)
+    close(flow["Never entered a trial"], 300 - eligible)

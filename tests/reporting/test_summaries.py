@@ -1,10 +1,14 @@
 """The figures and statements in the summaries of weights, trials, models and curves."""
 
+import re
+
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
+from by_hand import effective_size, kaplan_meier
 from cohorts import DEATH, close, is_last, read
-from pages import words
-from trials import cohort, emulate
+from pages import assert_printed, printed_row, words
+from trials import NAIVE, cohort, emulate
 
 from calmsm import fit_curves, fit_msm, fit_weights
 
@@ -102,3 +106,80 @@ def test_the_summary_of_the_msm(joint, death_weights):
 )
 def test_sums_that_count_baseline_treatment_are_noted(joint, terms, is_noted):
     assert ("before baseline" in str(fit_msm(f"y ~ {terms}", joint).summary())) == is_noted
+
+
+def test_a_trials_summary_tells_initial_weights_from_final_ones():
+    trial = emulate(data=cohort(patients=300), followup=4)
+    tables = trial.summary().tables
+    for name in ("now", "never"):
+        own, table = trial.data.query("strategy == @name")["followup"], tables[f"Strategy {name!r}"]
+        initial, final = (w[own.index].groupby(own) for w in (trial.initial, trial.weights))
+        sizes = final.agg(effective_size)
+        assert (sizes - initial.agg(effective_size)).abs().max() > 0.1
+        close(table["initial ESS"], initial.agg(effective_size))
+        close(table["ESS"], sizes)
+        close(table[["rows", "SD", "max"]], final.agg(["size", "std", "max"]))
+        close(tables["Clones"].loc[name, ["ESS at start", "ESS at end"]], sizes.iloc[[0, -1]])
+
+
+def test_a_trials_summary_counts_entries_apart_from_patients():
+    data = cohort(patients=300)
+    trial = emulate(data=data, followup=2, trials="every", eligible=f"{NAIVE} & v > 0")
+    entries = data[(data.groupby("id")["a"].shift(fill_value=0) == 0) & (data["v"] > 0)]
+    counts = f"{len(entries):,} entries, by {entries['id'].nunique()} of 300 patients"
+    assert counts in words(trial.summary())
+    table = trial.summary().tables["Strategy 'never'"]
+    assert table["deviated"].iloc[0] == entries["a"].sum()
+    assert table["event"].iloc[0] == entries.query("a == 0")["event"].sum()
+
+
+def test_initial_weights_are_described_by_visit_with_the_survey_weights_in_their_ess(death):
+    death["survey"] = 1 + death["id"] % 3
+    weights = fit_weights(death, **DEATH, sample_weights="survey")
+    table = weights.summary().tables["Initial weights"]
+    for visit, w in weights.initial.dropna().groupby(death["visit"]):
+        expected = [len(w), w.mean(), w.std(), w.min(), w.max()]
+        close(table.loc[str(visit), ["rows", "mean", "SD", "min", "max"]], expected)
+        close(table.loc[str(visit), "ESS"], effective_size(w * death["survey"][w.index]))
+
+
+def test_the_summary_counts_the_weights_that_were_truncated(point):
+    probability = smf.logit("a ~ x", point).fit(disp=False).predict()
+    share = point["a"].mean()
+    initial = np.where(point["a"], share / probability, (1 - share) / (1 - probability))
+    low, high = np.quantile(initial, [0.01, 0.95])
+    summary = words(fit_weights(point, denominator="a ~ x", truncate=(0.01, 0.95)).summary())
+    assert f"{(initial < low).sum()} raised to {low:.3g}" in summary
+    assert f"{(initial > high).sum()} lowered to {high:.3g}" in summary
+
+
+@pytest.mark.parametrize(("exits", "verb"), [("carry", "keeps"), ("drop", "does not keep")])
+def test_the_summary_says_what_exits_does(death, exits, verb):
+    assert f"exits={exits!r} {verb} " in words(fit_weights(death, **DEATH, exits=exits).summary())
+
+
+def test_a_weight_model_prints_the_coefficients_of_statsmodels(point):
+    summary = fit_weights(point, denominator="a ~ x").models["denominator"].summary()
+    expected = smf.logit("a ~ x", point).fit(disp=False)
+    values = [expected.params["x"], expected.bse["x"], expected.tvalues["x"]]
+    assert_printed(printed_row(summary, "x")[:3], values)
+
+
+def test_the_summary_of_an_msm_counts_rows_patients_and_events(death, death_weights):
+    summary = words(fit_msm("event ~ a", death_weights, family="binomial").summary())
+    fitted = death.query("visit > 0")
+    counts = {"rows": len(fitted), "patients": fitted["id"].nunique()}
+    counts["events"] = fitted["event"].sum()
+    for what, count in counts.items():
+        assert re.search(rf"([\d,]+) {what}", summary)[1] == f"{count:,}"
+
+
+def test_printed_risks_are_kaplan_meier_estimates(people):
+    curves = fit_curves("Surv(time, status > 0) ~ a", data=people, conf_type="plain")
+    summary = curves.summary([4, 9], alpha=0.2)
+    for group, own in people.groupby("a"):
+        at_risk, risk, _, lower, upper = printed_row(summary, f"{group}; 9")
+        assert int(at_risk) == (own["time"] >= 9).sum()
+        assert_printed([risk, lower, upper], kaplan_meier(own, [9], 0.2)[0])
+    assert f"{(people['status'] > 0).sum()} events" in words(summary)
+    assert "lower 80%" in str(summary)
