@@ -22,6 +22,7 @@ _RETURNS = "a number, a list or array of numbers, a Series, a dict, or a fit wit
 
 
 def read_answer(answer: Any) -> pd.Series:
+    """What the user's function returned, as labelled floats."""
     if not isinstance(answer, pd.Series | pd.DataFrame | Mapping):
         answer = getattr(answer, "params", answer)
     if isinstance(answer, pd.DataFrame):
@@ -86,15 +87,16 @@ class Patients:
         return frame.to_native()
 
     def _relabelled(self, frame: pd.DataFrame, ids: Ints) -> pd.DataFrame:
+        """With the new ids, whether they are a column or a level of the index."""
         if self.id is not None and self.id in frame.columns:
             frame[self.id] = ids
-        index, names = frame.index, frame.index.names
+        names = frame.index.names
         if all(name is None for name in names):
             return frame.reset_index(drop=True)
         levels = [
             pd.Index(ids, name=name)
             if name is not None and name == self.id
-            else index.get_level_values(place)
+            else frame.index.get_level_values(place)
             for place, name in enumerate(names)
         ]
         return frame.set_index(levels)
@@ -117,7 +119,9 @@ class _Calls:
     labels: pd.Index
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
-        values, failures = np.zeros((len(counts), len(self.labels))), {}
+        """A replicate fails if the function raises, or gives other terms or a value not finite."""
+        values = np.zeros((len(counts), len(self.labels)))
+        failures = {}
         for number, drawn in enumerate(counts):
             frame = self.patients.drawn(drawn)
             try:
@@ -146,12 +150,13 @@ def _reason(error: Exception) -> str:
     if isinstance(error, AlignmentWarning):
         return "a Series was made for other rows; make it a column of the data"
     words = re.split(r"\n|\. |\s\(?\d", str(error), maxsplit=1)[0][:100].rstrip(".")
-    return f"{type(error).__name__}{': ' * bool(words)}{words}"
+    return f"{type(error).__name__}: {words}" if words else type(error).__name__
 
 
 def resample_function(
     function: Callable[[Any], Any], patients: Patients, plan: Plan
 ) -> tuple[pd.Series, Resampled]:
+    """The function's answer on the data themselves, and on each resample."""
     from joblib import wrap_non_picklable_objects
 
     estimate = read_answer(function(patients.whole()))

@@ -34,6 +34,17 @@ def tie_times(*columns: Floats) -> tuple[Floats, ...]:
     )
 
 
+def as_known(times: Floats, known: Floats) -> Floats:
+    """A time that differs from a `known` one only by rounding stands for it. `known` is sorted."""
+    # A remote time would widen the tolerance, and is near no known time in any case.
+    is_near = (np.abs(times) <= 2 * np.abs(known).max()) & ~np.isin(times, known)
+    tied, asked = tie_times(known, times[is_near])
+    place = np.maximum(tied.searchsorted(asked, "right") - 1, 0)
+    recorded = times.copy()
+    recorded[is_near] = np.where(tied[place] == asked, known[place], times[is_near])
+    return recorded
+
+
 def _tolerance(times: Floats) -> float:
     """R's, except that tiny units or a remote origin never make one time of a whole study."""
     sizes = np.abs(times)

@@ -40,6 +40,7 @@ def warn_of_short_visits(study: Study, has_event: Bools) -> None:
 
 
 def warn_of_calendar_time(left_side: list[Node], table: Table) -> None:
+    """Dates in Surv() count from 1970, and not from each patient's entry."""
     *start, stop = left_side[:-1]
     if stop.kind == "name" and table.holds_dates(stop.value):
         entry = f"first({start[0].text})" if start else "entry"

@@ -19,10 +19,12 @@ class EffectMeasure(NamedTuple):
 
     @classmethod
     def read(cls, contrast: Any) -> "EffectMeasure":
+        """From the argument `contrast`."""
         return cls(choose("contrast", contrast, get_args(ContrastKind)))
 
     @property
     def scale(self) -> Scale:
+        """The scale of the contrast's confidence interval."""
         return Scale("log") if self.kind == "ratio" else PLAIN
 
     def attrs(self, noun: str, reference: Any) -> dict[str, Any]:

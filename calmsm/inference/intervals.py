@@ -54,6 +54,7 @@ class Estimate:
 
     @classmethod
     def from_influence(cls, value: Floats, influence: Floats) -> "Estimate":
+        """`influence` has the axes of `value`, and then one for the clusters."""
         return cls(value, influence_covariance(influence, diagonal=True), influence=influence)
 
     @classmethod

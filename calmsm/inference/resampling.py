@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Floats, Ints, chunks
 from calmsm.engine.pipeline import (
     Pipeline,
     Replicates,
@@ -36,6 +36,8 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class Workers:
+    """Spreads tasks over processes or threads, with a progress bar."""
+
     n_jobs: int | None
     progress: bool
 
@@ -63,10 +65,9 @@ class Workers:
         if streaming is not None:
             yield from streaming(calls)
             return
-        size = _TASKS_IN_A_ROUND * self.count
         with Parallel(self.n_jobs, **options) as parallel:
-            for start in range(0, len(calls), size):
-                yield from parallel(calls[start : start + size])
+            for at in chunks(len(calls), _TASKS_IN_A_ROUND * self.count):
+                yield from parallel(calls[at])
 
     def progress_bar(self, total: int, label: str) -> Any:
         # Without ipywidgets, tqdm's notebook bar only warns that they are missing.
@@ -78,6 +79,7 @@ class Workers:
 
 
 def read_seed(seed: Any) -> int:
+    """A whole number, so that the same resamples can be drawn again."""
     if seed is None or isinstance(seed, np.random.Generator):
         seed = np.random.default_rng(seed).integers(2**32)
     return check_count("seed", seed, 0)
@@ -85,6 +87,8 @@ def read_seed(seed: Any) -> int:
 
 @dataclass(frozen=True)
 class Plan:
+    """Which resamples to draw, and who works through them."""
+
     scheme: Scheme
     workers: Workers
 
@@ -131,6 +135,7 @@ class Resampled:
         return len(self.numbers) - 1 if self.kind == "jackknife" else None
 
     def counts(self, at: slice) -> Floats:
+        """How often each patient is in each of these replicates."""
         return self.plan.scheme.counts(self.numbers[at], self.cluster)
 
     def estimate(self, value: Floats, draws: Floats) -> Estimate:
@@ -143,6 +148,7 @@ class Resampled:
         return Inference(self.kind, deviations.T @ deviations, kept, self.degrees_of_freedom)
 
     def describe(self, unit: str, refit: str) -> str:
+        """`unit` is what was resampled, and `refit` what a replicate does with the weights."""
         scheme = self.plan.scheme
         if self.kind == "jackknife":
             how = f"t intervals ({scheme.replicates:,} groups"
@@ -159,8 +165,10 @@ class Resampled:
 
 
 def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
-    scheme, units = plan.scheme, int(pipeline.cluster.max()) + 1
+    """Run every replicate, and refuse or warn if too many fail. `label` names the run."""
+    scheme = plan.scheme
     if scheme.kind == "jackknife":
+        units = int(pipeline.cluster.max()) + 1
         cluster = np.append(pipeline.cluster, units + np.arange(pipeline.idle))
         groups = min(scheme.replicates, units + pipeline.idle, limits.REPLICATES)
         pipeline = replace(pipeline, cluster=cluster)
@@ -183,6 +191,7 @@ def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
 
 
 def _refuse_hoard(first: Replicates, scheme: Scheme) -> None:
+    """Judge from the first batch whether all the replicates' values fit in memory."""
     each = sum(values[0].size for values in first.values)
     if each * scheme.replicates > limits.REPLICATE_CELLS:
         raise CalmsmError(
@@ -205,11 +214,12 @@ def _judge_failures(result: Resampled, label: str) -> None:
 
 
 def _batches(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
+    """The replicates in order, each computed on one thread."""
     from joblib import delayed
     from threadpoolctl import threadpool_limits
 
-    size, numbers = batch_size(pipeline), range(plan.scheme.replicates)
-    batches = [numbers[at : at + size] for at in numbers[::size]]
+    numbers = range(plan.scheme.replicates)
+    batches = [numbers[at] for at in chunks(len(numbers), batch_size(pipeline))]
     with threadpool_limits(1):
         if plan.workers.count == 1:
             yield from (run_replicates(pipeline, plan.scheme, batch) for batch in batches)

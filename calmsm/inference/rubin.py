@@ -11,6 +11,8 @@ from calmsm.inference.scales import Scale
 
 @dataclass(frozen=True, eq=False)
 class PooledEstimate(Estimate):
+    """`missing_information` is the fraction of the information that missing values took away."""
+
     missing_information: Floats = field(kw_only=True)
 
 

@@ -32,12 +32,14 @@ class Conversion(NamedTuple):
 
 
 def as_risk_ratio(ratio: Floats, formula: ConversionName) -> Floats:
+    """VanderWeele's approximations for a common outcome."""
     if formula == "common hazard":
         return np.asarray((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
     return np.sqrt(ratio) if formula == "common odds" else ratio
 
 
 def evalue_of(risk_ratio: Floats) -> Floats:
+    """A protective ratio has the E-value of its inverse."""
     above = np.maximum(risk_ratio, 1 / risk_ratio)
     return np.asarray(above + np.sqrt(above * (above - 1)))
 
@@ -57,6 +59,7 @@ def evalue_table(ratios: pd.DataFrame, formula: ConversionName) -> pd.DataFrame:
 
 
 def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
+    """How the MSM's ratios become risk ratios. Unless `rare` says, the weighted risk decides."""
     if (measure := RATIOS.get((outcome.family, outcome.link))) is None:
         remedy = "Use a log or logit link."
         if outcome.link == "identity":
@@ -64,16 +67,17 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
         raise CalmsmError(
             f"evalue() needs ratios, but this MSM has the {outcome.link} link. {remedy}"
         )
-    weights, course = outcome.model.with_trials(outcome.study.weights), read_course(outcome)
+    weights = outcome.model.with_trials(outcome.study.weights)
+    course = read_course(outcome)
     # The odds of surviving a visit are those of the event, inverted; no other ratio is.
     is_hazard = course.pattern == "event" or (course.pattern, outcome.link) == ("survival", "logit")
     is_rate = measure == "rate ratio" and outcome.is_binary and outcome.predictor.special("offset")
     if is_hazard:
-        risk, when = _final_risk(outcome, course.event, weights), " by the end of follow-up"
+        risk = _final_risk(outcome, course.event, weights)
         each_visit = float(np.average(course.event, weights=weights))
         is_odds = measure == "odds ratio" and each_visit >= _RARE
     elif measure in ("odds ratio", "hazard ratio") or is_rate:
-        risk, when = float(np.average(outcome.response.values, weights=weights)), ""
+        risk = float(np.average(outcome.response.values, weights=weights))
         is_odds = measure == "odds ratio"
     elif rare is None:
         return Conversion("none", _WORDS["none"].format(measure))
@@ -83,6 +87,7 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     if risk < _RARE if rare is None else check_flag("rare", rare):
         formula = "rare outcome"
     why = f"rare is under {_RARE:.0%}" if rare is None else f"rare={bool(rare)} was given"
+    when = " by the end of follow-up" if is_hazard else ""
     text = f"{_WORDS[formula].format(measure)} (its weighted risk{when} is {risk:.1%}; {why})"
     if is_hazard and not is_odds and measure != "hazard ratio":
         text += f"; the {measure} at a visit stands for the hazard ratio"
@@ -104,7 +109,8 @@ def _final_risk(outcome: Outcome, event: Bools, weights: Floats) -> float:
 
 def is_ratio(outcome: Outcome) -> Bools:
     """For each coefficient. An intercept, or a factor that stands in for it, is a level."""
-    layout, kept = outcome.regressors.layout, outcome.regressors.basis.kept
+    layout = outcome.regressors.layout
+    kept = outcome.regressors.basis.kept
     terms = np.array(layout.terms)[kept]
     if outcome.family == "cox":
         return np.ones(len(terms), dtype=bool)

@@ -13,6 +13,7 @@ from calmsm.analysis.msm.left_side import (
     read_intervals,
     refuse_overlaps,
 )
+from calmsm.analysis.msm.outcome import without_missing
 from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import Group
@@ -29,7 +30,6 @@ from calmsm.panel.values import (
     Level,
     as_factor,
     as_numbers,
-    is_missing,
     level_text,
     sorted_levels,
 )
@@ -53,7 +53,8 @@ def without_type(surv: Node) -> Node:
     """Surv() without its `type`, of which "mstate" says that the event is a factor."""
     if "type" not in surv.keywords:
         return surv
-    args, keywords = list(surv.args), list(surv.keywords)
+    args = list(surv.args)
+    keywords = list(surv.keywords)
     kind = args.pop(keywords.index("type"))
     keywords.remove("type")
     *times, event = outcome_nodes(replace(surv, args=tuple(args), keywords=tuple(keywords)))
@@ -66,6 +67,7 @@ def without_type(surv: Node) -> Node:
 
 
 def read_events(name: str, column: Column, table: Table, rows: Ints) -> Events:
+    """A flag, or a factor whose first level is no event."""
     values = as_numbers(column[rows])
     is_flag = values is not None and not (
         isinstance(column, Factor) and not column.is_text and not column.is_logical
@@ -84,6 +86,7 @@ def read_events(name: str, column: Column, table: Table, rows: Ints) -> Events:
 
 
 def _read_flag(name: str, values: np.ndarray, table: Table, rows: Ints) -> Events:
+    """0 and 1; or, as in R, 1 for censoring and 2 for the event."""
     if np.isin(values, (0, 1)).all():
         return Events(values.astype(np.intp), [name])
     if np.isin(values, (1, 2)).all():
@@ -103,6 +106,7 @@ def _read_flag(name: str, values: np.ndarray, table: Table, rows: Ints) -> Event
 
 
 def _read_causes(name: str, factor: Factor) -> Events:
+    """The first level is censoring, and each other one a cause."""
     none, *causes = labels = [level_text(level) for level in factor.levels]
     if not 1 <= len(causes) <= MOST_CAUSES:
         raise DataError(
@@ -148,6 +152,7 @@ class CurveModel:
 
     @property
     def unit(self) -> str:
+        """What standard errors take as independent."""
         return self.study.unit(self.formula.parts[0])
 
     @cached_property
@@ -166,6 +171,7 @@ class CurveModel:
 
 
 def read_curve_formula(text: str) -> Formula:
+    """Its left side must be Surv()."""
     formula = read_formula(text, "fit_curves", ("cluster", "strata"))
     if formula.response is None or not formula.response.is_call("Surv"):
         raise FormulaError(
@@ -180,21 +186,21 @@ def compile_curves(
 ) -> CurveModel:
     """With `id_is_cluster`, the table's id came from cluster(), and may hold several patients."""
     assert formula.response is not None
-    predictor, evaluator = formula.single("A curve"), Evaluator(study.table, formula.scope)
+    predictor = formula.single("A curve")
+    evaluator = Evaluator(study.table, formula.scope)
     *times, event = nodes = outcome_nodes(formula.response)
     if drop:
-        missing = np.any([is_missing(evaluator.vector(node)) for node in nodes], axis=0)
-        study = study.without(missing[study.rows], "a missing outcome")
+        study = without_missing(study, nodes, formula, "a missing outcome")
     study = study.without(study.weights == 0, "a weight of zero")
-    table, rows = study.table, study.rows
+    rows = study.rows
     for node in nodes:
         require_values(evaluator, node, rows, _ROLE, _MISSING_OUTCOME)
-    events = read_events(event.text, evaluator.vector(event), table, rows)
+    events = read_events(event.text, evaluator.vector(event), study.table, rows)
     start, stop = intervals = read_intervals(times, evaluator, rows)
     codes, labels = _read_groups(predictor, evaluator, rows)
-    if table.id is not None:
+    if study.table.id is not None:
         try:
-            refuse_overlaps(intervals, codes, table, rows)
+            refuse_overlaps(intervals, codes, study.table, rows)
         except DataError:
             if not id_is_cluster:
                 raise
@@ -219,7 +225,8 @@ def grouping_terms(predictor: Predictor) -> list[Node]:
 
 def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tuple[Ints, list[str]]:
     """Each row's group, among the combinations of the terms' levels that occur."""
-    nodes, codes = grouping_terms(predictor), np.zeros(len(rows), np.intp)
+    nodes = grouping_terms(predictor)
+    codes = np.zeros(len(rows), np.intp)
     parts: list[list[str]] = [[]]
     for node in nodes:
         require_values(evaluator, node, rows, _ROLE)
@@ -241,7 +248,8 @@ def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tupl
 
 def _refuse_repeats(name: str, intervals: Intervals, status: Ints, study: Study) -> None:
     """With patients at risk again after an event, the product is no longer anyone's survival."""
-    patient, first_event = study.patient, np.full(len(study.patient_codes), np.inf)
+    patient = study.patient
+    first_event = np.full(len(study.patient_codes), np.inf)
     np.minimum.at(first_event, patient[status > 0], intervals.stop[status > 0])
     if (later := intervals.start >= first_event[patient]).any():
         raise DataError(

@@ -37,6 +37,7 @@ class GroupContrast(NamedTuple):
 
     @classmethod
     def read(cls, labels: list[str], reference: Any, kind: Any) -> "GroupContrast":
+        """From the arguments `reference` and `contrast`."""
         if (base := place_of(reference, labels)) is None or len(labels) < 2:
             raise CalmsmError(
                 f"reference={reference!r} must be one of two or more groups: {listing(labels, 12)}."

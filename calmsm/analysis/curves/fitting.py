@@ -52,11 +52,13 @@ class EstimatedCurves:
         )
 
     def survival(self, group: int, times: Floats) -> Floats:
+        """Free of any event; NaN past the group's follow-up."""
         curve = self.curves[group]
         values = curve.survival[curve.group.places(times)]
         return np.where(self.is_followed(group, times), values, np.nan)
 
     def covariance(self, one: int, other: int, times: Floats) -> Floats:
+        """Of two groups' risks, by cause and time."""
         if (one, other) not in self._covariances:
             pair = self.curves[one], self.curves[other]
             self._covariances[one, other] = risk_covariance(*pair, self.model.row_cluster)
@@ -73,6 +75,7 @@ class ResampledCurves:
     times: Floats | None
 
     def holds(self, times: Floats) -> bool:
+        """Whether every curve's replicates were kept at these times."""
         pairs = zip(self.model.groups, self.places)
         return all(np.isin(group.places(times), kept).all() for group, kept in pairs)
 
@@ -99,11 +102,13 @@ class ResampledCurves:
         return self._values(group, times)[:, :-1]
 
     def restricted_means(self, group: int, horizon: float) -> Floats:
+        """By replicate."""
         values = self._values(group, np.array([horizon]))[..., 0]
         return values[:, -1] + horizon * (1 - values[:, :-1].sum(axis=1))
 
 
 def resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> ResampledCurves:
+    """Keep the replicates at `times`, or by default at as many as there is room for."""
     if times is None:
         times = _affordable_times(model, plan.scheme.replicates)
     places: list[Ints]

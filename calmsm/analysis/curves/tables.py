@@ -24,6 +24,8 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tables:
+    """Makes tables whose errors come from the `replicates`, or are analytic if there are none."""
+
     fitted: EstimatedCurves
     replicates: ResampledCurves | None = None
 
@@ -47,6 +49,7 @@ class Tables:
         return Reading(times[times <= last], times[times <= last], self.replicates)
 
     def at(self, times: Any) -> Reading:
+        """Times that the user asked for. Those past the end of follow-up draw a warning."""
         shown = read_times(times)
         recorded = as_recorded(self.model, shown)
         warn_past_follow_up(self.model, recorded)
@@ -100,6 +103,7 @@ class Tables:
     def joined(
         self, parts: list[pd.DataFrame], scale: Scale, alpha: float, **meaning: str | None
     ) -> pd.DataFrame:
+        """The groups' rows as one table, whose `attrs` say what it holds."""
         table = pd.concat(parts, ignore_index=True)
         table["group"] = table["group"].cat.set_categories([p["group"].iat[0] for p in parts])
         is_bootstrap = self.replicates is not None and self.replicates.resampled.kind == "bootstrap"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.analysis.curves.compiler import CurveModel
-from calmsm.analysis.ties import tie_times
+from calmsm.analysis.ties import as_known
 from calmsm.arrays import Floats
 from calmsm.engine.curves import covering
 from calmsm.errors import CalmsmError, ExtrapolationWarning
@@ -27,15 +27,7 @@ def read_times(times: Any) -> Floats:
 
 def as_recorded(model: CurveModel, times: Floats) -> Floats:
     """A time that differs from one in the data only by rounding stands for that one."""
-    known = np.unique(np.concatenate(model.ends))
-    # A remote time would widen the tolerance, and is near no recorded time in any case.
-    is_near = np.abs(times) <= 2 * np.abs(known).max()
-    tied, asked = tie_times(known, times[is_near])
-    place = np.maximum(tied.searchsorted(asked, "right") - 1, 0)
-    recorded = times.copy()
-    is_rounded = (tied[place] == asked) & ~np.isin(times[is_near], known)
-    recorded[is_near] = np.where(is_rounded, known[place], times[is_near])
-    return recorded
+    return as_known(times, np.unique(np.concatenate(model.ends)))
 
 
 def round_times(model: CurveModel) -> Floats:
@@ -69,7 +61,8 @@ def at_risk(model: CurveModel, group: int, times: Floats, weighted: bool) -> Flo
     """Those with start < time <= stop; and at time 0, if follow-up opens then, those who start."""
     rows = model.groups[group].rows
     start, stop = (edge[rows] for edge in model.intervals)
-    first, past = times.searchsorted(start, "right"), times.searchsorted(stop, "right")
+    first = times.searchsorted(start, "right")
+    past = times.searchsorted(stop, "right")
     if start.min() == 0:
         first[start == 0] = times.searchsorted(0)
     if weighted:

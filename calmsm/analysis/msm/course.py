@@ -10,7 +10,7 @@ from calmsm.arrays import Bools
 
 # "event" and "survival": the 1s, or the 0s, end follow-up, but for a few stray rows at most.
 # "first": follow-up goes on after an event, yet nobody has two. "lasting": a 1 stays 1.
-# "flag": a patient's rows all agree. "other": not 0/1, one row a patient, or free to recur.
+# "flag": a patient's rows all agree. "other": not 0/1, one row a patient, or able to recur.
 Pattern = Literal["event", "survival", "first", "lasting", "flag", "other"]
 # How many coincidences chance must predict, before their absence says anything.
 _TELLING = 5
@@ -26,7 +26,9 @@ class OutcomeCourse:
 
 
 def read_course(outcome: Outcome) -> OutcomeCourse:
-    ones, is_last = outcome.response.values == 1, is_last_fitted(outcome)
+    """A Cox model's outcome is always an event; any other's pattern is read from its values."""
+    ones = outcome.response.values == 1
+    is_last = is_last_fitted(outcome)
     pattern: Pattern = "other"
     if outcome.family == "cox":
         pattern = "event"
@@ -37,15 +39,16 @@ def read_course(outcome: Outcome) -> OutcomeCourse:
 
 
 def _pattern(outcome: Outcome, ones: Bools, is_last: Bools) -> Pattern:
-    visit, patient = outcome.study.schedule.visit[outcome.study.rows], outcome.model.patient
+    """For a 0/1 outcome with several rows to a patient."""
     if is_last[ones].all():
         return "event"
     if is_last[~ones].all():
         return "survival"
-    step = np.diff(ones * 1)[~is_last[:-1]]
+    step = np.diff(ones.astype(int))[~is_last[:-1]]
     if not step.any():
         return "flag"
     # At the last visit everyone's follow-up ends, whatever the outcome.
+    visit = outcome.study.schedule.visit[outcome.study.rows]
     early = visit < visit.max()
     if _ends_follow_up(ones[early], is_last[early]):
         return "event"
@@ -53,6 +56,7 @@ def _pattern(outcome: Outcome, ones: Bools, is_last: Bools) -> Pattern:
         return "survival"
     if (step >= 0).all():
         return "lasting"
+    patient = outcome.model.patient
     sizes = np.bincount(patient)
     pairs = (sizes * (sizes - 1) / 2).sum() * ones.mean() ** 2
     return "first" if np.bincount(patient, ones).max() == 1 and pairs > _TELLING else "other"

@@ -1,6 +1,7 @@
 """Reading an MSM's left side, an outcome or Surv(), and its family, in R's spellings too."""
 
 import re
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,10 +26,16 @@ LinkName = Literal["identity", "logit", "probit", "cloglog", "cauchit", "log", "
 _R_FAMILIES = {"Gamma": "gamma", "quasibinomial": "binomial", "quasipoisson": "poisson"}
 _R_CALL = re.compile(r"(?:stats::)?(\w+)\((?:(?:link=)?(['\"]?)(\w+)\2)?\)")
 ROLE = "the MSM"
+_RANGES: dict[str, tuple[str, Callable[[Floats], Bools]]] = {
+    "binomial": ("from 0 to 1", lambda values: (values < 0) | (values > 1)),
+    "poisson": ("0 or more", lambda values: values < 0),
+    "gamma": ("above 0", lambda values: values <= 0),
+}
 _SURV_NAMES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": -1}
 
 
 def read_family(formula: Formula, family: Any, link: Any) -> tuple[str, str]:
+    """The family and the link. A Cox model's are "cox" and "log"."""
     if formula.response is None:
         raise FormulaError("The MSM needs the outcome on its left side, as in 'y ~ cum(art)'.")
     if formula.response.is_call("Surv"):
@@ -40,7 +47,8 @@ def read_family(formula: Formula, family: Any, link: Any) -> tuple[str, str]:
     if isinstance(family, str) and (call := _R_CALL.fullmatch("".join(family.split()))):
         if call[3] and link not in (None, call[3]):
             raise CalmsmError(f"family={family!r} and link={link!r} disagree. Give the link once.")
-        family, link = call[1], call[3] or link
+        family = call[1]
+        link = call[3] or link
     name = _R_FAMILIES.get(str(family), "gaussian" if family is None else family)
     links = GLM_LINKS[choose("family", name, GLM_LINKS)]
     if formula.response.is_call("cbind") and name != "binomial":
@@ -76,16 +84,19 @@ def outcome_nodes(response: Node) -> list[Node]:
             if keyword not in _SURV_NAMES:
                 raise usage
             nodes[_SURV_NAMES[keyword] % len(response.args)] = node
-    free = (place for place in range(len(response.args)) if place not in set(nodes))
+    unfilled = (place for place in range(len(response.args)) if place not in set(nodes))
     unnamed = [node for node, keyword in zip(response.args, response.keywords) if keyword is None]
-    nodes.update(zip(list(free), unnamed))
+    nodes.update(zip(list(unfilled), unnamed))
     if len(nodes) != len(response.args) or len(nodes) not in (2, 3):
         raise usage
     return [nodes[place] for place in range(len(nodes))]
 
 
 def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> Response:
-    table, column, name = evaluator.table, evaluator.vector(node), node.text
+    """The outcome on the fitted rows, or an error if its family cannot have these values."""
+    table = evaluator.table
+    column = evaluator.vector(node)
+    name = node.text
     values = as_numbers(column[rows])
     if values is None and family not in ("binomial", "cox"):
         raise DataError(
@@ -105,12 +116,13 @@ def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> R
     else:
         response = Response(name, values)
     values = response.values
-    if family == "binomial":
-        _refuse(table, rows, (values < 0) | (values > 1), name, family, "from 0 to 1")
-    if family == "poisson":
-        _refuse(table, rows, values < 0, name, family, "0 or more")
-    if family == "gamma":
-        _refuse(table, rows, values <= 0, name, family, "above 0")
+    if family in _RANGES:
+        need, is_outside = _RANGES[family]
+        if (outside := is_outside(values)).any():
+            raise DataError(
+                f"A {family} outcome must be {need}, but {name!r} is not on "
+                f"{table.describe(rows[outside])}. Correct the values, or choose another family."
+            )
     if np.ptp(values) == 0 and not (family == "cox" and values[0] == 1):
         raise DataError(
             f"The outcome {name!r} never varies: it is {values[0]:g} on all "
@@ -141,32 +153,25 @@ def read_counts(node: Node, evaluator: Evaluator, rows: Ints) -> tuple[Response,
             "Its second column counts the trials without the event, not all of them."
         )
     trials = counts.sum(axis=1)
-    share = np.divide(counts[:, 0], trials, out=np.zeros(len(rows)), where=trials > 0)
-    if np.ptp(share) == 0:
+    proportion = np.divide(counts[:, 0], trials, out=np.zeros(len(rows)), where=trials > 0)
+    if np.ptp(proportion) == 0:
         raise DataError(
-            f"The proportion in {node.text!r} never varies: it is {share[0]:g} on all "
+            f"The proportion in {node.text!r} never varies: it is {proportion[0]:g} on all "
             f"{evaluator.table.describe(rows)} that are fitted. Check its coding and your filters."
         )
-    return Response(node.args[0].text, share), trials
-
-
-def _refuse(table: Table, rows: Ints, bad: Bools, name: str, family: str, need: str) -> None:
-    if bad.any():
-        raise DataError(
-            f"A {family} outcome must be {need}, but {name!r} is not on "
-            f"{table.describe(rows[bad])}. Correct the values, or choose another family."
-        )
+    return Response(node.args[0].text, proportion), trials
 
 
 def read_intervals(times: list[Node], evaluator: Evaluator, rows: Ints) -> Intervals:
-    table = evaluator.table
+    """Surv's times, with near ties made exact. Without a start, a row is at risk from -inf."""
     *entry, stop = (number_column(evaluator, node, rows, ROLE) for node in times)
     start = entry[0] if entry else np.full(len(rows), -np.inf)
     start, stop = tie_times(start, stop)
     if (empty := start >= stop).any():
         raise DataError(
             f"{times[-1].text!r} must be later than {times[0].text!r} by more than rounding, but "
-            f"is not on {table.describe(rows[empty])}. Correct the times, or remove those rows."
+            f"is not on {evaluator.table.describe(rows[empty])}. Correct the times, or remove "
+            "those rows."
         )
     return Intervals(start, stop)
 

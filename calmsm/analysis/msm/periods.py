@@ -1,13 +1,13 @@
 """The times of a regime's curve, and the periods over which it is built up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.ties import tie_times
+from calmsm.analysis.ties import as_known, tie_times
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.messages import is_number, listing
@@ -38,14 +38,16 @@ class Periods:
 
 
 def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
-    schedule, table = outcome.study.schedule, outcome.study.table
-    visits, place = np.unique(schedule.visit[outcome.study.rows], return_inverse=True)
+    """By visit; but on the scale of Surv() where its intervals do not line up with visits."""
+    study = outcome.study
+    visits, place = np.unique(study.schedule.visit[study.rows], return_inverse=True)
     if outcome.intervals is None:
-        if table.time is None and (np.diff(outcome.model.patient) == 0).any():
+        if study.table.time is None and (np.diff(outcome.model.patient) == 0).any():
             raise CalmsmError("Regimes on long data need the visits: pass time= to fit_msm.")
         return _by_visit(outcome, visits, times, between=is_cumulative)
     start, stop = (pd.Series(each).groupby(place) for each in outcome.intervals)
-    starts, ends = start.min().to_numpy(), stop.max().to_numpy()
+    starts = start.min().to_numpy()
+    ends = stop.max().to_numpy()
     if not (len(visits) > 1 and (starts[1:] >= ends[:-1]).all()):
         return _by_surv_time(outcome, visits, times, None)
     clock, tied_ends = tie_times(_visit_times(outcome, visits), ends)
@@ -55,10 +57,11 @@ def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
     cuts = _cuts(outcome, ends)
     shown = np.searchsorted(cuts, ends)[by_visit.shown]
     source = np.searchsorted(ends, cuts)
-    return Periods(visits, source, shown, by_visit.labels, by_visit.axis, by_visit.is_beyond, cuts)
+    return replace(by_visit, source=source, shown=shown, ends=cuts)
 
 
 def _visit_times(outcome: Outcome, visits: Ints) -> Floats:
+    """The visits' times, or their numbers where they are counted."""
     schedule = outcome.study.schedule
     if schedule.renumbered or schedule.table.time is None:
         return visits * 1.0
@@ -69,15 +72,17 @@ def _visit_times(outcome: Outcome, visits: Ints) -> Floats:
 
 def _by_visit(outcome: Outcome, visits: Ints, times: Any, between: bool) -> Periods:
     """With `between`, a time that is no visit takes the value of the last visit before it."""
-    schedule, every = outcome.study.schedule, np.arange(len(visits))
-    labels, column = schedule.labels[visits], schedule.table.time
-    axis = "visit" if schedule.renumbered or column is None else str(column)
+    schedule = outcome.study.schedule
+    every = np.arange(len(visits))
+    labels = schedule.labels[visits]
+    is_counted = schedule.renumbered or schedule.table.time is None
+    axis = "visit" if is_counted else str(schedule.table.time)
     if times is None:
         return Periods(visits, every, every, labels, axis, np.zeros(len(visits), dtype=bool))
-    is_counted = schedule.renumbered or column is None
     given, asked = _read_times(times, _number if is_counted else schedule.table.time_value)
     clock, asked = tie_times(_visit_times(outcome, visits), asked)
-    shown, is_beyond = np.searchsorted(clock, asked, side="right") - 1, asked > clock[-1]
+    shown = np.searchsorted(clock, asked, side="right") - 1
+    is_beyond = asked > clock[-1]
     if not between and (odd := ~np.isin(asked, clock) & ~is_beyond).any():
         raise DataError(
             f"times has {listing(given[odd], quote=False)}, but this curve is defined only at the "
@@ -91,23 +96,22 @@ def _by_surv_time(outcome: Outcome, visits: Ints, times: Any, ends: Floats | Non
     assert outcome.intervals is not None
     stops = np.unique(outcome.intervals.stop)
     if times is None:
-        asked = _event_times(outcome, with_competing=False)
+        asked = _event_times([outcome])
         labels = pd.Index(asked)
     else:
         labels, asked = _read_times(times, _number)
         # A time that is a stop but for rounding includes the events at that stop.
-        tied, near = tie_times(stops, asked)
-        last = np.searchsorted(tied, near, side="right") - 1
-        asked = np.where((last >= 0) & (tied[last] == near), stops[last], asked)
+        asked = as_known(asked, stops)
     within = np.minimum(asked, stops[-1])
     cuts = _cuts(outcome, within if ends is None else np.append(within, ends))
     source = np.zeros(len(cuts), np.intp) if ends is None else np.searchsorted(ends, cuts)
-    shown, axis = np.searchsorted(cuts, within), outcome.left_side[-2].text
+    shown = np.searchsorted(cuts, within)
+    axis = outcome.left_side[-2].text
     return Periods(visits, source, shown, labels, axis, asked > stops[-1], cuts, ends is None)
 
 
-def _event_times(outcome: Outcome, with_competing: bool) -> Floats:
-    models = [each.model.model for each in (outcome.causes if with_competing else [outcome])]
+def _event_times(causes: list[Outcome]) -> Floats:
+    models = [cause.model.model for cause in causes]
     return np.unique(np.concatenate([model.times for model in models if isinstance(model, Cox)]))
 
 
@@ -115,7 +119,7 @@ def _cuts(outcome: Outcome, needed: Floats) -> Floats:
     """One hazard adds up over any period, but with two the order of the events matters."""
     if outcome.competing is None:
         return np.unique(needed)
-    events = _event_times(outcome, with_competing=True)
+    events = _event_times(outcome.causes)
     return np.union1d(needed, events[events <= needed.max()])
 
 

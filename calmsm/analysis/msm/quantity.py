@@ -1,7 +1,7 @@
 """Which quantity a regime's curve holds, and warnings where the data leave that in doubt."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -28,9 +28,11 @@ class Quantity:
 
 
 def choose_quantity(outcome: Outcome, asked: str | None) -> Quantity:
-    course, is_cox = read_course(outcome), outcome.family == "cox"
+    """What was `asked` for; or else the risk of an event that ends follow-up, or else the mean."""
+    course = read_course(outcome)
+    is_cox = outcome.family == "cox"
     if asked is not None:
-        name = choose("quantity", asked, ["mean"] * (not is_cox) + ["risk", "survival"])
+        name = choose("quantity", asked, ("risk", "survival") if is_cox else get_args(QuantityName))
     elif outcome.competing or is_cox or (outcome.is_terminal and outcome.family == "binomial"):
         name = "risk"
     else:
@@ -79,9 +81,7 @@ def _describe_risk(outcome: Outcome, quantity: str, is_reversed: bool) -> str:
 
 def _doubt_of_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
     """Why a mean at each visit, the default, may not be what was wanted."""
-    name, study = outcome.response.name, outcome.study
-    stray = study.rows[course.stray]
-    but = f", except on {study.table.describe(stray)}" if len(stray) else ""
+    but = f", except on {_stray_rows(outcome, course)}" if course.stray.any() else ""
     doubts = {
         "event": f"ends follow-up where it is 1{but}. The curve is its hazard at each visit, not "
         f"its risk. {'Correct those rows, and pass' if but else 'Pass'} quantity='risk' for that",
@@ -94,17 +94,23 @@ def _doubt_of_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
     }
     if course.pattern not in doubts:
         return None
-    return f"{name!r} {doubts[course.pattern]}; or pass quantity='mean' to confirm this curve."
+    doubt = f"{outcome.response.name!r} {doubts[course.pattern]}"
+    return f"{doubt}; or pass quantity='mean' to confirm this curve."
+
+
+def _stray_rows(outcome: Outcome, course: OutcomeCourse) -> str:
+    return outcome.study.table.describe(outcome.study.rows[course.stray])
 
 
 def _no_risk(outcome: Outcome, course: OutcomeCourse, quantity: str) -> str:
-    name, study = outcome.response.name, outcome.study
+    """Why this outcome has no risk or survival, and what to do."""
+    name = outcome.response.name
     lead = f"quantity={quantity!r} needs a 0/1 event that ends a patient's rows, but {name!r}"
     if not outcome.is_binary:
         return f"{lead} has other values. Use quantity='mean'."
     if not course.stray.any():
         return f"{lead} has one row for each patient. Its probability is quantity='mean'."
-    rows = study.table.describe(study.rows[course.stray])
+    rows = _stray_rows(outcome, course)
     if course.pattern == "lasting":
         return (
             f"{lead} stays 1 after it, on {rows}. Its mean is already the share who have had it: "
@@ -117,12 +123,12 @@ def _no_risk(outcome: Outcome, course: OutcomeCourse, quantity: str) -> str:
 
 
 def _rows_after_event(outcome: Outcome, course: OutcomeCourse) -> str:
-    study, name = outcome.study, outcome.response.name
+    name = outcome.response.name
     event = f"a 0 in {name!r}" if course.pattern == "survival" else f"the event {name!r}"
     repeats = np.count_nonzero(np.bincount(outcome.model.patient, course.event) > 1)
     again = f", and {repeats:,} of the patients have more than one" if repeats else ""
     return (
-        f"Follow-up goes on after {event} on {study.table.describe(study.rows[course.stray])}"
+        f"Follow-up goes on after {event} on {_stray_rows(outcome, course)}"
         f"{again}. Those later rows count as at risk, so the quantity that the model describes is "
         "the rate of all events, and its curve is not the risk of a first one. For that, remove "
         "each patient's rows after their first event."

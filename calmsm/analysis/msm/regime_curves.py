@@ -13,14 +13,14 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import AT_START, Periods
 from calmsm.analysis.msm.quantity import Quantity
 from calmsm.analysis.msm.regime_terms import TermBlock
-from calmsm.arrays import Floats, Ints, sum_by
+from calmsm.arrays import Floats, Ints, chunks, sum_by
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
 
 _CELLS_AT_ONCE = 500_000
 # Each cause's coefficients, then its baseline hazards; with a row for each replicate.
 Parameters = Sequence[Floats]
-# Below this, (1 - exp(-x)) / x and its slope come from their series.
+# Below this, (1 - exp(-x)) / x and its derivative come from their series.
 _SMALL = 1e-5
 
 
@@ -38,13 +38,15 @@ class HazardGradient(NamedTuple):
 
     def at(self, rows: slice) -> Floats:
         """A row for each jump, and a column for each of these rows of the curve."""
-        slopes = self.level[:, None] - np.ascontiguousarray(self.lost[rows].T)[self.cell]
-        slopes *= self.period[:, None] <= self.shown[rows]
-        return slopes
+        gradient = self.level[:, None] - np.ascontiguousarray(self.lost[rows].T)[self.cell]
+        gradient *= self.period[:, None] <= self.shown[rows]
+        return gradient
 
 
 @dataclass(frozen=True, eq=False)
 class RegimeCurve:
+    """Called with estimates and case weights, it gives the curve at the periods that are shown."""
+
     outcome: Outcome
     blocks: list[TermBlock]
     periods: Periods
@@ -68,20 +70,22 @@ class RegimeCurve:
 
     def totals(self, state: Parameters, case: Floats) -> Floats:
         """The cohort's mean in each period."""
-        jumps, total = self._jumps(state), np.zeros((len(case), len(self.periods.source)))
-        for shares, terms in self._pieces(case):
-            total += np.einsum("bi,bik->bk", shares, self._per_patient(state, jumps, terms))
+        jumps = self._jumps(state)
+        total = np.zeros((len(case), len(self.periods.source)))
+        for fractions, terms in self._pieces(case):
+            total += np.einsum("bi,bik->bk", fractions, self._per_patient(state, jumps, terms))
         return total
 
     def _pieces(self, case: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
-        """Kinds of patient, a few at a time: their shares of the cohort, and each cause's terms."""
+        """Covariate patterns, a few at a time: their fractions of the cohort, and their terms."""
         total = case.sum(axis=1, keepdims=True)
         step = max(_CELLS_AT_ONCE // (len(self.periods.source) * len(case)), 1)
         for block in self.blocks:
-            shares = block.patterns.pool(case[:, block.patients] / total)
-            for at in (slice(start, start + step) for start in range(0, shares.shape[1], step)):
-                yield shares[:, at], [terms[:, at] for terms in block.terms]
+            fractions = block.patterns.pool(case[:, block.patients] / total)
+            for at in chunks(fractions.shape[1], step):
+                yield fractions[:, at], [terms[:, at] for terms in block.terms]
 
+    @property
     def _cox_models(self) -> list[Cox]:
         models = (cause.model.model for cause in self.outcome.causes)
         return [model for model in models if isinstance(model, Cox)]
@@ -93,10 +97,11 @@ class RegimeCurve:
 
     def _jumps(self, state: Parameters) -> list[Floats]:
         """Each Cox model's baseline hazard, by stratum and period."""
-        size, strata = len(self.periods.source) + 1, len(self.outcome.strata.seen)
+        size = len(self.periods.source) + 1
+        strata = len(self.outcome.strata.seen)
         return [
             sum_by(hazards, model.strata * size + self._period_of(model), strata * size)
-            for model, hazards in zip(self._cox_models(), state[1::2])
+            for model, hazards in zip(self._cox_models, state[1::2])
         ]
 
     def _cells(self, terms: Floats) -> Ints:
@@ -106,13 +111,15 @@ class RegimeCurve:
 
     def _relative_risks(self, state: Parameters, terms: list[Floats]) -> list[Floats]:
         etas = map(_predictor, state[::2], terms)
-        return [np.exp(eta - model.centre) for eta, model in zip(etas, self._cox_models())]
+        return [np.exp(eta - model.centre) for eta, model in zip(etas, self._cox_models)]
 
     def _rates(self, relative: list[Floats], jumps: list[Floats], cells: Ints) -> list[Floats]:
+        """Each cause's increments of cumulative hazard, by replicate, pattern and period."""
         source = self.periods.source
         return [j.take(cells, axis=1) * r.take(source, axis=2) for j, r in zip(jumps, relative)]
 
     def _per_patient(self, state: Parameters, jumps: list[Floats], terms: list[Floats]) -> Floats:
+        """The curves by replicate, covariate pattern and period."""
         if len(jumps) == 1 and terms[0].shape[2] == 1:
             # With constant terms the baseline can be summed first, which is several times quicker.
             by_stratum = jumps[0].reshape(len(jumps[0]), -1, len(self.periods.source) + 1)
@@ -135,25 +142,31 @@ class RegimeCurve:
 
     def hazard_gradients(self, state: Parameters, case: Floats) -> list[HazardGradient]:
         """For each Cox model, at a single state."""
-        source, shown, models = self.periods.source, self.periods.shown, self._cox_models()
-        strata, visits, size = len(self.outcome.strata.seen), int(source.max()) + 1, len(source) + 1
-        levels = np.zeros((len(models), strata * size))
-        lost = np.zeros((len(models), len(shown), strata, visits))
+        source = self.periods.source
+        shown = self.periods.shown
+        strata = len(self.outcome.strata.seen)
+        visits = int(source.max()) + 1
+        size = len(source) + 1
         jumps = self._jumps(state)
-        for (shares,), terms in self._pieces(case):
-            relative, cells = self._relative_risks(state, terms), self._cells(terms[0])
+        levels = np.zeros((len(jumps), strata * size))
+        lost = np.zeros((len(jumps), len(shown), strata, visits))
+        for (fractions,), terms in self._pieces(case):
+            relative = self._relative_risks(state, terms)
+            cells = self._cells(terms[0])
             rates = [rate[0] for rate in self._rates(relative, jumps, cells)]
-            risk, stratum = risk_of_rates(rates, self._is_survival), terms[0][-1][:, :visits]
+            risk = risk_of_rates(rates, self._is_survival)
+            stratum = terms[0][-1][:, :visits]
             for cause, level in enumerate(rate_levels(rates, risk, self._is_survival)):
-                weighted = shares[:, None] * relative[cause][0, :, :visits]
+                weighted = fractions[:, None] * relative[cause][0, :, :visits]
                 per_cell = (weighted[:, source] * level).ravel()
                 levels[cause] += np.bincount(cells.ravel(), per_cell, strata * size)
                 for code in np.unique(stratum).astype(np.intp):
                     own = np.flatnonzero((stratum == code).any(axis=1))
                     inside = weighted[own] * (stratum[own] == code)
                     lost[cause, :, code] += risk[np.ix_(own, shown)].T @ inside
-        sign, found = -1 if self._is_survival else 1, []
-        for model, level, gone in zip(models, sign * levels, sign * lost):
+        sign = -1 if self._is_survival else 1
+        found = []
+        for model, level, gone in zip(self._cox_models, sign * levels, sign * lost):
             period = self._period_of(model)
             cell = model.strata * visits + np.append(source, 0)[period]
             level = level[model.strata * size + period]
@@ -162,27 +175,29 @@ class RegimeCurve:
 
 
 def _predictor(params: Floats, terms: Floats) -> Floats:
+    """The linear predictor. The last two of the `terms` are the offset and the stratum."""
     return np.asarray(np.tensordot(params, terms[:-2], axes=1) + terms[-2])
 
 
-def _before(free: Floats) -> Floats:
-    return np.concatenate([np.ones_like(free[..., :1]), free[..., :-1]], axis=-1)
+def _before(survival: Floats) -> Floats:
+    """At the start of each period, from its value at the end of each."""
+    return np.concatenate([np.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1)
 
 
 def risk_of_probabilities(hazards: list[Floats], of_any: bool) -> Floats:
-    """Each hazard is the chance of the event within a period."""
+    """Each hazard is the probability of the event within a period."""
     if len(hazards) == 1:
         return 1 - np.cumprod(1 - hazards[0], axis=-1)
     # Two separate models can add up to more than certainty; they then share it.
     total = hazards[0] + hazards[1]
-    free = np.cumprod(np.maximum(1 - total, 0), axis=-1)
+    survival = np.cumprod(np.maximum(1 - total, 0), axis=-1)
     if of_any:
-        return 1 - free
-    return np.cumsum(hazards[0] / np.maximum(total, 1) * _before(free), axis=-1)
+        return 1 - survival
+    return np.cumsum(hazards[0] / np.maximum(total, 1) * _before(survival), axis=-1)
 
 
-def _struck(total: Floats) -> Floats:
-    """The chance of an event within a period, per unit of its cumulative hazard."""
+def _event_probability(total: Floats) -> Floats:
+    """The probability of an event within a period, per unit of its cumulative hazard."""
     return np.where(total < _SMALL, 1 - total / 2, -np.expm1(-total) / np.maximum(total, _SMALL))
 
 
@@ -190,13 +205,13 @@ def risk_of_rates(hazards: list[Floats], of_any: bool) -> Floats:
     """Each hazard is a cumulative hazard's increment.
 
     The causes share a period's fall in exp(-H - G) as they share its hazard, so that both risks
-    and the chance of neither event add up to 1.
+    and the probability of neither event add up to 1.
     """
     total = hazards[0] if len(hazards) == 1 else hazards[0] + hazards[1]
     cumulative = np.cumsum(total, axis=-1)
     if of_any or len(hazards) == 1:
         return -np.expm1(-cumulative)
-    return np.cumsum(hazards[0] * _struck(total) * _before(np.exp(-cumulative)), axis=-1)
+    return np.cumsum(hazards[0] * _event_probability(total) * _before(np.exp(-cumulative)), axis=-1)
 
 
 def rate_levels(hazards: list[Floats], risk: Floats, of_any: bool) -> list[Floats]:
@@ -204,7 +219,8 @@ def rate_levels(hazards: list[Floats], risk: Floats, of_any: bool) -> list[Float
     if of_any or len(hazards) == 1:
         return [np.ones_like(risk)] * len(hazards)
     total = hazards[0] + hazards[1]
-    free, struck = _before(np.exp(-np.cumsum(total, axis=-1))), _struck(total)
-    slope = (np.exp(-total) - struck) / np.maximum(total, _SMALL)
-    through_total = risk + free * hazards[0] * np.where(total < _SMALL, -0.5, slope)
-    return [through_total + free * struck, through_total]
+    survival = _before(np.exp(-np.cumsum(total, axis=-1)))
+    per_hazard = _event_probability(total)
+    derivative = (np.exp(-total) - per_hazard) / np.maximum(total, _SMALL)
+    through_total = risk + survival * hazards[0] * np.where(total < _SMALL, -0.5, derivative)
+    return [through_total + survival * per_hazard, through_total]
