@@ -59,9 +59,11 @@ def check_flag(argument: str, value: Any) -> bool:
 
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside calmsm, and how many calls away it is."""
-    frame, distance = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    distance = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "calmsm":
-        frame, distance = frame.f_back, distance + 1
+        frame = frame.f_back
+        distance = distance + 1
     return frame, distance
 
 

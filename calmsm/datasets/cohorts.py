@@ -9,7 +9,9 @@ from scipy.special import expit
 from calmsm.arrays import Bools, Floats
 from calmsm.messages import check_count, check_flag
 
-_FIRST, _BASELINE, _LAST = 5, 7, 12
+_FIRST = 5
+_BASELINE = 7
+_LAST = 12
 _STRATA = ("<200", "200-500", ">500")
 _LABELS = {
     "site": ["A", "B", "C", "D"],
@@ -31,7 +33,8 @@ def stack_visits(
     visits: list[dict[str, Any]], present: list[Bools], truth: dict[str, float]
 ) -> pd.DataFrame:
     """From each visit's columns to a long frame, sorted by patient."""
-    patients, seen = len(present[0]), np.column_stack(present)
+    patients = len(present[0])
+    seen = np.column_stack(present)
     columns = {"id": np.repeat(np.arange(1, patients + 1), seen.sum(axis=1))}
     for name in visits[0]:
         values = np.column_stack([np.broadcast_to(each[name], patients) for each in visits])[seen]
@@ -80,12 +83,19 @@ def simulate_paper(
     >>> calmsm.datasets.simulate_paper(100, seed=1).attrs["truth"]
     {'cum(a0 - a1)': 10.0, 'cum(a1)': 20.0}
     """
-    n, random = check_count("n", n, 1), np.random.default_rng(seed)
-    dropout, transformed = check_flag("dropout", dropout), check_flag("transformed", transformed)
-    x, level, total = np.zeros((4, n)), np.zeros(n, dtype=np.int64), np.zeros(n)
-    rows, present = [], [np.ones(n, dtype=bool)]
+    n = check_count("n", n, 1)
+    random = np.random.default_rng(seed)
+    dropout = check_flag("dropout", dropout)
+    transformed = check_flag("transformed", transformed)
+    x = np.zeros((4, n))
+    level = np.zeros(n, dtype=np.int64)
+    total = np.zeros(n)
+    rows = []
+    present = [np.ones(n, dtype=bool)]
     for visit in range(check_count("visits", visits, 1) + 1):
-        first, second, before = 0.5 * (x[0] + x[1]), 0.2 * (x[2] + x[3]), x.sum(axis=0)
+        first = 0.5 * (x[0] + x[1])
+        second = 0.2 * (x[2] + x[3])
+        before = x.sum(axis=0)
         if visit > 0:
             stays = happens(random, 1 + level + first + second)
             present.append(present[-1] & (stays | (not dropout)))
@@ -134,12 +144,19 @@ def simulate_hers(n: int = 610, *, seed: Any = None) -> pd.DataFrame:
     >>> calmsm.datasets.simulate_hers(seed=1).attrs["truth"]["HAART, <200"]
     35.0
     """
-    n, random = check_count("n", n, 1), np.random.default_rng(seed)
-    site, race = random.integers(4, size=n), random.choice(3, n, p=[0.58, 0.22, 0.2])
-    usual, course = 70 + random.gamma(3.2, 105, n), random.normal(0, 55, n)
+    n = check_count("n", n, 1)
+    random = np.random.default_rng(seed)
+    site = random.integers(4, size=n)
+    race = random.choice(3, n, p=[0.58, 0.22, 0.2])
+    usual = 70 + random.gamma(3.2, 105, n)
+    course = random.normal(0, 55, n)
     therapy, stratum, gained = np.zeros((3, n), dtype=np.int64)
-    known, log_rna, symptoms = usual, np.full(n, 3.5), np.zeros(n, dtype=np.int64)
-    rows, present, missed = [], [np.ones(n, dtype=bool)], np.zeros(n, dtype=bool)
+    known = usual
+    log_rna = np.full(n, 3.5)
+    symptoms = np.zeros(n, dtype=np.int64)
+    rows = []
+    present = [np.ones(n, dtype=bool)]
+    missed = np.zeros(n, dtype=bool)
     for visit in range(_FIRST, _LAST + 1):
         need = 0.06 * (19 - np.sqrt(known)) + 0.6 * (log_rna - 3.5) + 0.1 * symptoms
         stays = happens(random, 2.7 - 0.5 * need + 0.2 * therapy) | (visit <= _BASELINE)
@@ -199,12 +216,17 @@ def simulate_hiv(n: int = 2000, *, visits: int = 10, seed: Any = None) -> pd.Dat
     >>> float(np.exp(cohort.attrs["truth"]["art"]))
     0.5
     """
-    n, random = check_count("n", n, 1), np.random.default_rng(seed)
+    n = check_count("n", n, 1)
+    random = np.random.default_rng(seed)
     visits = check_count("visits", visits, 1)
-    sex, age = random.integers(2, size=n), np.rint(random.normal(38, 9, n).clip(18, 70))
+    sex = random.integers(2, size=n)
+    age = np.rint(random.normal(38, 9, n).clip(18, 70))
     left = random.exponential(1 / _UNTREATED_HAZARD, n)
-    own, art, treated_for = random.normal(0, 2.5, n), np.zeros(n, dtype=bool), np.zeros(n)
-    rows, present = [], [np.ones(n, dtype=bool)]
+    own = random.normal(0, 2.5, n)
+    art = np.zeros(n, dtype=bool)
+    treated_for = np.zeros(n)
+    rows = []
+    present = [np.ones(n, dtype=bool)]
     for visit in range(1, visits + 1):
         root = 21 + own - 7 * np.exp(-left / 6) + 3 * (1 - 0.6**treated_for)
         cd4 = np.rint((root + random.normal(0, 1.5, n)).clip(2) ** 2)
@@ -217,7 +239,8 @@ def simulate_hiv(n: int = 2000, *, visits: int = 10, seed: Any = None) -> pd.Dat
         times = {"visit": visit, "start": visit - 1, "stop": visit, "sex": sex, "age": age}
         rows.append({**times, "cd4": cd4, "art": art, "death": death, "dropout": lost})
         present.append(present[-1] & ~death & ~lost)
-        left, treated_for = np.maximum(left - rate, 0), treated_for + art
+        left = np.maximum(left - rate, 0)
+        treated_for = treated_for + art
     return stack_visits(rows, present[:-1], {"art": _LOG_HAZARD_RATIO})
 
 
@@ -247,13 +270,18 @@ def simulate_dose(n: int = 1000, *, visits: int = 4, seed: Any = None) -> pd.Dat
     >>> calmsm.datasets.simulate_dose(100, seed=1).attrs["truth"]
     {'cum(dose)': 1.0}
     """
-    n, random = check_count("n", n, 1), np.random.default_rng(seed)
-    dose, total, own = np.zeros(n), np.zeros(n), random.standard_normal(n)
-    marker, rows = own, []
+    n = check_count("n", n, 1)
+    random = np.random.default_rng(seed)
+    dose = np.zeros(n)
+    total = np.zeros(n)
+    own = random.standard_normal(n)
+    marker = own
+    rows = []
     for visit in range(check_count("visits", visits, 1) + 1):
         if visit > 0:
             dose = 1 + 0.3 * dose + 0.3 * marker + random.standard_normal(n)
-            total, own = total + dose, 0.7 * own + 0.7 * random.standard_normal(n)
+            total = total + dose
+            own = 0.7 * own + 0.7 * random.standard_normal(n)
             marker = own - 0.1 * total
         y = 0.8 * total - 2 * marker + random.standard_normal(n)
         rows.append({"visit": visit, "dose": dose, "marker": marker, "y": y})

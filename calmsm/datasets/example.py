@@ -21,7 +21,8 @@ def example() -> tuple[pd.DataFrame, Weights, MSMResults]:
     >>> data["id"].nunique()
     500
     """
-    data, covariates = simulate_paper(500, dropout=True, seed=1), ("a1", "x1", "x2", "x3", "x4")
+    data = simulate_paper(500, dropout=True, seed=1)
+    covariates = ("a1", "x1", "x2", "x3", "x4")
     weights = fit_weights(
         data,
         id="id",

@@ -14,7 +14,9 @@ from calmsm.messages import check_count
 # CD4 is recorded in tens and age in years, so that a risk is a finite sum.
 _CD4 = np.arange(20, 1201, 10)
 _AGES = np.arange(25, 65)
-_FIRST_MEAN, _FIRST_SD, _NEXT_SD = 480.0, 130.0, 50.0
+_FIRST_MEAN = 480.0
+_FIRST_SD = 130.0
+_NEXT_SD = 50.0
 # For each strategy: the count below which treatment is due, and the grace period.
 _STRATEGIES = {
     "at once": (np.inf, 0),
@@ -59,11 +61,15 @@ def _true_risks(threshold: float, grace: int, visits: int) -> tuple[float, ...]:
     starts = expit(_start_logit(_CD4, age))
     early = np.tile(_probabilities(np.array(_FIRST_MEAN), _FIRST_SD), (len(_AGES), 1)) / len(_AGES)
     # Those for whom treatment is due, by the number of visits that they have waited.
-    due, treated, risks = np.zeros((grace + 1, *early.shape)), np.zeros(early.shape), []
+    due = np.zeros((grace + 1, *early.shape))
+    treated = np.zeros(early.shape)
+    risks = []
     for _ in range(visits):
-        due[0], early = early * (threshold > _CD4), early * (threshold <= _CD4)
+        due[0] = early * (threshold > _CD4)
+        early = early * (threshold <= _CD4)
         treated = treated + due[-1] + (due[:-1] * starts).sum(axis=0)
-        due[1:], due[0] = due[:-1] * (1 - starts), 0
+        due[1:] = due[:-1] * (1 - starts)
+        due[0] = 0
         early, due = ((each * lives[0]) @ moves[0] for each in (early, due))
         treated = (treated * lives[1]) @ moves[1]
         risks.append(float(1 - early.sum() - due.sum() - treated.sum()))
@@ -101,10 +107,14 @@ def simulate_trial(n: int = 2000, *, visits: int = 12, seed: Any = None) -> pd.D
     >>> round(cohort.attrs["truth"]["never"][-1], 3)
     0.565
     """
-    n, random = check_count("n", n, 1), np.random.default_rng(seed)
+    n = check_count("n", n, 1)
+    random = np.random.default_rng(seed)
     visits = check_count("visits", visits, 1)
-    age, cd4 = random.choice(_AGES, n), _recorded(random.normal(_FIRST_MEAN, _FIRST_SD, n))
-    art, rows, present = np.zeros(n, dtype=bool), [], [np.ones(n, dtype=bool)]
+    age = random.choice(_AGES, n)
+    cd4 = _recorded(random.normal(_FIRST_MEAN, _FIRST_SD, n))
+    art = np.zeros(n, dtype=bool)
+    rows = []
+    present = [np.ones(n, dtype=bool)]
     for visit in range(visits):
         art = art | happens(random, _start_logit(cd4, age))
         death = happens(random, _death_logit(cd4, age, art))

@@ -123,7 +123,9 @@ def _coded(
 
 def _settled(contrast: ContrastCoding, factor: Factor) -> ContrastCoding:
     """With the reference as one of the factor's own levels."""
-    count, size, reference = len(factor.levels), contrast.size, contrast.reference
+    count = len(factor.levels)
+    size = contrast.size
+    reference = contrast.reference
     stated = len(size) if isinstance(size, tuple) else size
     if stated is not None and stated != count:
         # R would stop, so in contr.treatment(0) the number can only be a label.
@@ -171,5 +173,6 @@ def _from_formulaic(contrast: ContrastCoding, names: list[str]) -> tuple[Floats,
         if not len(as_tuple(contrast.scores)) == len(set(options["scores"])) == len(names):
             raise Misuse(f"scores must be {len(names)} distinct numbers, one for each level.")
     coder = getattr(ContrastsRegistry, contrast.kind)(**options)
-    matrix, pattern = coder.get_coding_matrix(names), coder.get_factor_format(names)
+    matrix = coder.get_coding_matrix(names)
+    pattern = coder.get_factor_format(names)
     return matrix.to_numpy().T, [pattern.format(name="", field=field) for field in matrix.columns]

@@ -75,11 +75,13 @@ class Layout:
 
     def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
         """One row of the result per column of the design; NaN where a term is missing."""
-        matrix, start = _allocate(len(self.labels), len(rows)), int(self.predictor.intercept)
+        matrix = _allocate(len(self.labels), len(rows))
+        start = int(self.predictor.intercept)
         matrix[:start] = 1
         for *inner, last in self.pieces:
             width = math.prod(len(piece.suffixes) for piece in (*inner, last))
-            out, start = matrix[start : start + width], start + width
+            out = matrix[start : start + width]
+            start = start + width
             if not inner:
                 last.columns(evaluator, rows, out)
                 continue
@@ -126,7 +128,8 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
     earlier = [{node.key} for node in predictor.special("strata")]
     spans_constant = predictor.intercept
     for term in predictor.terms:
-        keys, pieces = {node.key for node in term}, []
+        keys = {node.key for node in term}
+        pieces = []
         for node in sorted(term, key=lambda node: order.index(node.key)):
             if node.key not in factors:
                 width = np.shape(evaluator.column(node))[1:]  # type: ignore[arg-type]

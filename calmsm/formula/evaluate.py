@@ -169,7 +169,8 @@ class Evaluator:
         return node.error(f"There is no column {node.value!r}.{hint}")
 
     def _call(self, node: Node, as_list: bool) -> Any:
-        name, state = node.value, self.memory.setdefault(node.key, {})
+        name = node.value
+        state = self.memory.setdefault(node.key, {})
         limits.check_size(
             f"{name}()", sum(a.kind != "constant" for a in node.args), len(self.table)
         )

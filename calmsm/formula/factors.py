@@ -35,7 +35,8 @@ def spelled(factor: Factor, wanted: Any) -> list[Any]:
     """The user's constants, spelled as the factor's own levels; None for NA."""
     if is_column(wanted):
         raise Misuse("Levels must be constants, such as c('a', 'b').")
-    cells, known = as_tuple(wanted), {_printed(level): level for level in factor.levels}
+    cells = as_tuple(wanted)
+    known = {_printed(level): level for level in factor.levels}
     return [
         known.get(_printed(cell), known.get(_printed(read), read))
         for cell, read in zip(cells, as_levels(cells))
@@ -187,8 +188,10 @@ def _cut(
 ) -> Any:
     # The intervals can be compared either way, and order gives no factor other contrasts.
     switch(ordered_result, "ordered_result")
-    closed_right, closed_end = switch(right, "right"), switch(include_lowest, "include.lowest")
-    edges, end = learn(state, lambda: _edges(x, breaks)), 0 if closed_right else -1
+    closed_right = switch(right, "right")
+    closed_end = switch(include_lowest, "include.lowest")
+    edges = learn(state, lambda: _edges(x, breaks))
+    end = 0 if closed_right else -1
 
     def locate(values: Floats) -> Ints:
         codes = np.searchsorted(edges, values, side="left" if closed_right else "right") - 1
@@ -222,7 +225,8 @@ def _edges(x: Any, breaks: Any) -> Floats:
         raise Misuse("breaks must be constants, such as c(0, 40, 65).")
     if len(as_tuple(breaks)) == 1:
         values = observed(x)
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         bins = whole(as_tuple(breaks)[0], "breaks", 2, limits.FACTOR_LEVELS)
         margin = (high - low or abs(low) or 1) / 1000
         edges = np.linspace(
@@ -249,7 +253,8 @@ def _find_interval(
     edges = numbers(vec)
     if is_column(vec) or np.isnan(edges).any() or (edges[1:] < edges[:-1]).any():
         raise Misuse("vec must be constants in ascending order, such as c(40, 65).")
-    is_open, inside = switch(left_open, "left.open"), switch(all_inside, "all.inside")
+    is_open = switch(left_open, "left.open")
+    inside = switch(all_inside, "all.inside")
     closed_end = switch(rightmost_closed, "rightmost.closed")
 
     def locate(values: Floats) -> Ints:

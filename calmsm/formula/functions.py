@@ -231,9 +231,11 @@ def _round(x: Any, digits: Any = 0) -> Any:
 
     def nearest(values: Floats) -> Floats:
         # The nearer of the two candidates as floats hold them; of equally near, the even one.
-        size, scale = np.abs(values), 10.0**places
+        size = np.abs(values)
+        scale = 10.0**places
         steps = np.floor(size * scale)
-        down, up = steps / scale, np.ceil(size * scale) / scale
+        down = steps / scale
+        up = np.ceil(size * scale) / scale
         goes_down = (size - down < up - size) | ((size - down == up - size) & (steps % 2 == 0))
         has_no_such_digit = places + (np.frexp(size)[1] - 0.5) * np.log10(2) > 15
         rounded = np.copysign(np.where(goes_down, down, up), values)
@@ -249,7 +251,8 @@ def _signif(x: Any, digits: Any = 6) -> Any:
     def nearest(values: Floats) -> Floats:
         places = kept - 1 - np.floor(_log10(np.abs(values)))
         scale = 10.0 ** np.abs(places)
-        fine, coarse = np.round(values * scale) / scale, np.round(values / scale) * scale
+        fine = np.round(values * scale) / scale
+        coarse = np.round(values / scale) * scale
         return np.where(np.isfinite(scale), np.where(places > 0, fine, coarse), values)
 
     return arithmetic(nearest)(x)

@@ -113,7 +113,8 @@ def _at(table: Table, x: Any, time: Any) -> Column:
 
 @builtin("locf")
 def _locf(table: Table, x: Any, limit: Any = 1) -> Column:
-    rows, column = _rows(table), as_column(x, len(table))
+    rows = _rows(table)
+    column = as_column(x, len(table))
     reach = _MOST_ROWS if limit in (None, np.inf) else whole(limit, "limit", 0, _MOST_ROWS)
     source = np.maximum.accumulate(np.where(is_missing(column), -1, rows))
     clock = rows if table.rank is None else table.rank

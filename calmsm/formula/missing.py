@@ -61,7 +61,8 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
 
 
 def _starts_too_early(evaluator: Evaluator, lag: Node, bad: Ints) -> bool:
-    value, steps = evaluator.value(lag), lag.argument(1, "k") or lag.argument(1, "n")
+    value = evaluator.value(lag)
+    steps = lag.argument(1, "k") or lag.argument(1, "n")
     reach = 1 if steps is None else evaluator.value(steps)
     early = bad[bad - evaluator.table.first_row[bad] < reach]
     return is_column(value) and bool(is_missing(value)[early].any())

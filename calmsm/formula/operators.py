@@ -61,7 +61,8 @@ def all_but_equal(values: Floats, others: Floats) -> Bools:
 
 def snapped(values: Floats, marks: Floats) -> Floats:
     """Each value, or the one of the ascending `marks` that it all but equals."""
-    place, found = np.searchsorted(marks, values), values
+    place = np.searchsorted(marks, values)
+    found = values
     for step in (-1, 0) if len(marks) else ():
         mark = marks.take(place + step, mode="clip")
         found = np.where(all_but_equal(values, mark), mark, found)
@@ -90,7 +91,8 @@ def _read_like(value: Any, other: Any) -> Any:
 
 def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, Floats]:
     if function in (operator.eq, operator.ne) and _are_codes(left, right):
-        left, right = as_factor(left), as_factor(right)
+        left = as_factor(left)
+        right = as_factor(right)
         return _ranks(left, right, tuple(dict.fromkeys(left.levels + right.levels)))
     if not (isinstance(left, Factor) or isinstance(right, Factor)):
         return left, right
@@ -102,11 +104,13 @@ def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, F
                 for side in sides
             ):
                 return _ranks(*sides, factor.levels)
-    first, second = as_numbers(left), as_numbers(right)
+    first = as_numbers(left)
+    second = as_numbers(right)
     if first is not None and second is not None:
         # R compares a factor by its labels, which have 15 digits.
         return np.where(np.isclose(first, second, rtol=5e-15, atol=0), second, first), second
-    left, right = as_factor(left), as_factor(right)
+    left = as_factor(left)
+    right = as_factor(right)
     levels = tuple(dict.fromkeys(left.levels + right.levels))
     if function in (operator.eq, operator.ne):
         return _ranks(left, right, levels)
@@ -156,7 +160,9 @@ def decided_by_rounding(symbol: str, left: Any, right: Any) -> Bools | None:
     sides = left, right
     if symbol == "%in%" or not all(isinstance(side, np.ndarray | float) for side in sides):
         return None
-    first, second, compare = np.asarray(left), np.asarray(right), COMPARISONS[symbol]
+    first = np.asarray(left)
+    second = np.asarray(right)
+    compare = COMPARISONS[symbol]
     return all_but_equal(first, second) & (compare(first, second) != compare(0, 0))
 
 
@@ -188,7 +194,8 @@ def _truth(column: Column) -> Floats:
 
 def _connective(decisive: float) -> Callable[..., Any]:
     def apply(left: Column, right: Column) -> Factor:
-        first, second = _truth(left), _truth(right)
+        first = _truth(left)
+        second = _truth(right)
         decided = (first == decisive) | (second == decisive)
         return logical(decided == bool(decisive), ~decided & np.isnan(first + second))
 

@@ -182,7 +182,8 @@ class _Parser:
         return None
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...], int]:
-        args, keywords = [], []
+        args = []
+        keywords = []
         while self.ahead.text != closing:
             keyword = None
             if self.ahead.kind == "name" and self.tokens[self.place + 1].text == "=":

@@ -53,7 +53,8 @@ class Qualified:
     values: pd.Series | None
 
     def check(self, table: Table) -> None:
-        name, owner = self.node.value, self.node.owner
+        name = self.node.value
+        owner = self.node.owner
         if name not in table.names:
             hint = suggestion(name, table.names) if self.values is None else ""
             raise self.node.error(
@@ -67,7 +68,8 @@ class Qualified:
 
 
 def capture_column(node: Node, frame: Any) -> Qualified:
-    name, owner = node.value, node.owner
+    name = node.value
+    owner = node.owner
     if not (isinstance(frame, Mapping) or hasattr(frame, "columns")):
         if owner == "data":
             return Qualified(node, None)
@@ -86,7 +88,8 @@ def agree(theirs: pd.Series, own: pd.Series) -> bool:
     """Row for row, or by index where the data are some of the frame's rows."""
 
     def same(values: pd.Series) -> bool:
-        left, right = values.reset_index(drop=True), own.reset_index(drop=True)
+        left = values.reset_index(drop=True)
+        right = own.reset_index(drop=True)
         return left.equals(right) or left.astype(object).equals(right.astype(object))
 
     if len(theirs) == len(own) and same(theirs):
@@ -159,7 +162,8 @@ class FrozenCall:
     """A function as it stood. Pickles hold the original, as they find a function by its name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.original, self.function = function, frozen(function)
+        self.original = function
+        self.function = frozen(function)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FrozenCall, (self.original,)

@@ -34,7 +34,8 @@ def where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Float
     values = numbers(vector(x))
     whole(width, "The number of columns", 1, limits.SPLINE_COLUMNS)
     limits.check_smooth("The spline", width, len(values))
-    finite, step = np.flatnonzero(np.isfinite(values)), _CELLS_AT_A_TIME // width
+    finite = np.flatnonzero(np.isfinite(values))
+    step = _CELLS_AT_A_TIME // width
     matrix = np.full((len(values), width), np.nan)
     for start in range(0, len(finite), step):
         rows = finite[start : start + step]
@@ -80,7 +81,9 @@ def _b_splines(knots: Floats, degree: int) -> Any:
 
 def _off_the_boundary(state: CallMemory, knots: Floats, are_given: bool) -> Floats:
     """R 4.2's ns() stops at an inner knot on the upper boundary. Later versions move it."""
-    low, inner, high = knots[0], knots[1:-1], knots[-1]
+    low = knots[0]
+    inner = knots[1:-1]
+    high = knots[-1]
     if high not in inner:
         return knots
     if are_given or (inner == high).all():
@@ -133,7 +136,8 @@ def _ns(
         return _off_the_boundary(state, found, knots is not None)
 
     places = learn(state, place)
-    splines, ends = _b_splines(places, 3), places[[0, -1]]
+    splines = _b_splines(places, 3)
+    ends = places[[0, -1]]
     # The combinations whose second derivative vanishes at both ends.
     natural = np.linalg.qr(splines(ends, 2)[:, skip:].T, mode="complete")[0][:, 2:]
 
@@ -165,14 +169,18 @@ def _recurrence(values: Floats, degree: int) -> list[tuple[float, ...]]:
     """The three-term recurrence of the polynomials that are orthonormal over `values`."""
     if len(np.unique(values)) <= degree:
         raise Misuse("degree must be less than the number of distinct values.")
-    before, current, back = 0 * values, np.full_like(values, len(values) ** -0.5), 0.0
+    before = 0 * values
+    current = np.full_like(values, len(values) ** -0.5)
+    back = 0.0
     steps: list[tuple[float, ...]] = [(0.0, current[0])]
     for _ in range(degree):
         centre = float(values @ current**2)
         following = (values - centre) * current - back * before
         norm = float(np.linalg.norm(following))
         steps.append((centre, back, norm))
-        before, current, back = current, following / norm, norm
+        before = current
+        current = following / norm
+        back = norm
     return steps
 
 
@@ -199,7 +207,8 @@ def _default_knots(state: CallMemory, values: Floats, count: int, tied: float) -
     at_low, at_high = is_common[[0, -1]] & ~is_common[1:-1].any()
     pinned = [distinct[1]] * int(at_low) + [distinct[-2]] * int(at_high)
     rest = values[~(at_low & (values <= distinct[1])) & ~(at_high & (values >= distinct[-2]))]
-    rest, free = np.sort(rest), count - len(pinned)
+    rest = np.sort(rest)
+    free = count - len(pinned)
     if free == 1:
         return np.array([*pinned, np.median(rest)])
     places = quantiles(rest, np.linspace(0.5 if free == 2 else tail, 1 - tail, free))
@@ -320,7 +329,8 @@ def _register_cubic(name: str) -> None:
             "upper_bound": upper_bound,
             "constraints": constraints,
         }
-        values, width = numbers(vector(x)), options["df"] or len(as_tuple(knots))
+        values = numbers(vector(x))
+        width = options["df"] or len(as_tuple(knots))
         whole(width, "The number of knots", 1, limits.SPLINE_COLUMNS)
         limits.check_smooth("The spline", width, len(values))
         return _from_patsy(state, name.upper(), [values], options)

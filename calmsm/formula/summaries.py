@@ -31,7 +31,9 @@ _FUZZ = 4 * np.finfo(float).eps
 
 def quantiles(values: Floats, probs: Any, kind: int = 7) -> Floats:
     """R's to the last bit, which decides the side of a break on which a value falls."""
-    ordered, size, probs = np.sort(values), len(values), np.asarray(probs)
+    ordered = np.sort(values)
+    size = len(values)
+    probs = np.asarray(probs)
     if kind <= 3:
         place = size * probs - 0.5 * (kind == 3)
         low = np.floor(place)
@@ -68,7 +70,8 @@ def _mean(values: Floats) -> float:
 @builtin("mean")
 def _trimmed_mean(state: CallMemory, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
     def compute() -> float:
-        values, share = _known(x, na_rm), number(trim, "trim")
+        values = _known(x, na_rm)
+        share = number(trim, "trim")
         if share >= 0.5:
             return float(np.median(values))
         cut = int(len(values) * max(share, 0))
@@ -116,7 +119,8 @@ def _quantile(
 ) -> Any:
     # Constants have no names here, so either answer gives R's numbers.
     switch(names, "names")
-    shares, kind = numbers(probs), whole(type, "type", 1, 9)
+    shares = numbers(probs)
+    kind = whole(type, "type", 1, 9)
     if is_column(probs) or not (np.abs(shares - 0.5) <= 0.5 + 25 * _FUZZ).all():
         raise Misuse("probs must be constants from 0 to 1.")
     found = learn(state, lambda: as_tuple(quantiles(_known(x, na_rm), shares.clip(0, 1), kind)))

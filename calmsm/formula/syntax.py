@@ -87,15 +87,18 @@ class Node:
 
 def error_at(formula: str, start: int, end: int, message: str) -> FormulaError:
     """An error that underlines its place in the formula."""
-    left, right = max(start - 50, 0), start + 70
+    left = max(start - 50, 0)
+    right = start + 70
     shown = re.sub(r"\s", " ", formula[left:right])
-    lead, trail = "..." * (left > 0), "..." * (right < len(formula))
+    lead = "..." * (left > 0)
+    trail = "..." * (right < len(formula))
     marks = " " * (len(lead) + start - left) + "^" * max(min(end, right) - start, 1)
     return FormulaError(f"{message}\n    {lead}{shown}{trail}\n    {marks}")
 
 
 def tokenize(formula: str) -> list[Token]:
-    tokens, place = [], 0
+    tokens = []
+    place = 0
     while place < len(formula):
         match = _TOKEN.match(formula, place)
         if match is None:

@@ -63,7 +63,8 @@ def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Form
     right = tree = parse(text)
     response = None
     if tree.is_operator("~"):
-        response, right = tree.args[0] if len(tree.args) == 2 else None, tree.args[-1]
+        response = tree.args[0] if len(tree.args) == 2 else None
+        right = tree.args[-1]
     sides = [right]
     while sides[0].is_operator("|"):
         sides[:1] = sides[0].args
@@ -97,7 +98,8 @@ class _Expansion:
         self.seen: dict[str, Node] = {}
 
     def predictor(self, tree: Node) -> Predictor:
-        terms, specials = [], []
+        terms = []
+        specials = []
         for term in sorted(self.expand(tree, True).values(), key=len):
             for node in (node for node in term if node.is_call(*SPECIALS)):
                 # As in coxph, strata() stratifies even where it stands only in an interaction.

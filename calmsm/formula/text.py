@@ -98,7 +98,8 @@ def _toupper(x: Any) -> Any:
 
 @builtin("substr", yields=True)
 def _substr(x: Any, start: Any, stop: Any) -> Any:
-    first, last = whole(start, "start", 0), whole(stop, "stop", 0, 1_000_000)
+    first = whole(start, "start", 0)
+    last = whole(stop, "stop", 0, 1_000_000)
     return _rewritten(x, lambda name: name[max(first - 1, 0) : last])
 
 
@@ -132,8 +133,10 @@ def _combinations(name: str, factors: list[Factor]) -> tuple[Ints, list[tuple[Le
     for factor in factors:
         codes, found = pd.factorize(codes * len(factor.levels) + factor.codes[known], sort=True)
         _check_count(name, len(found))
-    example, places = np.empty(len(found), dtype=int), np.full(len(known), -1)
-    example[codes], places[known] = np.flatnonzero(known), codes
+    example = np.empty(len(found), dtype=int)
+    places = np.full(len(known), -1)
+    example[codes] = np.flatnonzero(known)
+    places[known] = codes
     return places, list(zip(*([f.levels[code] for code in f.codes[example]] for f in factors)))
 
 

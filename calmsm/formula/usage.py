@@ -17,7 +17,9 @@ def columns_read_after(nodes: Iterable[Node], evaluator: Evaluator, origin: floa
 
     An origin of minus infinity leaves out nothing.
     """
-    table, waiting, names = evaluator.table, list(nodes), []
+    table = evaluator.table
+    waiting = list(nodes)
+    names = []
     while waiting:
         node = waiting.pop(0)
         time = node.argument(1, "time") if node.is_call("at") else None

@@ -34,7 +34,8 @@ def mark_origin(series: pd.Series, frame: Frame, keys: list[Any]) -> pd.Series:
     """`keys` are the columns that tell the frame's rows apart."""
     if keys:
         origin = Origin(f"made for rows known by {keys}")
-        origin.labels, origin.values = frame.index, series.to_numpy()
+        origin.labels = frame.index
+        origin.values = series.to_numpy()
         origin.keys = {name: frame.find(name).series for name in keys}
         series.attrs[_ATTRIBUTE] = origin
     return series
@@ -116,7 +117,8 @@ def _own_rows(frame: Frame, origin: Origin) -> Ints | None:
     """Where each of the frame's rows stood when the Series was made; None if that is unknown."""
     if not all(_has_column(frame, name) for name in origin.keys):
         return None
-    then, now = list(origin.keys.values()), [frame.find(name).series for name in origin.keys]
+    then = list(origin.keys.values())
+    now = [frame.find(name).series for name in origin.keys]
     labelled = _labelled_rows(frame, origin)
     if labelled.min() >= 0 and all(take_rows(a, labelled).equals(b) for a, b in zip(then, now)):
         return labelled

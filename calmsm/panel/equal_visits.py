@@ -48,7 +48,8 @@ class Times:
 
 def read_times(table: Table, name: Any, argument: str, like: Times | None = None) -> Times:
     """`like` is a column that must be on the same scale."""
-    series, column = table.frame.values(name, argument), table.column(name, argument)
+    series = table.frame.values(name, argument)
+    column = table.column(name, argument)
     if (values := as_numbers(column)) is None:
         assert isinstance(column, Factor)
         raise DataError(
@@ -173,7 +174,9 @@ def cut_into_visits(table: Table, start: Any, stop: Any, every: Any) -> EqualVis
     _check_intervals(table, begin, end, length)
 
     scale = replace(end, is_whole=end.is_whole and begin.is_whole and length.is_integer())
-    first, last, patients = table.is_first, table.is_last, np.arange(len(table.ids))
+    first = table.is_first
+    last = table.is_last
+    patients = np.arange(len(table.ids))
     exit = end.values[last]
     visits = EqualVisits(
         table, begin, scale, length, begin.values[first], begin.noise[first], exit, patients

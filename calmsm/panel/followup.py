@@ -13,7 +13,8 @@ from calmsm.panel.table import Table
 from calmsm.panel.visits import Schedule
 
 # How follow-up ended. A dropout has the number of its cause, from 1.
-COMPLETED, STOPPED = 0, -1
+COMPLETED = 0
+STOPPED = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,8 @@ class FollowUp:
     @cached_property
     def reported(self) -> Ints:
         """The grid rows whose weight the user sees, on the table's row `row`."""
-        shown, last = self.is_real, self.schedule.last
+        shown = self.is_real
+        last = self.schedule.last
         if self.closing:
             seen = (self.grid.visit > last) & (self.last_visit[self.grid.patient] == last)
             shown = (shown & (self.grid.visit < last)) | seen
@@ -109,7 +111,8 @@ class FollowUp:
 
     @cached_property
     def at_risk(self) -> Bools:
-        visit, entry = self.state_visit, 0 if self.schedule.has_baseline else 1
+        visit = self.state_visit
+        entry = 0 if self.schedule.has_baseline else 1
         return (visit >= entry) & (visit < self.grid.visits) & (self.carry | ~self.is_carried)
 
     @property
@@ -122,7 +125,8 @@ def follow_up(
     schedule: Schedule, cause: Ints | None, died: Bools, *, carry: bool, final: bool
 ) -> FollowUp:
     """`cause` is positive on the rows after which a patient drops out, if that is modelled."""
-    table, last = schedule.table, schedule.last
+    table = schedule.table
+    last = schedule.last
     last_row = np.flatnonzero(table.is_last & (schedule.visit >= 0))
     visit = schedule.visit[last_row]
     own = np.zeros(len(last_row), dtype=np.int16) if cause is None else cause[last_row]

@@ -39,7 +39,8 @@ def take_rows(series: pd.Series, rows: Ints) -> pd.Series:
 
 def hold(series: pd.Series) -> Stored:
     """A copy: even under copy-on-write, a column may share its memory with a numpy array."""
-    dtype, name = series.dtype, series.name
+    dtype = series.dtype
+    name = series.name
     if isinstance(dtype, np.dtype):
         values = series.to_numpy()
         if (narrow := _narrow(values)) is not None:
@@ -59,7 +60,8 @@ def _narrow(values: np.ndarray) -> np.ndarray | None:
     if values.dtype.kind not in "iuf":
         return None
     for part in (values[:_FIRST_ROWS], values):
-        least, most = float(part.min(initial=0)), float(part.max(initial=0))
+        least = float(part.min(initial=0))
+        most = float(part.max(initial=0))
         fitting = [kind for kind in (np.int8, np.int16, np.int32) if _holds(kind, least, most)]
         if not fitting or np.dtype(fitting[0]).itemsize >= values.itemsize:
             return None
@@ -91,7 +93,8 @@ def hold_foreign(series: Any) -> Stored:
     """
     import narwhals as nw
 
-    dtype, name = series.dtype, series.name
+    dtype = series.dtype
+    name = series.name
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
         values = series.fill_null(0).to_numpy()
         if series.null_count():
@@ -180,7 +183,8 @@ class Frame:
         parts = {place: stored.restore(rows) for place, stored in enumerate(self.stored)}
         index = self.index if rows is None else self.index[rows]
         frame = pd.DataFrame(parts, pd.RangeIndex(len(index)), copy=rows is None)
-        frame.index, frame.columns = index.copy(), self.columns.copy()
+        frame.index = index.copy()
+        frame.columns = self.columns.copy()
         return frame
 
 

@@ -14,7 +14,8 @@ from calmsm.errors import DataError
 _SAS_ZERO = 2.0**-260
 _NEAR_SAS_ZERO = 0.999 * _SAS_ZERO, 1.001 * _SAS_ZERO
 # Stata keeps the largest doubles and singles for its missing values, . and .a to .z.
-_STATA_DOUBLE, _STATA_SINGLE = 2.0**1023, 2.0**127
+_STATA_DOUBLE = 2.0**1023
+_STATA_SINGLE = 2.0**127
 _STATA_SINGLES = _STATA_SINGLE * (1 + np.arange(27) / 4096)
 _DIGITS_OF_SINGLE = 6
 # Up to here every whole number has a float of its own.
@@ -22,7 +23,8 @@ EXACT_INTEGERS = 2**53
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d?:\d\d\S*( [+-]\d\d:?\d\d| UTC)?)?")
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 # As shares of the largest time: what arithmetic loses in double and in single precision.
-DOUBLE_NOISE, SINGLE_NOISE = 1e-12, 1e-5
+DOUBLE_NOISE = 1e-12
+SINGLE_NOISE = 1e-5
 # Rounding is also far below the time between any two rows of a patient.
 _SHARE_OF_STEP = 1e-3
 
@@ -120,7 +122,8 @@ def merge_near_times(times: Floats, is_first: Bools) -> Floats | None:
     """The times, sorted within patient, with one value for each visit; None if they have it."""
     distinct = np.unique(pd.unique(times))
     distinct = distinct[np.isfinite(distinct)]
-    gaps, size = np.diff(distinct), np.abs(distinct).max(initial=0)
+    gaps = np.diff(distinct)
+    size = np.abs(distinct).max(initial=0)
     if not (gaps <= SINGLE_NOISE * size).any() or (distinct % 1 == 0).all():
         return None
     steps = np.diff(times)[~is_first[1:]]
@@ -145,7 +148,8 @@ def _groups(distinct: Floats, tolerance: float) -> tuple[Floats, Floats]:
 
 def _roundest(low: Floats, high: Floats) -> Floats:
     """The number with the fewest decimals in each range, as that is how a visit is called."""
-    chosen, wide = low.copy(), np.flatnonzero(high > low)
+    chosen = low.copy()
+    wide = np.flatnonzero(high > low)
     for decimals in range(17, -1, -1):
         rounded = np.round((low[wide] + high[wide]) / 2, decimals)
         is_inside = (low[wide] <= rounded) & (rounded <= high[wide])

@@ -88,7 +88,8 @@ class Table:
 
     def reach_back(self, steps: int) -> tuple[Bools, Bools]:
         """The rows with fewer than `steps` before them, and those that have that visit."""
-        too_early, earlier = np.ones(len(self), dtype=bool), slice(max(len(self) - steps, 0))
+        too_early = np.ones(len(self), dtype=bool)
+        earlier = slice(max(len(self) - steps, 0))
         too_early[steps:] = self.patient[steps:] != self.patient[earlier]
         is_known = ~too_early
         if self.rank is not None:
@@ -126,7 +127,8 @@ class Table:
             column = self.columns[name]
         else:
             series = self.frame.values(name, argument or "the formula")
-            column, dtype = self.read(series), series.dtype
+            column = self.read(series)
+            dtype = series.dtype
             # Small integers are quick to widen again, and in a large table so is any plain number.
             is_quick = dtype == np.int8 or (dtype.kind in "iuf" and len(self) > _LARGE)
             if not (self.id is not None and self.is_whole and is_quick):
@@ -174,7 +176,8 @@ class Table:
 
     def time_value(self, label: Any) -> float:
         """A time as the user writes it, on the scale of `times`; NaN if it is none."""
-        level, column = read_level(label), self.column(self.time)
+        level = read_level(label)
+        column = self.column(self.time)
         if isinstance(column, Factor) and as_numbers(column) is None:
             return float(column.levels.index(level)) if level in column.levels else np.nan
         if is_moment(label):
@@ -226,7 +229,8 @@ def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
 
 
 def _in_order(table: Table) -> Table:
-    patient, times = table.patient, table.times
+    patient = table.patient
+    times = table.times
     is_later = (patient[1:] == patient[:-1]) & (times[1:] >= times[:-1])
     if ((patient[1:] > patient[:-1]) | is_later).all():
         return table
@@ -237,7 +241,8 @@ def _in_order(table: Table) -> Table:
 
 def _with_times(table: Table, times: Floats) -> Table:
     """With merged times, also in a column that holds the other end of each row's interval."""
-    frame, place = table.frame, np.argsort(table.source)
+    frame = table.frame
+    place = np.argsort(table.source)
     for name, stored in zip(frame.columns, frame.stored):
         if name != table.time and stored.load is None and stored.series.dtype.kind == "f":
             values = read_numbers(stored.series)[table.source]

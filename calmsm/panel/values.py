@@ -245,7 +245,8 @@ def select(condition: Bools, yes: Column, no: Column) -> Column:
             if values.ndim > 1 or not any(map(_labels, plain)):
                 return values
             return Numerals.of(values, as_factor(select(condition, as_factor(yes), as_factor(no))))
-    yes, no = as_factor(yes), as_factor(no)
+    yes = as_factor(yes)
+    no = as_factor(no)
     model = no if yes.is_text and not no.is_text else yes
     levels = tuple(dict.fromkeys(model.levels + yes.levels + no.levels))
     if model.is_text:

@@ -17,7 +17,8 @@ _FIRST_ROWS = 2_000
 _LONGEST_WINDOW = 6
 _LEAST_PATIENTS = 5
 # Most guesses fail on the first few patients, and a right one seldom needs all to show it.
-_FEW_PATIENTS, _MANY_PATIENTS = 100, 5_000
+_FEW_PATIENTS = 100
+_MANY_PATIENTS = 5_000
 _MANY_ROWS = 50_000
 
 
@@ -56,7 +57,8 @@ def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
     """Age or follow-up time, even if rounded or a few days off schedule. `visit` is from 0."""
     if isinstance(column, Factor) or np.isnan(first := column[table.first_row]).any():
         return None
-    start, since = group_values(first, table.patient), column - first
+    start = group_values(first, table.patient)
+    since = column - first
     if is_constant_within(since, visit):
         return Clock(start, group_values(since, visit), False)
     if (np.diff(column, prepend=0) < 0)[~table.is_first].any():
@@ -74,8 +76,10 @@ def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
 
 def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:
     """Whether the column is a function of treatment history, such as a ready-made lag."""
-    values, dose = comparable(column), comparable(treatment)
-    position, some = np.arange(len(table)) - table.first_row, dose[:: len(dose) // 100_000 + 1]
+    values = comparable(column)
+    dose = comparable(treatment)
+    position = np.arange(len(table)) - table.first_row
+    some = dose[:: len(dose) // 100_000 + 1]
     is_dose = len(pd.unique(some[~np.isnan(some)])) ** 2 > len(some)
     if is_made_from_treatment(Rows(values, dose, table.patient, position, is_dose)):
         return True
@@ -91,12 +95,15 @@ def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:
 
 def _histories(levels: Ints, position: Ints) -> Ints:
     """A code that two rows share if treatment was the same from the first row up to them."""
-    history, used, base = np.zeros(len(levels), dtype=np.intp), 1, levels.max() + 1
+    history = np.zeros(len(levels), dtype=np.intp)
+    used = 1
+    base = levels.max() + 1
     by_position = np.argsort(position, kind="stable")
     for rows in np.split(by_position, np.cumsum(np.bincount(position))[:-1]):
         before = np.where(position[rows] > 0, history[rows - 1], 0)
         codes, distinct = pd.factorize(before * base + levels[rows])
-        history[rows], used = codes + used, used + len(distinct)
+        history[rows] = codes + used
+        used = used + len(distinct)
     return history
 
 
@@ -201,7 +208,9 @@ def _known(values: Floats, columns: list[Floats]) -> Bools:
 
 def _is_function(values: Floats, columns: list[Floats], patient: Ints, convincingly: bool) -> bool:
     known = _known(values, columns)
-    values, patient, group = values[known], patient[known], np.zeros(known.sum(), dtype=np.intp)
+    values = values[known]
+    patient = patient[known]
+    group = np.zeros(known.sum(), dtype=np.intp)
     for column in columns:
         codes, distinct = pd.factorize(column[known])
         group = pd.factorize(group * len(distinct) + codes)[0]

@@ -17,7 +17,8 @@ from calmsm.panel.values import Factor, as_numbers, level_text
 
 def event_values(visits: EqualVisits, name: Any) -> Any:
     """The event's code on each patient's last visit, and no event before it."""
-    table, last = visits.table, visits.first + visits.count - 1
+    table = visits.table
+    last = visits.first + visits.count - 1
     column = table.column(name, "events")
     if (values := as_numbers(column)) is None:
         assert isinstance(column, Factor)

@@ -72,7 +72,8 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
         keep = (visit < entry) | (visit == expected)
         if gaps == "raise" and not keep.all():
             raise _gap_error(table, ~keep & (table.earlier(~keep) == 0), expected == entry)
-        table, visit = replace(table, rank=rank).subset(keep), visit[keep]
+        table = replace(table, rank=rank).subset(keep)
+        visit = visit[keep]
     if visit.max() < 1:
         raise DataError(
             f"Column {table.time!r} has no visit after baseline={baseline!r}. "
