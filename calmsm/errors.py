@@ -1,4 +1,4 @@
-"""The errors and the warning that calmsm raises."""
+"""The errors and warnings that calmsm raises."""
 
 
 class CalmsmError(ValueError):
@@ -128,7 +128,7 @@ class PortingWarning(CalmsmWarning):
 
 
 class PositivityWarning(CalmsmWarning):
-    """Some patients had next to no chance of a treatment, or of staying."""
+    """Some patients had a probability near zero of a treatment, or of staying uncensored."""
 
 
 class QuantityWarning(CalmsmWarning):

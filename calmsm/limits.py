@@ -47,6 +47,7 @@ class OutOfMemoryError(LimitError, MemoryError):
 
 @contextmanager
 def within_memory() -> Iterator[None]:
+    """Turn a MemoryError into an error that says what to make smaller."""
     try:
         yield
     except MemoryError as error:
@@ -57,6 +58,7 @@ def within_memory() -> Iterator[None]:
 
 
 def check_size(what: str, columns: int, rows: int = 1) -> None:
+    """Refuse a matrix with too many columns or cells. `what` begins the message."""
     if columns > DESIGN_COLUMNS:
         raise LimitError(
             f"{what} would have {columns:,} columns; the limit is {DESIGN_COLUMNS:,}. "

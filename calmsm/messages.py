@@ -23,6 +23,7 @@ def listing(items: Iterable[Any], most: int = 5, quote: bool = True) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A number with its noun, as in "1 row" and "2,000 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -42,16 +43,19 @@ def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def is_number(value: Any) -> bool:
+    """True and False are not numbers here."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def check_count(argument: str, value: Any, least: int) -> int:
+    """Return `value` as an int, if it is a whole number and at least `least`."""
     if not (is_number(value) and value >= least and float(value).is_integer()):
         raise CalmsmError(f"{argument} must be a whole number, {least} or more; got {value!r}.")
     return int(value)
 
 
 def check_flag(argument: str, value: Any) -> bool:
+    """Return `value` as a bool. 0 and 1 pass; text such as "no" does not."""
     if not (np.isscalar(value) and value in (True, False)):
         raise CalmsmError(f"{argument}={value!r} is not valid. Choose from True, False.")
     return bool(value)
@@ -67,22 +71,22 @@ def caller() -> tuple[FrameType, int]:
     return frame, distance
 
 
-_heard: ContextVar[list[CalmsmWarning] | None] = ContextVar("heard", default=None)
+_recorded: ContextVar[list[CalmsmWarning] | None] = ContextVar("recorded", default=None)
 
 
 def warn(cause: type[CalmsmWarning], message: str) -> None:
     """Warn at the user's own line."""
-    if (heard := _heard.get()) is not None:
-        heard.append(cause(message))
+    if (recorded := _recorded.get()) is not None:
+        recorded.append(cause(message))
     warnings.warn(message, cause, stacklevel=caller()[1])
 
 
 @contextmanager
 def keeping_warnings() -> Iterator[list[CalmsmWarning]]:
     """The warnings given within, even those that the user has silenced, for a report to show."""
-    heard: list[CalmsmWarning] = []
-    token = _heard.set(heard)
+    recorded: list[CalmsmWarning] = []
+    token = _recorded.set(recorded)
     try:
-        yield heard
+        yield recorded
     finally:
-        _heard.reset(token)
+        _recorded.reset(token)

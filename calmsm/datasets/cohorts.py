@@ -113,6 +113,7 @@ def simulate_paper(
 
 
 def _distorted(x: Floats) -> Floats:
+    """The four covariates as an analyst with a misspecified model sees them."""
     return np.array([x[0] ** 3 / 9, x[0] * x[1], np.log(abs(x[2])) + 4, expit(x[3])])
 
 

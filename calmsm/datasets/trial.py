@@ -28,6 +28,7 @@ _STRATEGIES = {
 
 
 def _next_mean(cd4: Any, art: Any) -> Floats:
+    """The expected count at the next visit: it falls untreated, and nears 650 on treatment."""
     return np.where(art, cd4 + 0.15 * (650 - cd4), cd4 - 30)
 
 
@@ -40,6 +41,7 @@ def _death_logit(cd4: Any, age: Any, art: Any) -> Floats:
 
 
 def _recorded(cd4: Floats) -> Floats:
+    """Counts rounded to tens, within the range that is recorded."""
     return (np.rint(cd4 / 10) * 10).clip(_CD4[0], _CD4[-1]).astype(np.int64)
 
 
@@ -70,7 +72,8 @@ def _true_risks(threshold: float, grace: int, visits: int) -> tuple[float, ...]:
         treated = treated + due[-1] + (due[:-1] * starts).sum(axis=0)
         due[1:] = due[:-1] * (1 - starts)
         due[0] = 0
-        early, due = ((each * lives[0]) @ moves[0] for each in (early, due))
+        early = (early * lives[0]) @ moves[0]
+        due = (due * lives[0]) @ moves[0]
         treated = (treated * lives[1]) @ moves[1]
         risks.append(float(1 - early.sum() - due.sum() - treated.sum()))
     return tuple(risks)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.arrays import Floats
-from calmsm.formula.factors import spelled, with_given_levels
+from calmsm.formula.factors import keep_or_make_factor, make_factor, spelled
 from calmsm.formula.registry import (
     BUILTINS,
     CallMemory,
@@ -32,6 +32,8 @@ SHORT_NAMES = ("treatment", "sum", "helmert", "poly", "SAS")
 
 @dataclass(frozen=True)
 class ContrastCoding:
+    """How a factor becomes columns. `kind` is formulaic's name for the contrasts."""
+
     kind: str
     # The number of levels that the call states, or the levels themselves.
     size: Any = None
@@ -49,6 +51,7 @@ def _only_contrasts(contrasts: Any) -> None:
 
 @builtin("Treatment")
 def _patsy_treatment(reference: Any = None, *, base: Any = None) -> ContrastCoding:
+    """Treatment contrasts whose reference is given by its label."""
     if reference is not None and base is not None:
         raise Misuse("Give reference or base, not both.")
     return ContrastCoding("treatment", reference=base if reference is None else reference)
@@ -74,6 +77,8 @@ def _polynomial(n: Any = None, scores: Any = None, contrasts: Any = True) -> Con
 
 
 def _register(kind: str, *names: str) -> None:
+    """Offer contrasts that have no options of their own."""
+
     @builtin(*names)
     def contrast(n: Any = None, contrasts: Any = True) -> ContrastCoding:
         _only_contrasts(contrasts)
@@ -97,10 +102,16 @@ def _coded(
     base: Any = None,
     scores: Any = None,
 ) -> Factor:
+    """C(): a factor with its contrasts, from the arguments of R, patsy or formulaic."""
     # patsy's third argument is the levels.
     if isinstance(how_many, tuple) and levels is None:
-        how_many, levels = None, how_many
-    factor = with_given_levels(state.setdefault("factor", {}), object, levels)
+        levels = how_many
+        how_many = None
+    memory = state.setdefault("factor", {})
+    if levels is None:
+        factor = keep_or_make_factor(memory, object)
+    else:
+        factor = make_factor(memory, object, levels)
     if isinstance(contrasts, str) and contrasts in CONTRASTS:
         contrasts = BUILTINS[contrasts].function()
     if contrasts is None and how_many is None and base is None and scores is None:
@@ -163,6 +174,7 @@ def coding(
 
 
 def _from_formulaic(contrast: ContrastCoding, names: list[str]) -> tuple[Floats, list[str]]:
+    """The matrix and suffixes, as `coding` gives them, for all but treatment contrasts."""
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     options = {}

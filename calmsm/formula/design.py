@@ -35,6 +35,7 @@ class _Piece:
     coding: Any = None
 
     def columns(self, evaluator: Evaluator, rows: Ints, out: Floats | None = None) -> Floats:
+        """One row of the result for each column. A level that the fit did not see is refused."""
         # Only with a mode does numpy's take write straight into `out`.
         column = evaluator.column(self.node)
         if self.levels is None:
@@ -70,7 +71,7 @@ class Layout:
     terms: list[str]
     # Terms with no column, as their factor has one level on the rows.
     empty: list[str]
-    # Columns that are held at zero, as a Cox model's baseline hazard stands in for them.
+    # Columns that are fixed at zero, as a Cox model's baseline hazard stands in for them.
     absorbed: tuple[int, ...] = ()
 
     def build(self, evaluator: Evaluator, rows: Ints) -> Floats:
@@ -95,6 +96,7 @@ class Layout:
 
 
 def _product(pieces: list[_Piece], evaluator: Evaluator, rows: Ints) -> Floats:
+    """Every product of one column from each piece, the first piece varying fastest, as in R."""
     block = pieces[0].columns(evaluator, rows)
     for piece in pieces[1:]:
         with np.errstate(all="ignore"):
@@ -103,6 +105,7 @@ def _product(pieces: list[_Piece], evaluator: Evaluator, rows: Ints) -> Floats:
 
 
 def _allocate(columns: int, rows: int) -> Floats:
+    """An empty design, or a LimitError if it is too large for the limits or the machine."""
     limits.check_size("The design", columns, rows)
     try:
         return np.empty((columns, rows))
@@ -116,13 +119,13 @@ def _allocate(columns: int, rows: int) -> Floats:
 def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
     """R's columns for the levels that occur on `rows`."""
     limits.check_size("The design", len(predictor.variables), len(rows))
-    factors = {
-        node.key: _levels(node, column[rows])
-        for node in predictor.variables
-        if isinstance(column := evaluator.column(node), Factor)
-    }
+    factors = {}
+    for node in predictor.variables:
+        column = evaluator.column(node)
+        if isinstance(column, Factor):
+            factors[node.key] = _levels(node, column[rows])
     order = [node.key for node in predictor.variables]
-    labels = [INTERCEPT] * predictor.intercept
+    labels = [INTERCEPT] if predictor.intercept else []
     layout = Layout(predictor, [], labels, list(labels), [])
     # The baseline hazards stand for the main effects of the strata.
     earlier = [{node.key} for node in predictor.special("strata")]
@@ -132,10 +135,9 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
         pieces = []
         for node in sorted(term, key=lambda node: order.index(node.key)):
             if node.key not in factors:
-                width = np.shape(evaluator.column(node))[1:]  # type: ignore[arg-type]
-                pieces.append(
-                    _Piece(node, [f"[{c + 1}]" for c in range(*width)] if width else [""])
-                )
+                shape = np.shape(evaluator.column(node))  # type: ignore[arg-type]
+                suffixes = [f"[{c + 1}]" for c in range(shape[1])] if len(shape) > 1 else [""]
+                pieces.append(_Piece(node, suffixes))
                 continue
             # R's rule: contrasts where the term without this factor is already in the model.
             rest = keys - {node.key}
@@ -149,6 +151,7 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
 
 
 def _levels(node: Node, factor: Factor) -> Factor:
+    """Only the levels in use. The codes are not renumbered, and must not be read."""
     levels = factor.used_levels()
     if len(levels) > limits.FACTOR_LEVELS:
         raise limits.LimitError(
@@ -159,16 +162,15 @@ def _levels(node: Node, factor: Factor) -> Factor:
 
 
 def _factor_piece(node: Node, factor: Factor, reduced: bool, table: Table) -> _Piece:
+    """Coded by contrasts if `reduced`, and otherwise by an indicator for each level."""
     names = [level_text(level) for level in factor.levels]
-    inside = (
-        node.args[0] if node.is_call("factor", "as.factor", "C") and len(node.args) == 1 else None
-    )
-    if inside is not None and inside.kind == "name" and table.holds_dates(inside.value):
-        names = date_texts(np.array(factor.levels))
+    if node.is_call("factor", "as.factor", "C") and len(node.args) == 1:
+        inside = node.args[0]
+        if inside.kind == "name" and table.holds_dates(inside.value):
+            names = date_texts(np.array(factor.levels))
+    reduced = reduced and bool(factor.levels)
     try:
-        matrix, suffixes = coding(
-            factor.levels, names, factor.contrasts, reduced and bool(factor.levels)
-        )
+        matrix, suffixes = coding(factor.levels, names, factor.contrasts, reduced)
     except Misuse as error:
         raise node.error(str(error)) from None
     return _Piece(node, suffixes, factor.levels, matrix)
@@ -179,6 +181,7 @@ def term_text(term: Term) -> str:
 
 
 def _add_term(layout: Layout, term: Term, pieces: list[_Piece]) -> None:
+    """In place. Labels name the variables as the term orders them."""
     width = math.prod(len(piece.suffixes) for piece in pieces)
     limits.check_size("The design", len(layout.labels) + width)
     name = term_text(term)
@@ -186,7 +189,8 @@ def _add_term(layout: Layout, term: Term, pieces: list[_Piece]) -> None:
         suffix = {piece.node.key: text for piece, text in zip(reversed(pieces), chosen)}
         layout.labels.append(":".join(node.text + suffix[node.key] for node in term))
     layout.terms.extend([name] * width)
-    layout.empty.extend([name] * (width == 0))
+    if width == 0:
+        layout.empty.append(name)
     layout.pieces.append(pieces)
 
 
@@ -207,6 +211,7 @@ def build_design(
 
 
 def number_column(evaluator: Evaluator, node: Node, rows: Ints, role: str) -> Floats:
+    """One expression as floats, which must be finite on `rows`."""
     require_values(evaluator, node, rows, role)
     try:
         return numbers(evaluator.vector(node))[rows]
@@ -215,6 +220,7 @@ def number_column(evaluator: Evaluator, node: Node, rows: Ints, role: str) -> Fl
 
 
 def only_argument(special: Node) -> Node:
+    """The x of a special term such as offset(x)."""
     if len(special.args) != 1 or special.keywords[0] not in (None, "x", "object"):
         raise special.error(f"{special.value}() takes one argument.")
     return special.args[0]

@@ -17,7 +17,6 @@ from calmsm.formula.operators import (
     UNARY,
     check_labels_exist,
     decided_by_rounding,
-    warn_of_rounding,
 )
 from calmsm.formula.registry import BUILTINS, Builtin, CallMemory, Misuse, is_column
 from calmsm.formula.scope import Qualified, Scope
@@ -55,8 +54,8 @@ class Evaluator:
         self.is_learning = learned is None
         self.memory = {} if learned is None else learned
         self._columns: dict[str, Column] = {}
-        for entry in scope.values() if self.is_learning else ():
-            if isinstance(entry, Qualified):
+        for entry in scope.values():
+            if self.is_learning and isinstance(entry, Qualified):
                 entry.check(table)
 
     def column(self, node: Node) -> Column:
@@ -79,8 +78,9 @@ class Evaluator:
         return self._columns[node.key]
 
     def _check_bases(self) -> None:
-        held = [c for c in self._columns.values() if isinstance(c, np.ndarray) and c.ndim > 1]
-        width = sum(basis.shape[1] for basis in held)
+        """Spline bases that each pass the limit may be too large together."""
+        bases = [c for c in self._columns.values() if isinstance(c, np.ndarray) and c.ndim > 1]
+        width = sum(basis.shape[1] for basis in bases)
         if width > limits.WIDE_DESIGN:
             limits.check_smooth("The splines together", width, len(self.table))
 
@@ -89,6 +89,7 @@ class Evaluator:
         self._columns.clear()
 
     def vector(self, node: Node) -> Column:
+        """Like `column`, but refusing a matrix such as a spline basis."""
         column = self.column(node)
         if not isinstance(column, Factor) and column.ndim > 1:
             raise node.error("Expected one column here, but this has several.")
@@ -100,7 +101,11 @@ class Evaluator:
             return node.value
         try:
             with np.errstate(all="ignore"):
-                return self._as_meant(node, self._apply(node, as_list), as_list)
+                value = self._apply(node, as_list)
+                is_vector = isinstance(value, tuple) and node.kind != "name" and not as_list
+                if is_vector and self._is_per_row(node, value):
+                    return self._line_up(node, value)
+                return value
         except CalmsmError:
             raise
         except Misuse as error:
@@ -112,6 +117,7 @@ class Evaluator:
             raise node.error(f"This cannot be evaluated with these arguments: {reason}.") from error
 
     def _apply(self, node: Node, as_list: bool) -> Any:
+        """The value of a name, a call, parentheses or an operator."""
         if node.kind == "name":
             return self._name(node, as_list)
         if node.kind == "call":
@@ -130,12 +136,8 @@ class Evaluator:
             self._check_rounding(node, args, decided_by_rounding(node.value, *args))
         return result
 
-    def _as_meant(self, node: Node, value: Any, as_list: bool) -> Any:
-        if as_list or not isinstance(value, tuple) or node.kind == "name":
-            return value
-        return self._line_up(node, value) if self._is_per_row(node, value) else value
-
     def _is_per_row(self, node: Node, value: Any) -> bool:
+        """Whether a vector has a value for each row. The fit's answer holds for new data."""
         state = self.memory.setdefault(node.key, {})
         return bool(state.setdefault("is_per_row", is_per_row(value, self.table)))
 
@@ -143,6 +145,7 @@ class Evaluator:
         return line_up(value, node.text, self.table, self.memory[node.key])
 
     def _name(self, node: Node, as_list: bool, as_levels: bool = False) -> Any:
+        """A column of the data, else a constant or the caller's variable, as in the fit."""
         name = node.value
         state = self.memory.setdefault(node.key, {})
         is_data = state.setdefault("is_data", name in self.table.names)
@@ -169,13 +172,13 @@ class Evaluator:
         return node.error(f"There is no column {node.value!r}.{hint}")
 
     def _call(self, node: Node, as_list: bool) -> Any:
+        """A built-in comes before the caller's function, unless it is overridable."""
         name = node.value
         state = self.memory.setdefault(node.key, {})
-        limits.check_size(
-            f"{name}()", sum(a.kind != "constant" for a in node.args), len(self.table)
-        )
+        columns = sum(arg.kind != "constant" for arg in node.args)
+        limits.check_size(f"{name}()", columns, len(self.table))
         is_callers = callable(self.scope.get(name))
-        if name in BUILTINS and not (is_callers and BUILTINS[name].yields):
+        if name in BUILTINS and not (is_callers and BUILTINS[name].overridable):
             return self._call_builtin(node, BUILTINS[name], state, as_list)
         if name in _ADVICE:
             raise Misuse(f"{name}() is not available: {_ADVICE[name]}")
@@ -185,6 +188,7 @@ class Evaluator:
         return call_foreign(self.scope[name], state, *_split(values, node.keywords))
 
     def _call_builtin(self, node: Node, entry: Builtin, state: CallMemory, as_list: bool) -> Any:
+        """Also gives the warnings that the function left in its `state`."""
         names = entry.match(node.keywords)
         values = [self._argument(node, arg, name, as_list) for arg, name in zip(node.args, names)]
         args, keywords = _split(values, names)
@@ -196,6 +200,7 @@ class Evaluator:
         return result
 
     def _argument(self, call: Node, node: Node, name: str | None, as_list: bool) -> Any:
+        """The value for the parameter `name`, which decides how names and vectors are read."""
         if node.kind == "name" and name == "contrasts" and node.value in SHORT_NAMES:
             return f"contr.{node.value}"
         if node.kind == "name" and node.value in self.table.names and call.is_call(*_OF_LEVELS):
@@ -203,6 +208,7 @@ class Evaluator:
         return self.value(node, as_list or name in _LISTS)
 
     def _check_rounding(self, node: Node, values: list[Any], rows: Any) -> None:
+        """Warn once for a term if rounding error alone decides it on the marked `rows`."""
         if np.shape(rows) != (len(self.table),) or not rows.any():
             return
         # A threshold that is computed from the data, such as a quantile, is nobody's round number.
@@ -210,10 +216,16 @@ class Evaluator:
         state = self.memory.setdefault(node.key, {})
         if not columns_in(computed, self.table) and not state.get("has_warned"):
             state["has_warned"] = True
-            warn_of_rounding(node.text, self.table.describe(rows))
+            warn(
+                FormulaWarning,
+                f"{node.text} is decided by rounding error on {self.table.describe(rows)}, whose "
+                "values all but equal what they are compared with, as 0.1 + 0.2 and 0.3 do. R "
+                "compares them exactly too. Round both sides first, as in round(x, 6).",
+            )
 
 
 def _split(values: list[Any], names: Any) -> tuple[list[Any], dict[str, Any]]:
+    """The positional arguments, and those with a name."""
     keywords = {name: value for name, value in zip(names, values) if name is not None}
     args = [value for name, value in zip(names, values) if name is None]
     if len(args) + len(keywords) < len(values):

@@ -17,6 +17,7 @@ from calmsm.formula.registry import (
     as_levels,
     as_tuple,
     builtin,
+    is_coded,
     is_column,
     learn,
     numbers,
@@ -36,18 +37,15 @@ def spelled(factor: Factor, wanted: Any) -> list[Any]:
     if is_column(wanted):
         raise Misuse("Levels must be constants, such as c('a', 'b').")
     cells = as_tuple(wanted)
-    known = {_printed(level): level for level in factor.levels}
+    known = {as_level(level): level for level in factor.levels}
     return [
-        known.get(_printed(cell), known.get(_printed(read), read))
+        known.get(as_level(cell), known.get(as_level(read), read))
         for cell, read in zip(cells, as_levels(cells))
     ]
 
 
-def _printed(level: Any) -> Any:
-    return as_level(level) if isinstance(level, float) else level
-
-
 def _with_missing_level(factor: Factor) -> Factor:
+    """Missing values become a last level, "<NA>"."""
     if _MISSING in factor.levels:
         return factor
     codes = np.where(factor.codes < 0, len(factor.levels), factor.codes)
@@ -59,12 +57,12 @@ def _remembered(state: CallMemory, levels: tuple[Level, ...]) -> list[Level]:
     learned = learn(state, lambda: levels)
     if learned is levels:
         return list(levels)
-    known = set(map(_printed, learned))
-    return [*learned, *(level for level in levels if _printed(level) not in known)]
+    known = set(map(as_level, learned))
+    return [*learned, *(level for level in levels if as_level(level) not in known)]
 
 
 @builtin("factor")
-def _factor(
+def make_factor(
     state: CallMemory,
     x: Any,
     levels: Any = None,
@@ -72,6 +70,7 @@ def _factor(
     exclude: Any = np.nan,
     ordered: Any = False,
 ) -> Factor:
+    """Unlike R's, it refuses `levels` that leave out a value of the data."""
     factor = as_factor(vector(x))
     excluded = set() if exclude is None else set(spelled(factor, exclude))
     chosen = None if levels is None else spelled(factor, levels)
@@ -82,7 +81,8 @@ def _factor(
         chosen = _remembered(state, used)
     else:
         chosen = [_MISSING if level is None else level for level in chosen if level not in excluded]
-        if len(listed := set(chosen)) < len(chosen):
+        listed = set(chosen)
+        if len(listed) < len(chosen):
             raise Misuse("levels repeats a value.")
         if left_out := [level for level in used if level not in listed]:
             raise Misuse(f"levels leaves out {listing(left_out)}, which the data have.")
@@ -104,9 +104,8 @@ def relabel(factor: Factor, labels: Any) -> Factor:
 
 @builtin("as.factor")
 def keep_or_make_factor(state: CallMemory, x: Any) -> Factor:
-    if isinstance(x, Factor) and (isinstance(x, Declared) or not (x.is_text or x.is_logical)):
-        return x
-    return _factor(state, x)
+    """A factor keeps its unused levels and its contrasts."""
+    return x if is_coded(x) else make_factor(state, x)
 
 
 @builtin("droplevels")
@@ -120,34 +119,30 @@ def _droplevels(state: CallMemory, x: Any) -> Any:
 def _ordered(
     state: CallMemory, x: Any, levels: Any = None, labels: Any = None, exclude: Any = np.nan
 ) -> Factor:
-    return _factor(state, x, levels, labels, exclude, ordered=True)
+    return make_factor(state, x, levels, labels, exclude, ordered=True)
 
 
-@builtin("addNA", yields=True)
+@builtin("addNA", overridable=True)
 def _add_na(state: CallMemory, x: Any, ifany: Any = False) -> Factor:
     factor = keep_or_make_factor(state, x)
-    return (
-        factor
-        if switch(ifany, "ifany") and factor.codes.min() >= 0
-        else _with_missing_level(factor)
-    )
-
-
-def with_given_levels(state: CallMemory, x: Any, levels: Any) -> Factor:
-    return keep_or_make_factor(state, x) if levels is None else _factor(state, x, levels)
+    if switch(ifany, "ifany") and factor.codes.min() >= 0:
+        return factor
+    return _with_missing_level(factor)
 
 
 @builtin("relevel")
 def _relevel(state: CallMemory, x: Any, ref: Any) -> Factor:
+    """Moves `ref` to the front. The other levels keep their order."""
     factor = as_factor(vector(x))
     if is_column(ref) or len(as_tuple(ref)) != 1:
         raise Misuse("ref must be one level.")
     first = learn(state, lambda: _reference(factor, as_tuple(ref)[0]))
-    levels = (first, *(level for level in factor.levels if _printed(level) != _printed(first)))
+    levels = (first, *(level for level in factor.levels if as_level(level) != as_level(first)))
     return Declared(factor.with_levels(levels).codes, levels)
 
 
 def _reference(factor: Factor, ref: Any) -> Level:
+    """The level that `ref` means. A number that could mean two levels is refused."""
     level = spelled(factor, ref)[0]
     # R reads a number as a position, which users of numeric levels often do not mean.
     if isinstance(ref, float) and ref.is_integer() and 1 <= ref <= len(factor.levels):
@@ -186,6 +181,7 @@ def _cut(
     dig_lab: Any = 3,
     ordered_result: Any = False,
 ) -> Any:
+    """Intervals with R's labels. Breaks that come from the data are kept for new data."""
     # The intervals can be compared either way, and order gives no factor other contrasts.
     switch(ordered_result, "ordered_result")
     closed_right = switch(right, "right")
@@ -214,6 +210,7 @@ def _cut(
 
 
 def _located(state: CallMemory, x: Any, marks: Floats, locate: Callable[[Floats], Ints]) -> Ints:
+    """The intervals. Rows that rounding error puts across one of `marks` are noted in `state`."""
     values = numbers(vector(x))
     codes = locate(values)
     state["decided_by_rounding"] = codes != locate(snapped(values, marks))
@@ -221,6 +218,7 @@ def _located(state: CallMemory, x: Any, marks: Floats, locate: Callable[[Floats]
 
 
 def _edges(x: Any, breaks: Any) -> Floats:
+    """The sorted breaks. A count gives equal bins, with the ends moved out by 0.1%, as in R."""
     if is_column(breaks):
         raise Misuse("breaks must be constants, such as c(0, 40, 65).")
     if len(as_tuple(breaks)) == 1:
@@ -229,9 +227,8 @@ def _edges(x: Any, breaks: Any) -> Floats:
         high = values.max()
         bins = whole(as_tuple(breaks)[0], "breaks", 2, limits.FACTOR_LEVELS)
         margin = (high - low or abs(low) or 1) / 1000
-        edges = np.linspace(
-            *((low, high) if low < high else (low - margin, high + margin)), bins + 1
-        )
+        ends = (low, high) if low < high else (low - margin, high + margin)
+        edges = np.linspace(*ends, bins + 1)
         edges[[0, -1]] = low - margin, high + margin
     else:
         whole(len(breaks), "The number of breaks", 2, limits.SEQUENCE + 1)
@@ -241,7 +238,7 @@ def _edges(x: Any, breaks: Any) -> Floats:
     return edges
 
 
-@builtin("findInterval", yields=True)
+@builtin("findInterval", overridable=True)
 def _find_interval(
     state: CallMemory,
     x: Any,
@@ -250,6 +247,7 @@ def _find_interval(
     all_inside: Any = False,
     left_open: Any = False,
 ) -> Any:
+    """How many of `vec` each value has reached."""
     edges = numbers(vec)
     if is_column(vec) or np.isnan(edges).any() or (edges[1:] < edges[:-1]).any():
         raise Misuse("vec must be constants in ascending order, such as c(40, 65).")

@@ -80,6 +80,7 @@ def call_foreign(
 
 
 def _to_python(value: Any) -> Any:
+    """An argument as the caller's function expects it: a list, an int or a Series."""
     if isinstance(value, tuple):
         return [_to_python(cell) for cell in value]
     if isinstance(value, float) and value.is_integer():
@@ -90,20 +91,22 @@ def _to_python(value: Any) -> Any:
 
 
 def _join(old: Any, new: Any) -> Any:
+    """The fitted rows and then the new ones. A constant stays as it was in the fit."""
     if isinstance(old, pd.Series):
         return pd.concat([old, new], ignore_index=True)
     return np.concatenate([old, new]) if isinstance(old, np.ndarray) else old
 
 
 def _to_column(result: Any) -> Column:
+    """What the caller's function returned, read as a column of the data would be."""
     if np.ndim(result) > 1:
         return np.array(result, dtype=float).reshape(len(result), -1)
-    return read_column(
-        pd.Series(result, name="result", copy=True), lambda rows: f"{rows.sum():,} rows"
-    )
+    series = pd.Series(result, name="result", copy=True)
+    return read_column(series, lambda rows: f"{rows.sum():,} rows")
 
 
 def _same(first: Column, second: Column) -> bool:
+    """Equal levels, or numbers that are equal but for rounding."""
     if isinstance(second, Factor):
         return np.array_equal(as_factor(first).with_levels(second.levels).codes, second.codes)
     values = as_numbers(first)
@@ -111,6 +114,7 @@ def _same(first: Column, second: Column) -> bool:
 
 
 def is_per_row(value: Any, table: Table) -> bool:
+    """Whether this is a flat, ordered vector that is as long as the data."""
     is_flat = isinstance(value, _ORDERED) and getattr(value, "ndim", 1) == 1
     return is_flat and len(value) == len(table.frame) > 1
 
@@ -125,9 +129,8 @@ def line_up(value: Any, name: str, table: Table, state: CallMemory) -> Column:
     elif state["rows"] is not table.source:
         fact = f"{name!r} is a vector from outside the data, with a value for each row of the fit"
         remedy = "Add it to the data as a column, and fit again."
-        if not (
-            np.array_equal(state["rows"], table.source) and state["index"].equals(table.frame.index)
-        ):
+        has_same_rows = np.array_equal(state["rows"], table.source)
+        if not (has_same_rows and state["index"].equals(table.frame.index)):
             raise Misuse(f"{fact}, so it has none for other rows. {remedy}")
         warn(AlignmentWarning, f"{fact}. These rows are given the same values. {remedy}")
     return state["column"]

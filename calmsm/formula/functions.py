@@ -12,11 +12,11 @@ from calmsm.arrays import Floats
 from calmsm.formula.operators import BINARY, arithmetic
 from calmsm.formula.registry import (
     CallMemory,
-    Declared,
     Misuse,
     as_column,
     builtin,
     elementwise,
+    is_coded,
     is_column,
     learn,
     numbers,
@@ -32,6 +32,8 @@ _DAYS = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1.0, "we
 
 
 def _register_extreme(name: str, strict: np.ufunc, skipping: np.ufunc) -> None:
+    """pmin() or pmax(). `skipping` is the form that ignores missing values."""
+
     @builtin(name)
     def by_row(*values: Any, na_rm: Any = False) -> Any:
         return reduce(arithmetic(skipping if switch(na_rm, "na.rm") else strict), values)
@@ -48,6 +50,7 @@ def _identity(x: Any) -> Any:
 
 @elementwise
 def _choose(test: Column, yes: Column, no: Column) -> Column:
+    """The result is missing where the test is."""
     condition = numbers(vector(test))
     chosen = select(condition != 0, vector(yes), vector(no))
     return take(chosen, np.where(np.isnan(condition), -1, np.arange(len(condition))))
@@ -60,21 +63,24 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 @builtin("if_else")
 def _if_else(condition: Any, true: Any, false: Any, missing: Any = None) -> Any:
+    """dplyr's form, in which `missing` is the result where the condition is missing."""
     chosen = _choose(condition, true, false)
     return chosen if missing is None else _choose(_is_na(condition), missing, chosen)
 
 
-@builtin("coalesce", yields=True)
+@builtin("coalesce", overridable=True)
 def _coalesce(*values: Any) -> Any:
+    """On each row, the first of the values that is not missing."""
     return reduce(lambda found, spare: _choose(_is_na(found), spare, found), values)
 
 
-@builtin("between", yields=True)
+@builtin("between", overridable=True)
 def _between(x: Any, left: Any, right: Any) -> Any:
+    """Both ends are included."""
     return BINARY["&"](BINARY[">="](x, left), BINARY["<="](x, right))
 
 
-@builtin("xor", yields=True)
+@builtin("xor", overridable=True)
 def _xor(x: Any, y: Any) -> Any:
     return BINARY["!="](_as_logical(x), _as_logical(y))
 
@@ -85,13 +91,13 @@ def _is_na(x: Column) -> Column:
     return logical(is_missing(vector(x)))
 
 
-@builtin("is.finite", yields=True)
+@builtin("is.finite", overridable=True)
 @elementwise
 def _is_finite(x: Column) -> Column:
     return logical(np.isfinite(numbers(vector(x))))
 
 
-@builtin("is.infinite", yields=True)
+@builtin("is.infinite", overridable=True)
 @elementwise
 def _is_infinite(x: Column) -> Column:
     return logical(np.isinf(numbers(vector(x))))
@@ -100,10 +106,7 @@ def _is_infinite(x: Column) -> Column:
 @builtin("as.numeric", "as.double")
 def _as_numeric(state: CallMemory, x: Any) -> Any:
     """A factor gives its codes, and text or a logical gives what it says."""
-    is_coded = isinstance(x, Factor) and (
-        isinstance(x, Declared) or not (x.is_text or x.is_logical)
-    )
-    levels = learn(state, lambda: x.levels if is_coded else None)
+    levels = learn(state, lambda: x.levels if is_coded(x) else None)
     if levels is None:
         return _read_numbers(x)
     coded = x.with_levels(levels) if isinstance(x, Factor) else None
@@ -114,6 +117,7 @@ def _as_numeric(state: CallMemory, x: Any) -> Any:
 
 @elementwise
 def _read_numbers(x: Column) -> Column:
+    """What each label says as a number; a blank one is missing."""
     if not isinstance(x, Factor):
         return np.asarray(x)
     read = [read_level(level) for level in x.levels]
@@ -130,7 +134,7 @@ def _as_logical(x: Any) -> Any:
     return BINARY["!="](arithmetic(np.positive)(x), 0.0)
 
 
-@builtin("as.vector", yields=True)
+@builtin("as.vector", overridable=True)
 def _as_vector(x: Any) -> Any:
     if isinstance(x, Factor) and not (x.is_text or x.is_logical):
         raise Misuse("For a factor's labels, write as.character().")
@@ -139,11 +143,13 @@ def _as_vector(x: Any) -> Any:
 
 @builtin("as.Date")
 def _as_date(x: Any) -> Any:
+    """Days since 1970, without the time of day."""
     return arithmetic(np.floor)(_moment(x))
 
 
-@builtin("difftime", yields=True)
+@builtin("difftime", overridable=True)
 def _difftime(time1: Any, time2: Any, *, units: Any = None) -> Any:
+    """time1 - time2. As in R, the start of a unit's name will do."""
     matches = [unit for unit in _DAYS if isinstance(units, str) and unit.startswith(units)]
     if len(matches) != 1:
         raise Misuse(f"Name the units, one of {listing(_DAYS)}: R would choose them from the data.")
@@ -151,6 +157,7 @@ def _difftime(time1: Any, time2: Any, *, units: Any = None) -> Any:
 
 
 def _moment(x: Any) -> Any:
+    """Text as days since 1970. A column of dates is in days already."""
     if isinstance(x, tuple):
         return tuple(map(_moment, x))
     return float(days([x])[0]) if isinstance(x, str) else x
@@ -158,6 +165,7 @@ def _moment(x: Any) -> Any:
 
 @builtin("cbind")
 def _cbind(*columns: Any) -> Floats:
+    """Columns side by side as a matrix, with constants repeated."""
     lengths = [len(column) for column in columns if is_column(column)]
     if not lengths:
         raise Misuse("cbind() needs a column of the data.")
@@ -167,7 +175,9 @@ def _cbind(*columns: Any) -> Floats:
 
 
 def _register_across(name: str, strict: Any, skipping: Any) -> None:
-    @builtin(name, yields=True)
+    """rowSums() or rowMeans(). `skipping` is the form that ignores missing values."""
+
+    @builtin(name, overridable=True)
     def across(x: Any, na_rm: Any = False) -> Any:
         if not isinstance(x, np.ndarray) or x.ndim < 2:
             raise Misuse(f"{name}() takes several columns, as in {name}(cbind(a, b)).")
@@ -201,23 +211,25 @@ _MATHS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def _register(name: str, function: Callable[[Floats], Floats], yields: bool = False) -> None:
-    builtin(name, yields=yields)(lambda x: arithmetic(function)(x))
+def _register(name: str, function: Callable[[Floats], Floats], overridable: bool = False) -> None:
+    builtin(name, overridable=overridable)(lambda x: arithmetic(function)(x))
 
 
 for _name, _function in _MATHS.items():
     _register(_name, _function)
-_register("acosh", np.arccosh, yields=True)
-_register("factorial", lambda x: special.gamma(x + 1), yields=True)
+_register("acosh", np.arccosh, overridable=True)
+_register("factorial", lambda x: special.gamma(x + 1), overridable=True)
 
 
-@builtin("atan2", yields=True)
+@builtin("atan2", overridable=True)
 def _atan2(y: Any, x: Any) -> Any:
     return arithmetic(np.arctan2)(y, x)
 
 
 @builtin("log")
 def _log(x: Any, base: Any = None) -> Any:
+    """Exact at whole powers of the bases 2 and 10."""
+
     def logarithm(value: Floats, radix: Floats) -> Floats:
         quotient = np.log(value) / np.log(radix)
         return np.select([radix == 10, radix == 2], [_log10(value), np.log2(value)], quotient)
@@ -227,6 +239,7 @@ def _log(x: Any, base: Any = None) -> Any:
 
 @builtin("round")
 def _round(x: Any, digits: Any = 0) -> Any:
+    """As in R 4, which goes by the stored value: 0.15 is a little less, and rounds to 0.1."""
     places = whole(digits, "digits", -15, 15)
 
     def nearest(values: Floats) -> Floats:
@@ -244,7 +257,7 @@ def _round(x: Any, digits: Any = 0) -> Any:
     return arithmetic(nearest if places else np.round)(x)
 
 
-@builtin("signif", yields=True)
+@builtin("signif", overridable=True)
 def _signif(x: Any, digits: Any = 6) -> Any:
     kept = whole(digits, "digits", 1, 15)
 
@@ -258,20 +271,22 @@ def _signif(x: Any, digits: Any = 6) -> Any:
     return arithmetic(nearest)(x)
 
 
-def _probability(curves: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
+def _cdf(curves: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
     """A symmetric distribution function, from its standard form and the log of that."""
     side = 1 if switch(lower_tail, "lower.tail") else -1
     curve = curves[switch(log_p, "log.p")]
     return arithmetic(lambda q, middle, spread: curve(side * (q - middle) / _positive(spread)))
 
 
-def _point(inverses: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
+def _inverse_cdf(inverses: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
+    """A symmetric quantile function, from its standard forms for p and for log p."""
     side = 1 if switch(lower_tail, "lower.tail") else -1
     inverse = inverses[switch(log_p, "log.p")]
     return arithmetic(lambda p, middle, spread: middle + side * _positive(spread) * inverse(p))
 
 
 def _positive(spread: Floats) -> Floats:
+    """A scale, or NaN where it is not positive."""
     return np.where(spread > 0, spread, np.nan)
 
 
@@ -279,21 +294,21 @@ def _positive(spread: Floats) -> Floats:
 def _pnorm(
     q: Any, mean: Any = 0.0, sd: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _probability((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
+    return _cdf((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
 
 
 @builtin("qnorm")
 def _qnorm(
     p: Any, mean: Any = 0.0, sd: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _point((special.ndtri, special.ndtri_exp), lower_tail, log_p)(p, mean, sd)
+    return _inverse_cdf((special.ndtri, special.ndtri_exp), lower_tail, log_p)(p, mean, sd)
 
 
 @builtin("plogis")
 def _plogis(
     q: Any, location: Any = 0.0, scale: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _probability((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
+    return _cdf((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
 
 
 @builtin("qlogis")
@@ -301,4 +316,4 @@ def _qlogis(
     p: Any, location: Any = 0.0, scale: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
     inverses = special.logit, lambda logged: logged - np.log(-np.expm1(logged))
-    return _point(inverses, lower_tail, log_p)(p, location, scale)
+    return _inverse_cdf(inverses, lower_tail, log_p)(p, location, scale)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
+from calmsm.arrays import Bools, Floats
 from calmsm.formula.registry import Misuse, as_column, builtin, is_column, numbers, vector, whole
 from calmsm.messages import listing
 from calmsm.panel.table import Table
@@ -20,13 +20,10 @@ def _require_time(table: Table) -> None:
         raise Misuse("History functions need long data: pass id and time.")
 
 
-def _rows(table: Table) -> Ints:
-    _require_time(table)
-    return np.arange(len(table))
-
-
 def _time(table: Table, label: Any) -> float:
-    if is_column(label) or isinstance(label, tuple) or np.isnan(time := table.time_value(label)):
+    """One time as the user writes it, on the scale of `table.times`."""
+    time = np.nan if is_column(label) or isinstance(label, tuple) else table.time_value(label)
+    if np.isnan(time):
         raise Misuse(f"Expected one value of column {table.time!r} as the time.")
     return time
 
@@ -38,7 +35,8 @@ def _lag(
     """`n` and `default` are dplyr's names for `k` and `fill`."""
     if (k is not None and n is not None) or (fill is not None and default is not None):
         raise Misuse("n is another name for k, and default for fill. Give each only once.")
-    steps = whole(next(each for each in (k, n, 1) if each is not None), "The lag", 0, _MOST_ROWS)
+    k = n if k is None else k
+    steps = 1 if k is None else whole(k, "The lag", 0, _MOST_ROWS)
     _require_time(table)
     too_early, is_known = table.reach_back(steps)
     lagged = shift(as_column(x, len(table)), steps, is_known)
@@ -50,12 +48,9 @@ def _lag(
 
 def _as_level_of(column: Column, fill: Any) -> Any:
     """A fill of 0 means "No"; it must not become a level beside it."""
-    if (
-        not isinstance(column, Factor)
-        or column.is_logical
-        or is_column(fill)
-        or fill in column.levels
-    ):
+    if not isinstance(column, Factor) or column.is_logical:
+        return fill
+    if is_column(fill) or fill in column.levels:
         return fill
     wanted = as_numbers(as_column(fill))
     if wanted is not None and (code := column.codes_of(wanted)[0]) >= 0:
@@ -79,17 +74,20 @@ def _values(table: Table, x: Any) -> Floats:
 
 @builtin("cum")
 def _cum(table: Table, x: Any, start: Any = None) -> Floats:
+    """The sum over this row and the patient's earlier ones, from the time `start`."""
     return _running(table, _values(table, x), start)[0]
 
 
 @builtin("cummean")
 def _cummean(table: Table, x: Any, start: Any = None) -> Floats:
+    """The mean over this row and the patient's earlier ones, from the time `start`."""
     total, counts = _running(table, _values(table, x), start)
     return total / (table.earlier(counts) + counts)
 
 
 @builtin("ever")
 def _ever(table: Table, x: Any, start: Any = None) -> Floats:
+    """1 from the first value that is not zero. Before it, a missing value leaves it unknown."""
     values = _values(table, x)
     happened = _running(table, (np.abs(values) > 0) * 1.0, start)[0] > 0
     unknown = _running(table, np.isnan(values) * 1.0, start)[0] > 0
@@ -98,12 +96,16 @@ def _ever(table: Table, x: Any, start: Any = None) -> Floats:
 
 @builtin("first")
 def _first(table: Table, x: Any) -> Column:
-    return take(as_column(x, len(table)), _rows(table)[table.first_row])
+    column = as_column(x, len(table))
+    _require_time(table)
+    return take(column, table.first_row)
 
 
 @builtin("at")
 def _at(table: Table, x: Any, time: Any) -> Column:
-    rows = _rows(table)[np.isclose(table.times, _time(table, time), rtol=1e-12, atol=0)]
+    """The patient's value at one time, on all their rows; missing if they lack that visit."""
+    _require_time(table)
+    rows = np.flatnonzero(np.isclose(table.times, _time(table, time), rtol=1e-12, atol=0))
     if not len(rows):
         raise Misuse(f"No row has {table.time} = {time!r}.")
     source = np.full(len(table.ids), -1)
@@ -113,7 +115,9 @@ def _at(table: Table, x: Any, time: Any) -> Column:
 
 @builtin("locf")
 def _locf(table: Table, x: Any, limit: Any = 1) -> Column:
-    rows = _rows(table)
+    """The last observation carried forward, for at most `limit` visits."""
+    _require_time(table)
+    rows = np.arange(len(table))
     column = as_column(x, len(table))
     reach = _MOST_ROWS if limit in (None, np.inf) else whole(limit, "limit", 0, _MOST_ROWS)
     source = np.maximum.accumulate(np.where(is_missing(column), -1, rows))

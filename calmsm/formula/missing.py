@@ -11,28 +11,32 @@ from calmsm.panel.values import Column, Factor, is_missing
 
 
 def is_unusable(column: Column) -> Bools:
+    """The rows on which a column, or any cell of a matrix, is missing or infinite."""
     if isinstance(column, Factor):
         return is_missing(column)
-    return np.asarray(
-        ~np.isfinite(column) if column.ndim == 1 else ~np.isfinite(column).all(axis=1)
-    )
+    is_finite = np.isfinite(column)
+    return np.asarray(~is_finite if column.ndim == 1 else ~is_finite.all(axis=1))
 
 
 def require_values(
     evaluator: Evaluator, node: Node, rows: Ints, role: str, remedy: str | None = None
 ) -> None:
+    """Refuse a term that is unusable on `rows`. `role` is an argument's name, or a phrase."""
     unusable = is_unusable(evaluator.column(node))
-    if unusable.any() and (found := unusable.take(rows)).any():
-        bad = rows[found]
-        cause, usual_remedy = _explain(evaluator, node, bad)
-        what = f"Column {node.text!r}" if node.kind == "name" else f"The term {node.text!r}"
-        raise DataError(
-            f"{what} is missing or infinite on {evaluator.table.describe(np.unique(bad))}, "
-            f"which {_spoken(role)} uses{cause}. {remedy or usual_remedy}"
-        )
+    if not (unusable.any() and unusable.take(rows).any()):
+        return
+    bad = rows[unusable.take(rows)]
+    cause, usual_remedy = _explain(evaluator, node, bad)
+    what = f"Column {node.text!r}" if node.kind == "name" else f"The term {node.text!r}"
+    user = role if " " in role else f"the {role} formula"
+    raise DataError(
+        f"{what} is missing or infinite on {evaluator.table.describe(np.unique(bad))}, "
+        f"which {user} uses{cause}. {remedy or usual_remedy}"
+    )
 
 
 def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
+    """The likely cause, as the end of a sentence, and its remedy."""
     table = evaluator.table
     fill_in = "Correct or impute the values, or remove those patients; no row is dropped for you."
     if node.kind == "name":
@@ -61,13 +65,9 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
 
 
 def _starts_too_early(evaluator: Evaluator, lag: Node, bad: Ints) -> bool:
+    """Whether the lag is missing on a `bad` row because it reaches before the patient's first."""
     value = evaluator.value(lag)
     steps = lag.argument(1, "k") or lag.argument(1, "n")
     reach = 1 if steps is None else evaluator.value(steps)
     early = bad[bad - evaluator.table.first_row[bad] < reach]
     return is_column(value) and bool(is_missing(value)[early].any())
-
-
-def _spoken(role: str) -> str:
-    """An argument's name becomes a phrase."""
-    return role if " " in role else f"the {role} formula"

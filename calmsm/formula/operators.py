@@ -8,7 +8,6 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.arrays import Bools, Floats
-from calmsm.errors import FormulaWarning
 from calmsm.formula.registry import (
     Misuse,
     as_levels,
@@ -19,7 +18,7 @@ from calmsm.formula.registry import (
     vector,
     whole,
 )
-from calmsm.messages import listing, warn
+from calmsm.messages import listing
 from calmsm.panel.values import (
     Column,
     Factor,
@@ -42,15 +41,6 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def warn_of_rounding(term: str, rows: str) -> None:
-    warn(
-        FormulaWarning,
-        f"{term} is decided by rounding error on {rows}, whose values all but equal what they are "
-        "compared with, as 0.1 + 0.2 and 0.3 do. R compares them exactly too. Round both sides "
-        "first, as in round(x, 6).",
-    )
-
-
 def all_but_equal(values: Floats, others: Floats) -> Bools:
     """Different, but alike to 11 digits, or the same number in single and double precision."""
     near = np.abs(values - others) < 1e-11 * np.abs(others)
@@ -61,15 +51,19 @@ def all_but_equal(values: Floats, others: Floats) -> Bools:
 
 def snapped(values: Floats, marks: Floats) -> Floats:
     """Each value, or the one of the ascending `marks` that it all but equals."""
+    if not len(marks):
+        return values
     place = np.searchsorted(marks, values)
     found = values
-    for step in (-1, 0) if len(marks) else ():
+    for step in (-1, 0):
         mark = marks.take(place + step, mode="clip")
         found = np.where(all_but_equal(values, mark), mark, found)
     return found
 
 
 def comparison(function: Callable[..., Any]) -> Callable[..., Any]:
+    """R's form of a comparison: it takes text and factors, and keeps a missing value so."""
+
     @elementwise
     def compare(left: Column, right: Column) -> Factor:
         first, second = _on_one_scale(vector(left), vector(right), function)
@@ -90,6 +84,7 @@ def _read_like(value: Any, other: Any) -> Any:
 
 
 def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, Floats]:
+    """Floats that compare as the two sides do: their numbers, or the ranks of their levels."""
     if function in (operator.eq, operator.ne) and _are_codes(left, right):
         left = as_factor(left)
         right = as_factor(right)
@@ -99,11 +94,9 @@ def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, F
     for factor in (left, right):
         if isinstance(factor, Factor) and factor.ordered:
             sides = as_factor(left), as_factor(right)
-            if all(
-                (side.with_levels(factor.levels).codes >= 0)[side.codes >= 0].all()
-                for side in sides
-            ):
-                return _ranks(*sides, factor.levels)
+            recoded = [side.with_levels(factor.levels) for side in sides]
+            if all((new.codes >= 0)[old.codes >= 0].all() for old, new in zip(sides, recoded)):
+                return comparable(recoded[0]), comparable(recoded[1])
     first = as_numbers(left)
     second = as_numbers(right)
     if first is not None and second is not None:
@@ -126,14 +119,15 @@ def _are_codes(*sides: Column) -> bool:
 
 
 def _ranks(left: Factor, right: Factor, levels: tuple[Any, ...]) -> tuple[Floats, Floats]:
+    """Both sides as positions among `levels`."""
     return comparable(left.with_levels(levels)), comparable(right.with_levels(levels))
 
 
 def is_in(value: Any, options: Any) -> Any:
+    """%in%. A missing value stays missing, unless NA is among the options."""
     if is_column(options):
         raise Misuse("The right side of %in% must be constants, such as c('a', 'b').")
     wanted = {*as_levels(as_tuple(options)), *as_tuple(options)}
-
     has_text = any(isinstance(cell, str) for cell in wanted)
 
     def member(column: Column) -> Factor:
@@ -149,6 +143,7 @@ def is_in(value: Any, options: Any) -> Any:
 
 
 def _numbers_among(cells: Iterable[Any]) -> Floats:
+    """The distinct numbers, ascending, without text or NaN."""
     return np.unique([float(c) for c in cells if isinstance(c, bool | float) and c == c])
 
 
@@ -181,6 +176,8 @@ def check_labels_exist(column: Any, options: Any) -> None:
 
 
 def arithmetic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function of floats take constants, logicals and factors of numbers."""
+
     def apply(*columns: Column) -> Floats:
         # Transposed, a column broadcasts against a matrix of several.
         return function(*(numbers(column).T for column in columns)).T
@@ -189,10 +186,13 @@ def arithmetic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _truth(column: Column) -> Floats:
+    """1 where the value is not zero, 0 where it is, and NaN where it is missing."""
     return np.abs(np.sign(numbers(vector(column))))
 
 
 def _connective(decisive: float) -> Callable[..., Any]:
+    """& or |. One side with the `decisive` value settles it, even if the other is missing."""
+
     def apply(left: Column, right: Column) -> Factor:
         first = _truth(left)
         second = _truth(right)
@@ -203,6 +203,7 @@ def _connective(decisive: float) -> Callable[..., Any]:
 
 
 def _sequence(first: Any, last: Any) -> tuple[float, ...]:
+    """R's first:last, which counts down if last is the smaller."""
     if not (isinstance(first, float) and isinstance(last, float)):
         raise Misuse("Inside a call, ':' is a range of numbers. For a product, use '*'.")
     steps = whole(np.floor(abs(last - first) + 1e-7), "The length of a range", 0, limits.SEQUENCE)
@@ -210,7 +211,7 @@ def _sequence(first: Any, last: Any) -> tuple[float, ...]:
 
 
 def _power(base: Floats, exponent: Floats) -> Floats:
-    # IEEE gives NaN^0 = 1^NaN = 1, which would hide a missing value.
+    """IEEE gives NaN^0 = 1^NaN = 1, which would hide a missing value."""
     return np.where(np.isnan(base + 0 * np.sign(exponent)), np.nan, base**exponent)
 
 

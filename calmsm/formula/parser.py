@@ -20,6 +20,7 @@ _BINDING = {
     ":": 9,
     "^": 11,
 }
+_AFTER_A_NAME = (*_BINDING, ")", "")
 _PREFIX = {"~": 1, "!": 4, "+": 10, "-": 10}
 # Python's operators keep Python's binding: (R's spelling, binding).
 _SPELLINGS = {
@@ -47,15 +48,18 @@ _ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|(.))")
 
 
 def _unquoted(literal: str) -> str:
+    """The text of a string literal, with its escapes read."""
+
     def character(match: re.Match[str]) -> str:
-        return (
-            chr(int(match[1], 16)) if match[1] else {"n": "\n", "t": "\t"}.get(match[2], match[2])
-        )
+        if match[1]:
+            return chr(int(match[1], 16))
+        return {"n": "\n", "t": "\t"}.get(match[2], match[2])
 
     return _ESCAPE.sub(character, literal[1:-1])
 
 
 def parse(formula: str) -> Node:
+    """The syntax tree of a whole formula, or a FormulaError that points at the fault."""
     if len(formula) > limits.FORMULA_CHARACTERS:
         raise limits.LimitError(
             f"The formula has {len(formula):,} characters; the limit is "
@@ -80,6 +84,7 @@ class _Parser:
         return self.tokens[self.place]
 
     def advance(self) -> Token:
+        """Step past the next token, and return it."""
         self.place += 1
         return self.tokens[self.place - 1]
 
@@ -87,6 +92,7 @@ class _Parser:
         return error_at(self.formula, self.ahead.start, self.ahead.end, message)
 
     def unexpected(self, wanted: str) -> FormulaError:
+        """An error at the next token, with a hint if that is a common slip."""
         found = "the formula ends" if self.ahead.kind == "end" else f"found {self.ahead.text!r}"
         hint = {
             "=": " To compare, write '=='.",
@@ -102,6 +108,7 @@ class _Parser:
         return self.advance()
 
     def expression(self, floor: int) -> Node:
+        """Read on for as long as the operators bind more tightly than `floor`."""
         self.nesting += 1
         if self.nesting > limits.NESTING:
             raise self.error(f"The formula is nested past the limit of {limits.NESTING} levels.")
@@ -120,12 +127,10 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
+        """A constant, a name, a call or brackets, perhaps behind a sign or a negation."""
         token = self.ahead
-        negates = token.text == "not" and self.tokens[self.place + 1].text not in (
-            *_BINDING,
-            ")",
-            "",
-        )
+        # Before an operator or the end, "not" is the name of a column.
+        negates = token.text == "not" and self.tokens[self.place + 1].text not in _AFTER_A_NAME
         if token.text in _PREFIX or negates:
             symbol = "!" if negates else token.text
             self.advance()
@@ -142,6 +147,7 @@ class _Parser:
         return Node("constant", value, self.formula, token.start, token.end)
 
     def bracketed(self) -> Node:
+        """(x) is a group and {x} is I(x). [a, b] and (a, b) are c(a, b)."""
         opening = self.advance()
         args, keywords, end = self.arguments({"(": ")", "[": "]", "{": "}"}[opening.text])
         if opening.text == "(" and keywords == (None,):
@@ -150,6 +156,7 @@ class _Parser:
         return Node("call", function, self.formula, opening.start, end, args, keywords)
 
     def name_or_call(self) -> Node:
+        """A package:: before a name is dropped, and patsy's Q("x") is the name x."""
         first = token = self.advance()
         if self.ahead.text in ("::", ":::"):
             self.advance()
@@ -182,6 +189,7 @@ class _Parser:
         return None
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...], int]:
+        """The arguments, the keyword of each, and the place where `closing` ends."""
         args = []
         keywords = []
         while self.ahead.text != closing:

@@ -40,7 +40,7 @@ class Builtin:
     named: tuple[str, ...]
     variadic: bool
     # Whether the caller's own function of this name is used instead.
-    yields: bool
+    overridable: bool
 
     def match(self, keywords: Sequence[str | None]) -> list[str | None]:
         """Each argument's parameter, as in R: by name, by a name's unique start, then by place."""
@@ -75,18 +75,20 @@ class Builtin:
 BUILTINS: dict[str, Builtin] = {}
 
 
-def builtin(*names: str, yields: bool = False) -> Callable[[F], F]:
+def builtin(*names: str, overridable: bool = False) -> Callable[[F], F]:
+    """Offer a function in formulas. A first parameter `state` or `table` is supplied for it."""
+
     def register(function: F) -> F:
         parameters = list(inspect.signature(function).parameters.values())
-        context = next((p.name for p in parameters[:1] if p.name in ("state", "table")), None)
-        own = parameters[context is not None :]
+        context = parameters[0].name if parameters[0].name in ("state", "table") else None
+        own = parameters[1:] if context else parameters
         entry = Builtin(
             function,
             context,
             positional=tuple(p.name for p in own if p.kind == p.POSITIONAL_OR_KEYWORD),
             named=tuple(p.name for p in own if p.kind != p.VAR_POSITIONAL),
             variadic=any(p.kind == p.VAR_POSITIONAL for p in own),
-            yields=yields,
+            overridable=overridable,
         )
         BUILTINS.update(dict.fromkeys(names, entry))
         return function
@@ -95,7 +97,15 @@ def builtin(*names: str, yields: bool = False) -> Callable[[F], F]:
 
 
 def is_column(value: Any) -> bool:
+    """As against a constant or a tuple of constants."""
     return isinstance(value, np.ndarray | Factor)
+
+
+def is_coded(value: Any) -> bool:
+    """Whether R would hold this as a factor, with integer codes, and not as text or a logical."""
+    if not isinstance(value, Factor):
+        return False
+    return isinstance(value, Declared) or not (value.is_text or value.is_logical)
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -126,6 +136,7 @@ def as_column(value: Any, length: int | None = None) -> Column:
 
 
 def vector(value: Any) -> Column:
+    """As a column, refusing a matrix such as a spline basis."""
     column = as_column(value)
     if isinstance(column, np.ndarray) and column.ndim > 1:
         raise Misuse("Expected one column here, but this has several.")
@@ -133,6 +144,7 @@ def vector(value: Any) -> Column:
 
 
 def numbers(value: Any) -> Floats:
+    """As floats, refusing labels that are not numbers or yes/no."""
     column = as_column(value)
     values = as_numbers(column)
     if values is None:
@@ -154,6 +166,7 @@ def observed(x: Any) -> Floats:
 
 
 def learn(state: CallMemory, compute: Callable[[], Any]) -> Any:
+    """Compute on the fitted data, and give the same answer on new data."""
     if "learned" not in state:
         state["learned"] = compute()
     return state["learned"]
@@ -165,6 +178,7 @@ def _only(value: Any) -> Any:
 
 
 def number(value: Any, name: str) -> float:
+    """The argument `name` as one finite float."""
     value = _only(value)
     if isinstance(value, bool) or not isinstance(value, float | int) or not np.isfinite(value):
         raise Misuse(f"{name} must be one finite number.")
@@ -172,12 +186,14 @@ def number(value: Any, name: str) -> float:
 
 
 def text(value: Any, name: str) -> str:
+    """The argument `name` as one string."""
     if not isinstance(_only(value), str):
         raise Misuse(f"{name} must be text in quotes.")
     return str(_only(value))
 
 
 def whole(value: Any, name: str, least: int, most: int = DESIGN_COLUMNS) -> int:
+    """The argument `name` as an int from `least` to `most`."""
     value = _only(value)
     if not (isinstance(value, float | int) and least <= value <= most and value == int(value)):
         raise Misuse(f"{name} must be a whole number from {least} to the limit of {most:,}.")
@@ -185,6 +201,7 @@ def whole(value: Any, name: str, least: int, most: int = DESIGN_COLUMNS) -> int:
 
 
 def switch(value: Any, name: str) -> bool:
+    """The argument `name` as a bool. As in R, a number will do."""
     if not isinstance(value, bool | float) or value != value:
         raise Misuse(f"{name} must be TRUE or FALSE.")
     return bool(value)

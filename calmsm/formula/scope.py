@@ -53,6 +53,7 @@ class Qualified:
     values: pd.Series | None
 
     def check(self, table: Table) -> None:
+        """R's frame$column may only be another way to name a column of the data."""
         name = self.node.value
         owner = self.node.owner
         if name not in table.names:
@@ -68,6 +69,7 @@ class Qualified:
 
 
 def capture_column(node: Node, frame: Any) -> Qualified:
+    """A copy of the column that frame$column names in the caller's `frame`."""
     name = node.value
     owner = node.owner
     if not (isinstance(frame, Mapping) or hasattr(frame, "columns")):
@@ -130,19 +132,21 @@ def frozen(value: Any, seen: dict[int, Any] | None = None) -> Any:
 
 
 def _is_installed(function: FunctionType) -> bool:
+    """Whether the function is a library's, which the user's script does not change."""
     place = function.__code__.co_filename
     package = str(function.__module__).partition(".")[0]
-    return (
-        "site-packages" in place or "dist-packages" in place or package in sys.stdlib_module_names
-    )
+    is_third_party = "site-packages" in place or "dist-packages" in place
+    return is_third_party or package in sys.stdlib_module_names
 
 
 def _names(code: CodeType) -> set[str]:
+    """The global and attribute names in this code and in the functions within it."""
     inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _frozen_function(function: FunctionType, seen: dict[int, Any]) -> FunctionType:
+    """The same code, with its own copies of its globals, closure and defaults."""
     space: dict[str, Any] = {"__name__": function.__module__}
     cells = tuple(CellType() for _ in function.__closure__ or ())
     twin = seen[id(function)] = FunctionType(function.__code__, space, closure=cells)

@@ -29,7 +29,7 @@ from calmsm.formula.summaries import quantiles
 _CELLS_AT_A_TIME = 1_000_000
 
 
-def where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Floats:
+def _where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Floats:
     """A basis of this width, made in blocks of rows, with NaN where x is not finite."""
     values = numbers(vector(x))
     whole(width, "The number of columns", 1, limits.SPLINE_COLUMNS)
@@ -112,12 +112,14 @@ def _bs(
     *,
     include_intercept: Any = False,
 ) -> Floats:
+    """B-splines. `include_intercept` is patsy's name for `intercept`."""
     order = whole(degree, "degree", 1, limits.POLYNOMIAL_DEGREE)
     whole_basis = switch(intercept, "intercept") or switch(include_intercept, "include_intercept")
     least = order + whole_basis
     places = learn(state, lambda: _knots(state, x, df, least, knots, boundary_knots))
     splines = _b_splines(places, order)
-    return where_finite(x, len(places) - 2 + least, lambda v: splines(v)[:, not whole_basis :])
+    skip = 0 if whole_basis else 1
+    return _where_finite(x, len(places) - 2 + least, lambda v: splines(v)[:, skip:])
 
 
 @builtin("ns")
@@ -129,6 +131,7 @@ def _ns(
     intercept: Any = False,
     boundary_knots: Any = None,
 ) -> Floats:
+    """Natural cubic splines, which are linear beyond the boundary knots."""
     skip = int(not switch(intercept, "intercept"))
 
     def place() -> Floats:
@@ -146,14 +149,15 @@ def _ns(
         slopes = splines(ends, 1)[(values > ends[1]).astype(int)]
         return (splines(inside) + (values - inside)[:, None] * slopes)[:, skip:] @ natural
 
-    return where_finite(x, len(places) - skip, basis)
+    return _where_finite(x, len(places) - skip, basis)
 
 
 @builtin("poly")
 def _poly(state: CallMemory, x: Any, degree: Any = 1, *, raw: Any = False) -> Floats:
+    """Polynomials that are orthonormal on the fitted data, or plain powers if `raw`."""
     highest = whole(degree, "degree", 1, limits.POLYNOMIAL_DEGREE)
     if switch(raw, "raw"):
-        return where_finite(x, highest, lambda v: v[:, None] ** np.arange(1, highest + 1))
+        return _where_finite(x, highest, lambda v: v[:, None] ** np.arange(1, highest + 1))
     steps = learn(state, lambda: _recurrence(observed(x), highest))
 
     def basis(values: Floats) -> Floats:
@@ -162,7 +166,7 @@ def _poly(state: CallMemory, x: Any, degree: Any = 1, *, raw: Any = False) -> Fl
             columns.append(((values - centre) * columns[-1] - back * columns[-2]) / norm)
         return np.column_stack(columns[2:])
 
-    return where_finite(x, highest, basis)
+    return _where_finite(x, highest, basis)
 
 
 def _recurrence(values: Floats, degree: int) -> list[tuple[float, ...]]:
@@ -191,6 +195,7 @@ def _given_knots(knots: Any) -> Floats:
 
 
 def _default_knots(state: CallMemory, values: Floats, count: int, tied: float) -> Floats:
+    """Hmisc's quantiles. A value is common if at least the fraction `tied` of rows have it."""
     if len(values) < 6:
         raise Misuse("Knots cannot be placed among fewer than 6 values. Give them.")
     distinct, repeats = np.unique(values, return_counts=True)
@@ -205,7 +210,7 @@ def _default_knots(state: CallMemory, values: Floats, count: int, tied: float) -
     # An extreme value that many rows share, such as a dose of 0, gets a knot just inside it.
     is_common = (repeats / len(values) >= tied) & (0 < tied < 1)
     at_low, at_high = is_common[[0, -1]] & ~is_common[1:-1].any()
-    pinned = [distinct[1]] * int(at_low) + [distinct[-2]] * int(at_high)
+    pinned = distinct[[1, -2]][[at_low, at_high]]
     rest = values[~(at_low & (values <= distinct[1])) & ~(at_high & (values >= distinct[-2]))]
     rest = np.sort(rest)
     free = count - len(pinned)
@@ -222,7 +227,7 @@ def _default_knots(state: CallMemory, values: Floats, count: int, tied: float) -
     return np.array([*pinned, *places])
 
 
-@builtin("rcspline.eval", yields=True)
+@builtin("rcspline.eval", overridable=True)
 def _rcspline(
     state: CallMemory,
     x: Any,
@@ -236,6 +241,7 @@ def _rcspline(
     pc: Any = False,
     fractied: Any = 0.05,
 ) -> Any:
+    """Hmisc's restricted cubic spline. Only with `inclx` is x itself among the columns."""
     if type != "ordinary" or switch(pc, "pc"):
         raise Misuse("Only type = 'ordinary' and pc = FALSE are supported.")
 
@@ -265,10 +271,10 @@ def _rcspline(
 
     if rpm is not None:
         x = np.where(np.isnan(numbers(x)), number(rpm, "rpm"), numbers(x))
-    return where_finite(x, len(places) - 2 + linear, basis)
+    return _where_finite(x, len(places) - 2 + linear, basis)
 
 
-@builtin("rcs", yields=True)
+@builtin("rcs", overridable=True)
 def _rcs(state: CallMemory, x: Any, parms: Any = 5.0) -> Any:
     """`parms` is the number of knots, or the knots."""
     if is_column(parms) or len(as_tuple(parms)) > 1:
@@ -277,23 +283,25 @@ def _rcs(state: CallMemory, x: Any, parms: Any = 5.0) -> Any:
     return numbers(vector(x)) if count == 0 else _rcspline(state, x, nk=count, inclx=True)
 
 
-@builtin("lsp", yields=True)
+@builtin("lsp", overridable=True)
 def _linear_spline(x: Any, parms: Any) -> Floats:
+    """x, and its excess over each of the knots `parms`."""
     places = _given_knots(parms)
-    return where_finite(
+    return _where_finite(
         x, len(places) + 1, lambda v: np.column_stack([v, np.maximum(v[:, None] - places, 0)])
     )
 
 
-@builtin("pol", yields=True)
+@builtin("pol", overridable=True)
 def _powers(x: Any, parms: Any = 2) -> Floats:
     degree = whole(parms, "The degree", 2, limits.POLYNOMIAL_DEGREE)
-    return where_finite(x, degree, lambda values: values[:, None] ** np.arange(1, degree + 1))
+    return _where_finite(x, degree, lambda values: values[:, None] ** np.arange(1, degree + 1))
 
 
 def _from_patsy(
     state: CallMemory, name: str, columns: list[Floats], options: dict[str, Any]
 ) -> Floats:
+    """The basis of patsy's transform `name`, learned and evaluated on the finite rows."""
     from patsy import mgcv_cubic_splines
 
     finite = np.isfinite(np.column_stack(columns)).all(axis=1)
@@ -312,6 +320,8 @@ def _from_patsy(
 
 
 def _register_cubic(name: str) -> None:
+    """cr() or cc(): patsy's natural or cyclic cubic regression spline."""
+
     @builtin(name)
     def cubic(
         state: CallMemory,
@@ -342,6 +352,7 @@ _register_cubic("cc")
 
 @builtin("te")
 def _tensor(state: CallMemory, *bases: Any, constraints: Any = None) -> Floats:
+    """The tensor product of bases: each product of one column from each."""
     matrices = [numbers(basis).reshape(len(basis), -1) for basis in bases]
     width = int(np.prod([float(matrix.shape[1]) for matrix in matrices]))
     limits.check_smooth("te()", width, len(matrices[0]))

@@ -35,7 +35,7 @@ def quantiles(values: Floats, probs: Any, kind: int = 7) -> Floats:
     size = len(values)
     probs = np.asarray(probs)
     if kind <= 3:
-        place = size * probs - 0.5 * (kind == 3)
+        place = size * probs - (0.5 if kind == 3 else 0)
         low = np.floor(place)
         when_exact = {1: 0, 2: 0.5, 3: low % 2}[kind]
         share = np.where(place > low, 1.0, when_exact)
@@ -46,12 +46,14 @@ def quantiles(values: Floats, probs: Any, kind: int = 7) -> Floats:
         place = alpha + probs * (size + 1 - alpha - beta)
         low = np.floor(place + _FUZZ)
         share = np.where(np.abs(place - low) < _FUZZ, 0, place - low)
-    below, above = (ordered.take(low.astype(int) + step, mode="clip") for step in (-1, 0))
+    below = ordered.take(low.astype(int) - 1, mode="clip")
+    above = ordered.take(low.astype(int), mode="clip")
     is_below = (share == 0) | (below == above)
     return np.select([is_below, share == 1], [below, above], (1 - share) * below + share * above)
 
 
 def _known(x: Any, na_rm: Any) -> Floats:
+    """The values that are not missing. With na.rm = FALSE, a missing one is an error."""
     values = numbers(vector(x))
     missing = np.isnan(values)
     if not switch(na_rm, "na.rm") and missing.any():
@@ -69,6 +71,8 @@ def _mean(values: Floats) -> float:
 
 @builtin("mean")
 def _trimmed_mean(state: CallMemory, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
+    """`trim` is the fraction left out at each end; a half or more gives the median."""
+
     def compute() -> float:
         values = _known(x, na_rm)
         share = number(trim, "trim")
@@ -80,7 +84,7 @@ def _trimmed_mean(state: CallMemory, x: Any, trim: Any = 0.0, na_rm: Any = True)
     return learn(state, compute)
 
 
-@builtin("weighted.mean", yields=True)
+@builtin("weighted.mean", overridable=True)
 def _weighted_mean(state: CallMemory, x: Any, w: Any, *, na_rm: Any = True) -> Any:
     def compute() -> float:
         weights = numbers(vector(w))[~np.isnan(numbers(x))]
@@ -117,6 +121,7 @@ def _quantile(
     names: Any = True,
     type: Any = 7,
 ) -> Any:
+    """`type` is one of Hyndman and Fan's nine definitions, as in R."""
     # Constants have no names here, so either answer gives R's numbers.
     switch(names, "names")
     shares = numbers(probs)
@@ -134,6 +139,8 @@ def _iqr(state: CallMemory, x: Any, na_rm: Any = True, type: Any = 7) -> Any:
 
 
 def _register_pooled(name: str, function: Callable[[Floats], Any], by_row: str = "") -> None:
+    """A summary of all its arguments together. `by_row` names the row-wise form to suggest."""
+
     @builtin(name)
     def pooled(state: CallMemory, *values: Any, na_rm: Any = True) -> Any:
         if by_row and len(values) > 1 and any(map(is_column, values)):
@@ -149,6 +156,8 @@ _register_pooled("range", lambda values: (float(values.min()), float(values.max(
 
 @builtin("scale")
 def _scale(state: CallMemory, x: Any, center: Any = True, scale: Any = True) -> Any:
+    """`center` and `scale` are TRUE, FALSE or a number. The deviation divides by n - 1."""
+
     def measure() -> tuple[float, float]:
         values = observed(x)
         middle = _mean(values) if center is True else number(center or 0.0, "center")
@@ -171,29 +180,27 @@ def _center(state: CallMemory, x: Any) -> Any:
 @builtin("standardize")
 def _standardize(state: CallMemory, x: Any) -> Any:
     """patsy's spelling, which divides by n and not n - 1."""
-    return _scale(
-        state, x, scale=learn(state.setdefault("sd", {}), lambda: observed(x).std() or 1.0)
-    )
-
-
-def _checked(length: int) -> None:
-    if length > limits.CONSTANTS:
-        raise Misuse(f"This has {length:,} constants; the limit is {limits.CONSTANTS:,}.")
+    spread = learn(state.setdefault("sd", {}), lambda: observed(x).std() or 1.0)
+    return _scale(state, x, scale=spread)
 
 
 @builtin("c")
 def _combine(*values: Any) -> Any:
+    """Constants in one flat tuple. As in R, c() of one column is that column."""
     given = [value for value in values if value is not None]
     if len(given) == 1 and isinstance(given[0], np.ndarray):
         return vector(given[0])
     if any(map(is_column, given)):
         raise Misuse("c() takes constants, not columns.")
-    _checked(sum(len(as_tuple(value)) for value in given))
+    length = sum(len(as_tuple(value)) for value in given)
+    if length > limits.CONSTANTS:
+        raise Misuse(f"This has {length:,} constants; the limit is {limits.CONSTANTS:,}.")
     return tuple(cell for value in given for cell in as_tuple(value))
 
 
 @builtin("seq")
 def _seq(from_: Any = None, to: Any = None, by: Any = None, length_out: Any = None) -> Any:
+    """R's defaults fill in what is left out; seq(n) alone is 1:n."""
     first = 1.0 if from_ is None else number(from_, "from")
     step = 1.0 if by is None else number(by, "by")
     if length_out is None:
@@ -204,9 +211,8 @@ def _seq(from_: Any = None, to: Any = None, by: Any = None, length_out: Any = No
             return BINARY[":"](first, last)
         span = np.floor(np.float64(last - first) / step + 1e-10)
         steps = whole(span, "The number of steps", 0, limits.SEQUENCE)
-        return as_tuple(
-            np.clip(first + step * np.arange(steps + 1), min(first, last), max(first, last))
-        )
+        values = first + step * np.arange(steps + 1)
+        return as_tuple(np.clip(values, min(first, last), max(first, last)))
     places = np.arange(whole(length_out, "length.out", 1, limits.SEQUENCE))
     if to is None:
         return as_tuple(first + step * places)
@@ -217,49 +223,52 @@ def _seq(from_: Any = None, to: Any = None, by: Any = None, length_out: Any = No
     return as_tuple(np.linspace(first, number(to, "to"), len(places)))
 
 
-@builtin("seq_len", yields=True)
+@builtin("seq_len", overridable=True)
 def _seq_len(length_out: Any) -> Any:
     return _seq(length_out=length_out)
 
 
-@builtin("rep", yields=True)
+@builtin("rep", overridable=True)
 def _rep(x: Any, times: Any = 1, *, each: Any = 1) -> Any:
     cells = _constants(x, "rep")
-    rounds, copies = (whole(v, name, 1) for v, name in ((times, "times"), (each, "each")))
+    rounds = whole(times, "times", 1)
+    copies = whole(each, "each", 1)
     whole(len(cells) * rounds * copies, "The length", 1, limits.SEQUENCE)
     return tuple(cell for cell in cells for _ in range(copies)) * rounds
 
 
-@builtin("rev", yields=True)
+@builtin("rev", overridable=True)
 def _rev(x: Any) -> Any:
     return _constants(x, "rev")[::-1]
 
 
-@builtin("sort", yields=True)
+@builtin("sort", overridable=True)
 def _sort(x: Any, decreasing: Any = False) -> Any:
+    """Missing values are dropped, as in R."""
     cells = [cell for cell in _constants(x, "sort") if cell == cell]
     rank = {level: place for place, level in enumerate(sorted_levels(cells))}
     return tuple(sorted(cells, key=rank.__getitem__, reverse=switch(decreasing, "decreasing")))
 
 
-@builtin("unique", yields=True)
+@builtin("unique", overridable=True)
 def _unique(x: Any) -> Any:
     return tuple(dict.fromkeys(_constants(x, "unique")))
 
 
 def _constants(x: Any, name: str) -> tuple[Any, ...]:
+    """The cells of x, refusing a column on behalf of the function `name`."""
     if is_column(x):
         raise Misuse(f"{name}() takes constants: on a column it would run across patients.")
     return as_tuple(x)
 
 
-@builtin("levels", yields=True)
+@builtin("levels", overridable=True)
 def _levels(state: CallMemory, x: Any) -> Any:
     if not isinstance(x, Factor) or x.is_text:
         raise Misuse("This is not a factor, so it has no levels. Write levels(factor(x)).")
     return learn(state, lambda: as_factor(x).levels)
 
 
-@builtin("nlevels", yields=True)
+@builtin("nlevels", overridable=True)
 def _nlevels(state: CallMemory, x: Any) -> float:
     return float(len(_levels(state, x)))

@@ -71,10 +71,12 @@ class Node:
             if keyword.startswith(name):
                 return arg
         unnamed = [arg for arg, name in zip(self.args, self.keywords) if name is None]
-        position -= position > 0 and any(name == "x" for name, _ in named)
+        if position > 0 and any(name == "x" for name, _ in named):
+            position -= 1
         return unnamed[position] if position < len(unnamed) else None
 
     def walk(self) -> Iterator["Node"]:
+        """This node and all below it, in the order in which they are written."""
         waiting = [self]
         while waiting:
             node = waiting.pop()
@@ -82,6 +84,7 @@ class Node:
             waiting.extend(reversed(node.args))
 
     def error(self, message: str) -> FormulaError:
+        """An error that underlines this node in its formula."""
         return error_at(self.formula, self.start, self.end, message)
 
 
@@ -90,13 +93,14 @@ def error_at(formula: str, start: int, end: int, message: str) -> FormulaError:
     left = max(start - 50, 0)
     right = start + 70
     shown = re.sub(r"\s", " ", formula[left:right])
-    lead = "..." * (left > 0)
-    trail = "..." * (right < len(formula))
+    lead = "..." if left > 0 else ""
+    trail = "..." if right < len(formula) else ""
     marks = " " * (len(lead) + start - left) + "^" * max(min(end, right) - start, 1)
     return FormulaError(f"{message}\n    {lead}{shown}{trail}\n    {marks}")
 
 
 def tokenize(formula: str) -> list[Token]:
+    """Spaces and comments are dropped, and a token of the kind "end" comes last."""
     tokens = []
     place = 0
     while place < len(formula):

@@ -28,6 +28,7 @@ class Predictor:
     specials: tuple[Node, ...] = ()
 
     def special(self, name: str) -> list[Node]:
+        """The calls of offset(), strata() or cluster(), which are not among the terms."""
         return [node for node in self.specials if node.value == name]
 
 
@@ -46,6 +47,7 @@ class Formula:
         return [node for part in self.parts for node in part.variables]
 
     def single(self, role: str) -> Predictor:
+        """The only linear predictor, for a `role` that does not take several joined by '|'."""
         if len(self.parts) > 1:
             raise FormulaError(
                 f"{role} has one linear predictor, but '|' splits {self.text!r} into "
@@ -70,8 +72,9 @@ def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Form
         sides[:1] = sides[0].args
     budget = _Budget()
     parts = tuple(_Expansion(budget).predictor(side) for side in sides)
-    for node in (node for part in parts for node in part.specials if node.value not in specials):
-        raise node.error(f"{node.value}() cannot be used in {argument}.")
+    refused = [node for part in parts for node in part.specials if node.value not in specials]
+    if refused:
+        raise refused[0].error(f"{refused[0].value}() cannot be used in {argument}.")
     return Formula(text, response, parts, capture(tree))
 
 
@@ -82,37 +85,50 @@ class _Budget:
         self.left = limits.TERM_PRODUCTS
 
     def cross(self, left: _Terms, right: _Terms) -> _Terms:
+        """The interaction of each left term with each right one, without repeats."""
         self.left -= len(left) * len(right)
         if self.left < 0:
             raise limits.LimitError(
                 f"The formula multiplies out to more than the limit of {limits.TERM_PRODUCTS:,} "
                 "products of terms. Use fewer interactions."
             )
-        return _cross(left, right)
+        crossed: _Terms = {}
+        for keys, term in left.items():
+            for other_keys, other in right.items():
+                if keys | other_keys not in crossed:
+                    crossed[keys | other_keys] = term + tuple(n for n in other if n.key not in keys)
+            limits.check_size("The design", len(crossed))
+        return crossed
 
 
 class _Expansion:
+    """Multiplies out one linear predictor, noting its intercept and the order of its variables."""
+
     def __init__(self, budget: _Budget) -> None:
         self.cross = budget.cross
         self.intercept = True
         self.seen: dict[str, Node] = {}
 
     def predictor(self, tree: Node) -> Predictor:
+        """Main effects come first and then interactions by their order, as in R."""
         terms = []
         specials = []
         for term in sorted(self.expand(tree, True).values(), key=len):
-            for node in (node for node in term if node.is_call(*SPECIALS)):
+            calls = [node for node in term if node.is_call(*SPECIALS)]
+            for node in calls:
                 # As in coxph, strata() stratifies even where it stands only in an interaction.
                 if len(term) > 1 and node.value != "strata":
                     raise node.error(f"{node.value}() cannot be part of an interaction.")
-                specials += [node] * (node not in specials)
-            if not all(node.is_call(*SPECIALS) for node in term):
+                if node not in specials:
+                    specials.append(node)
+            if len(calls) < len(term):
                 terms.append(term)
         used = {node.key for term in terms for node in term}
         variables = tuple(node for key, node in self.seen.items() if key in used)
         return Predictor(tree.text, self.intercept, tuple(terms), variables, tuple(specials))
 
     def expand(self, node: Node, adding: bool) -> _Terms:
+        """The terms of an expression. `adding` is False under a minus, where 1 means no intercept."""
         # Long sums lean to the left, so that side is a loop and not a recursion.
         spine = []
         while node.is_operator(*_ALGEBRA) and len(node.args) == 2:
@@ -125,6 +141,7 @@ class _Expansion:
         return terms
 
     def operand(self, node: Node, adding: bool) -> _Terms:
+        """The terms of what is not a binary operator. 0 and 1 only set the intercept."""
         if node.kind == "group" or node.is_operator("+"):
             return self.expand(node.args[0], adding)
         if node.is_operator("-"):
@@ -147,6 +164,7 @@ class _Expansion:
         return {frozenset([node.key]): (self.seen.setdefault(node.key, node),)}
 
     def combine(self, step: Node, left: _Terms, adding: bool) -> _Terms:
+        """Apply the operator `step` to the terms of its left side."""
         if step.value == "^":
             return _power(step, left, self.cross)
         right = self.expand(step.args[1], adding != (step.value == "-"))
@@ -173,21 +191,13 @@ def _union(*groups: _Terms) -> _Terms:
 
 
 def _merged(terms: _Terms) -> _Terms:
+    """One term with all the variables, as '/' and %in% nest within."""
     nodes = {node.key: node for term in terms.values() for node in term}
     return {frozenset(nodes): tuple(nodes.values())}
 
 
-def _cross(left: _Terms, right: _Terms) -> _Terms:
-    crossed: _Terms = {}
-    for keys, term in left.items():
-        for other_keys, other in right.items():
-            if keys | other_keys not in crossed:
-                crossed[keys | other_keys] = term + tuple(n for n in other if n.key not in keys)
-        limits.check_size("The design", len(crossed))
-    return crossed
-
-
 def _power(step: Node, base: _Terms, cross: Callable[[_Terms, _Terms], _Terms]) -> _Terms:
+    """(a + b)^n: every interaction of up to n of the terms."""
     power = step.args[1].value
     if not (isinstance(power, float) and power >= 1 and power.is_integer()):
         raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")

@@ -34,6 +34,7 @@ from calmsm.panel.values import (
 
 
 def r_text(level: Level) -> str:
+    """A level as R prints it, with TRUE and FALSE in capitals."""
     return str(level).upper() if isinstance(level, bool) else level_text(level)
 
 
@@ -43,6 +44,7 @@ def labelled(codes: Ints, names: list[str]) -> Factor:
 
 
 def _few_labels(x: Any) -> Factor:
+    """As a factor, refusing more distinct values than can be labelled one by one."""
     factor = as_factor(vector(x))
     if len(factor.levels) > limits.LABELS:
         raise Misuse(
@@ -61,6 +63,7 @@ def _as_character(x: Column) -> Factor:
 
 
 def _text_labels(x: Column) -> tuple[Factor, list[str]]:
+    """The factor and its labels, which must all be text."""
     factor = _few_labels(x)
     if not all(isinstance(level, str) for level in factor.levels):
         raise Misuse(
@@ -71,6 +74,8 @@ def _text_labels(x: Column) -> tuple[Factor, list[str]]:
 
 
 def _rewritten(x: Any, change: Callable[[str], str]) -> Any:
+    """Text with `change` applied to each label. Labels that become equal merge."""
+
     def rewrite(column: Column) -> Factor:
         factor, names = _text_labels(column)
         return labelled(factor.codes, [change(name) for name in names])
@@ -79,6 +84,8 @@ def _rewritten(x: Any, change: Callable[[str], str]) -> Any:
 
 
 def _tested(x: Any, holds: Callable[[str], bool]) -> Any:
+    """A logical column of whether each row's label passes the test."""
+
     def test(column: Column) -> Factor:
         factor, names = _text_labels(column)
         return logical(factor.spread([holds(name) for name in names]) == 1, factor.codes < 0)
@@ -86,34 +93,36 @@ def _tested(x: Any, holds: Callable[[str], bool]) -> Any:
     return elementwise(test)(x)
 
 
-@builtin("tolower", yields=True)
+@builtin("tolower", overridable=True)
 def _tolower(x: Any) -> Any:
     return _rewritten(x, str.lower)
 
 
-@builtin("toupper", yields=True)
+@builtin("toupper", overridable=True)
 def _toupper(x: Any) -> Any:
     return _rewritten(x, str.upper)
 
 
-@builtin("substr", yields=True)
+@builtin("substr", overridable=True)
 def _substr(x: Any, start: Any, stop: Any) -> Any:
+    """Characters count from 1, and `stop` is included."""
     first = whole(start, "start", 0)
     last = whole(stop, "stop", 0, 1_000_000)
     return _rewritten(x, lambda name: name[max(first - 1, 0) : last])
 
 
-@builtin("startsWith", yields=True)
+@builtin("startsWith", overridable=True)
 def _starts_with(x: Any, prefix: Any) -> Any:
     return _tested(x, lambda name: name.startswith(text(prefix, "prefix")))
 
 
-@builtin("endsWith", yields=True)
+@builtin("endsWith", overridable=True)
 def _ends_with(x: Any, suffix: Any) -> Any:
     return _tested(x, lambda name: name.endswith(text(suffix, "suffix")))
 
 
 def _factors(columns: tuple[Any, ...]) -> list[Factor]:
+    """Each argument as a factor, with constants repeated to the length of the columns."""
     lengths = [len(column) for column in columns if is_column(column)]
     return [as_factor(vector(as_column(column, *lengths[:1]))) for column in columns]
 
@@ -141,6 +150,7 @@ def _combinations(name: str, factors: list[Factor]) -> tuple[Ints, list[tuple[Le
 
 
 def _named(codes: Ints, cells: list[tuple[Level, ...]], sep: str) -> Factor:
+    """A factor with a label for each combination, which must tell them apart."""
     names = tuple(sep.join(map(level_text, cell)) for cell in cells)
     if len(set(names)) < len(names):
         raise Misuse("Two combinations would share a label. Pass another sep, such as sep = ':'.")
@@ -151,6 +161,7 @@ def _named(codes: Ints, cells: list[tuple[Level, ...]], sep: str) -> Factor:
 def _interaction(
     *columns: Any, sep: Any = ".", drop: Any = False, lex_order: Any = False
 ) -> Factor:
+    """The first factor varies fastest, unless lex.order. `drop` leaves out empty combinations."""
     direction = 1 if switch(lex_order, "lex.order") else -1
     factors = _factors(columns)[::direction]
     if switch(drop, "drop"):
@@ -171,8 +182,9 @@ def _strata(*columns: Any) -> Factor:
     return _named(*_combinations("strata", _factors(columns)), ", ")
 
 
-@builtin("paste", yields=True)
+@builtin("paste", overridable=True)
 def _paste(*columns: Any, sep: Any = " ") -> Any:
+    """Unlike in R, a missing value stays missing, and does not become the text "NA"."""
     if not any(map(is_column, columns)):
         lengths = [len(column) for column in columns if isinstance(column, tuple)]
         pasted = _paste(*(as_column(v, max(lengths, default=1)) for v in columns or [""]), sep=sep)
@@ -182,6 +194,6 @@ def _paste(*columns: Any, sep: Any = " ") -> Any:
     return labelled(codes, [text(sep, "sep").join(map(r_text, cell)) for cell in cells])
 
 
-@builtin("paste0", yields=True)
+@builtin("paste0", overridable=True)
 def _paste0(*columns: Any) -> Any:
     return _paste(*columns, sep="")

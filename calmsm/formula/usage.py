@@ -45,12 +45,12 @@ def refuse_own_response(
     is_modelled = np.zeros(len(table), dtype=bool)
     is_modelled[modelled] = True
     changed = {n: select(is_modelled, _other(table.column(n)), table.column(n)) for n in names}
-    trial = Evaluator(replace(table, columns=changed), evaluator.scope, evaluator.memory)
+    altered = Evaluator(replace(table, columns=changed), evaluator.scope, evaluator.memory)
     for node in suspects:
-        before, after = (comparable(each.column(node))[first] for each in (evaluator, trial))
-        if not np.allclose(
-            before, after, atol=1e-9 * np.nan_to_num(np.abs(before)).max() + 1e-12, equal_nan=True
-        ):
+        before = comparable(evaluator.column(node))[first]
+        after = comparable(altered.column(node))[first]
+        tolerance = 1e-9 * np.nan_to_num(np.abs(before)).max() + 1e-12
+        if not np.allclose(before, after, atol=tolerance, equal_nan=True):
             raise node.error(
                 f"This term holds the row's own {response.text!r}, which the model is to predict. "
                 f"For the history before the row, write lag({node.text})."
@@ -58,6 +58,7 @@ def refuse_own_response(
 
 
 def _reads_unlagged(node: Node, names: list[str]) -> bool:
+    """Whether the expression reads one of these columns outside a lag of one row or more."""
     if node.is_call("lag"):
         steps = node.argument(1, "k") or node.argument(1, "n")
         if steps is None or steps.value != 0:
@@ -71,6 +72,6 @@ def _other(column: Column) -> Column:
     factor = as_factor(column)
     codes = np.where(factor.codes < 0, -1, len(factor.levels) - 1 - factor.codes)
     mirrored = replace(factor, codes=codes)
-    return (
-        mirrored if isinstance(column, Factor) else mirrored.spread(list(map(float, factor.levels)))
-    )
+    if isinstance(column, Factor):
+        return mirrored
+    return mirrored.spread([float(level) for level in factor.levels])

@@ -48,11 +48,10 @@ def get_vector(frame: Frame, source: Any, argument: str) -> pd.Series:
     if not isinstance(source, pd.Series):
         values = np.asarray(source)
         if values.shape != (len(frame),):
+            hint = " Pass its .ipw_weights." if hasattr(source, "ipw_weights") else ""
             raise DataError(
                 f"{argument} must be a column name or one value for each of the {len(frame):,} "
-                f"rows; it is a {type(source).__name__} of shape {values.shape}."
-                + " Pass its .ipw_weights."
-                * hasattr(source, "ipw_weights")
+                f"rows; it is a {type(source).__name__} of shape {values.shape}.{hint}"
             )
         return pd.Series(values, name=argument)
     matched = source
@@ -63,10 +62,10 @@ def get_vector(frame: Frame, source: Any, argument: str) -> pd.Series:
                 "index, or .to_numpy() if its values are in the data's row order."
             )
         matched = source.reindex(frame.index)
-    if caveat := _sign_of_mismatch(frame, source, matched):
+    if sign := _sign_of_mismatch(frame, source, matched):
         warn(
             AlignmentWarning,
-            f"{argument} was matched to the data by its index, but {caveat}. If the data were "
+            f"{argument} was matched to the data by its index, but {sign}. If the data were "
             "filtered, sorted or merged and then renumbered, as by reset_index(), rows get the "
             "values of other rows. Make it a column of the data before that step, and pass its "
             "name; or, if the match is right, pass .loc[data.index].to_numpy().",
@@ -75,6 +74,7 @@ def get_vector(frame: Frame, source: Any, argument: str) -> pd.Series:
 
 
 def _sign_of_mismatch(frame: Frame, source: pd.Series, matched: pd.Series) -> str | None:
+    """The evidence, as a clause, that matching by index gave rows the values of other rows."""
     if matched.dtype.kind not in "iuf":
         return None
     given = matched.to_numpy(float, na_value=np.nan)
@@ -84,16 +84,16 @@ def _sign_of_mismatch(frame: Frame, source: pd.Series, matched: pd.Series) -> st
         if (labelled == own).all():
             return None
         # Truncated or rescaled since, the values still rise and fall with those they came from.
-        fits_own, fits_label = (
-            _likeness(given, np.append(origin.values, np.nan)[rows]) for rows in (own, labelled)
-        )
+        original = np.append(origin.values, np.nan)
+        fits_own = _rank_correlation(given, original[own])
+        fits_label = _rank_correlation(given, original[labelled])
         moved = f"{(labelled != own).sum():,} of its labels now belong to other rows"
         return moved if fits_own < fits_label else None
     if _has_column(frame, source.name) and frame.values(source.name).dtype.kind in "iuf":
         column = frame.values(source.name).to_numpy(float, na_value=np.nan)
         if np.array_equal(column, given, equal_nan=True):
             return None
-        if pd.Index(column).isin(source).all() and _likeness(given, column) < 0.999:
+        if pd.Index(column).isin(source).all() and _rank_correlation(given, column) < 0.999:
             return f"its values then differ from those of column {source.name!r}"
     if len(source) > len(frame) and frame.index.equals(pd.RangeIndex(len(frame))):
         return f"it has {len(source):,} values, and the data have rows 0 to {len(frame) - 1:,}"
@@ -128,7 +128,7 @@ def _own_rows(frame: Frame, origin: Origin) -> Ints | None:
     return None if (found < 0).any() else firsts[found]
 
 
-def _likeness(first: Floats, second: Floats) -> float:
-    """The correlation of ranks, with missing values the lowest; 0 if either is constant."""
+def _rank_correlation(first: Floats, second: Floats) -> float:
+    """Missing values rank lowest. It is 0 if either vector is constant."""
     ranks = [pd.Series(values).rank(na_option="top").to_numpy() for values in (first, second)]
     return float(np.corrcoef(*ranks)[0, 1]) if all(np.ptp(rank) for rank in ranks) else 0.0

@@ -49,9 +49,8 @@ def read_level(value: Any) -> Level | None:
 
 
 def _decoded(value: Any) -> Any:
-    if not isinstance(value, bytes):
-        return value
-    return value.decode("utf-8", errors="backslashreplace")
+    """Bytes, in which pandas gives the text of SAS files, as text."""
+    return value.decode("utf-8", errors="backslashreplace") if isinstance(value, bytes) else value
 
 
 def read_column(series: pd.Series, describe: Describe) -> Column:
@@ -89,6 +88,7 @@ def read_column(series: pd.Series, describe: Describe) -> Column:
 
 
 def _by_value(numeral: Level) -> tuple[Decimal, str]:
+    """A sort key that keeps every digit, and breaks ties such as "007" and "7" by spelling."""
     return Decimal(str(numeral).replace("\u2212", "-")), str(numeral)
 
 
@@ -108,7 +108,7 @@ def distinct_cells(series: pd.Series) -> tuple[Ints, list[Any]]:
     try:
         codes, cells = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        cells = [None if _is_stata_missing(cell) else cell for cell in series.tolist()]
+        cells = [None if type(c).__name__ == "StataMissingValue" else c for c in series.tolist()]
         if not all(cell is None or pd.api.types.is_scalar(cell) for cell in cells):
             raise DataError(
                 f"Column {series.name!r} holds lists or other compound values. "
@@ -118,11 +118,8 @@ def distinct_cells(series: pd.Series) -> tuple[Ints, list[Any]]:
     return codes, [_decoded(cell) for cell in cells.tolist()]
 
 
-def _is_stata_missing(cell: Any) -> bool:
-    return type(cell).__name__ == "StataMissingValue"
-
-
 def _read_dates(name: Any, codes: Ints, cells: list[Any], dates: list[bool]) -> Column:
+    """Days for the distinct cells that `dates` marks; the other cells are blank."""
     values = np.full(len(cells) + 1, np.nan)
     try:
         values[np.flatnonzero(dates)] = days([cell for cell, date in zip(cells, dates) if date])
@@ -132,6 +129,7 @@ def _read_dates(name: Any, codes: Ints, cells: list[Any], dates: list[bool]) -> 
 
 
 def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
+    """A factor with the categories in the user's order, including those that no row has."""
     categories = series.cat.categories
     cells = read_numbers(categories).tolist() if is_single(categories) else categories.tolist()
     factor = _factor(series.cat.codes.to_numpy(np.intp), [_decoded(cell) for cell in cells])
@@ -142,6 +140,7 @@ def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
 
 
 def _factor(codes: Ints, cells: list[Any]) -> Factor:
+    """Cells that read as the same level merge, and blank ones become missing."""
     read = _keep_apart(cells, [read_level(cell) for cell in cells])
     levels = tuple(dict.fromkeys(level for level in read if level is not None))
     position = {level: code for code, level in enumerate(levels)}
@@ -188,7 +187,7 @@ def as_series(column: Column) -> pd.Series:
 
 
 def read_patients(name: Any, stored: Stored, describe: Describe) -> tuple[Ints, pd.Index]:
-    """Each row's code, and the labels in ascending order."""
+    """Each row's code, and the labels in ascending order. Integer labels keep every digit."""
     series = without_dictionary(stored.series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
@@ -197,7 +196,13 @@ def read_patients(name: Any, stored: Stored, describe: Describe) -> tuple[Ints, 
     if series.dtype.kind == "f":
         exact = _EXACT_SINGLES if is_single(series) else EXACT_INTEGERS
         patient, ids = pd.factorize(read_numbers(series), sort=True)
-        _check_digits(name, ids, exact)
+        if (np.abs(ids) > exact).any():
+            warn(
+                CodingWarning,
+                f"Column {name!r} holds labels above {exact:,} as floats, which have lost their "
+                "last digits, so several patients may share one. Read it as text or integers, as "
+                f"with dtype={{{name!r}: str}}.",
+            )
     elif series.dtype.kind in "iumM":
         patient, ids = pd.factorize(series, sort=True)
     else:
@@ -211,6 +216,7 @@ def read_patients(name: Any, stored: Stored, describe: Describe) -> tuple[Ints, 
 
 
 def _number_integers(labels: Ints, dtype: Any) -> tuple[Ints, pd.Index]:
+    """Labels that are already sorted, as most are, need no hash table."""
     if not (labels[1:] >= labels[:-1]).all():
         patient, ids = pd.factorize(labels, sort=True)
         return patient, pd.Index(ids, dtype)
@@ -220,6 +226,7 @@ def _number_integers(labels: Ints, dtype: Any) -> tuple[Ints, pd.Index]:
 
 
 def _number_labels(name: Any, series: pd.Series, describe: Describe) -> tuple[Ints, pd.Index]:
+    """Blank labels are missing, and two that differ only by spaces or type are refused."""
     codes, cells = distinct_cells(series)
     tidy = pd.Index([str(cell).strip() for cell in cells], dtype=object)
     is_twin = tidy.duplicated(keep=False) & (tidy != "")
@@ -232,13 +239,3 @@ def _number_labels(name: Any, series: pd.Series, describe: Describe) -> tuple[In
         )
     place, ids = pd.factorize(labels, sort=True)
     return np.append(place, -1)[codes], ids
-
-
-def _check_digits(name: Any, ids: Any, exact: int) -> None:
-    if (np.abs(ids) > exact).any():
-        warn(
-            CodingWarning,
-            f"Column {name!r} holds labels above {exact:,} as floats, which have lost their last "
-            "digits, so several patients may share one. Read it as text or integers, as with "
-            f"dtype={{{name!r}: str}}.",
-        )

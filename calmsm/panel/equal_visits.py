@@ -61,7 +61,8 @@ def read_times(table: Table, name: Any, argument: str, like: Times | None = None
         return Times(name, values, noise, None)
     cell = series.iloc[table.source[np.argmin(np.isnan(values))]]
     kind: Any = "durations" if is_duration(cell) else "numbers"
-    kind = "dates" if table.holds_dates(name) else kind
+    if table.holds_dates(name):
+        kind = "dates"
     if like is not None and kind != like.kind:
         raise DataError(
             f"Column {name!r} holds {kind}, but {like.name!r} holds {like.kind}. Give all times on "
@@ -119,9 +120,11 @@ class EqualVisits:
         return int(self.count.sum())
 
     def spread(self, per_patient: Any) -> Any:
+        """One value for each patient, repeated on that patient's visits."""
         return np.repeat(per_patient, self.count)
 
     def number(self) -> Ints:
+        """Each visit's number within its patient, from 1."""
         return np.arange(1, len(self) + 1) - self.spread(self.first)
 
     def elapsed(self, patient: Ints, times: Floats, noise: Floats) -> Floats:
@@ -155,6 +158,7 @@ class EqualVisits:
 
 
 def _tolerance(noise: Floats, every: float) -> Floats:
+    """The difference, as a fraction of a visit, that counts as rounding error."""
     return np.minimum(_ROUNDING + noise / every, _MOST_ROUNDING)
 
 
@@ -170,7 +174,8 @@ def cut_into_visits(table: Table, start: Any, stop: Any, every: Any) -> EqualVis
     length = read_length(every, end)
     order = np.lexsort((end.values, begin.values, table.patient))
     table = replace(table, source=table.source[order], columns={})
-    begin, end = (replace(t, values=t.values[order], noise=t.noise[order]) for t in (begin, end))
+    begin = replace(begin, values=begin.values[order], noise=begin.noise[order])
+    end = replace(end, values=end.values[order], noise=end.noise[order])
     _check_intervals(table, begin, end, length)
 
     scale = replace(end, is_whole=end.is_whole and begin.is_whole and length.is_integer())
@@ -192,12 +197,12 @@ def cut_into_visits(table: Table, start: Any, stop: Any, every: Any) -> EqualVis
             f"units and the largest times, on {longest}, or use longer visits."
         )
     # An exit on a boundary takes the boundary's own value, so that ties stay ties.
-    return replace(
-        visits, count=count.astype(np.intp), exit=np.where(elapsed == count, np.nan, exit)
-    )
+    exit = np.where(elapsed == count, np.nan, exit)
+    return replace(visits, count=count.astype(np.intp), exit=exit)
 
 
 def _required(table: Table, times: Times) -> Times:
+    """The times themselves, if none is missing or infinite."""
     if (missing := ~np.isfinite(times.values)).any():
         raise DataError(
             f"Column {times.name!r} is missing or infinite on {table.describe(missing)}. Fill in "
@@ -207,6 +212,7 @@ def _required(table: Table, times: Times) -> Times:
 
 
 def _require_single_rows(table: Table, end: Times) -> None:
+    """Without start times, follow-up runs from 0, so it is one row and cannot end on a date."""
     if end.kind == "dates":
         raise CalmsmError(f"Column {end.name!r} holds dates, so start= must name the entry date.")
     if not table.is_first.all():
@@ -217,6 +223,8 @@ def _require_single_rows(table: Table, end: Times) -> None:
 
 
 def _check_intervals(table: Table, begin: Times, end: Times, every: float) -> None:
+    """Each row must have a positive length, and start where the patient's last row stopped."""
+
     def refuse(rows: Bools, problem: str, remedy: str) -> None:
         if rows.any():
             raise DataError(f"{problem} on {table.describe(rows)}. {remedy}")

@@ -42,10 +42,12 @@ class FollowUp:
 
     @property
     def dropped(self) -> Bools:
+        """The patients who were lost to follow-up, for any cause."""
         return self.ending > COMPLETED
 
     @property
     def stopped(self) -> Bools:
+        """The patients whose rows end early without a dropout, as at a death."""
         return self.ending == STOPPED
 
     @cached_property
@@ -54,12 +56,13 @@ class FollowUp:
 
     @cached_property
     def is_real(self) -> Bools:
+        """The grid rows that the data hold, as against virtual rows and the closing visit."""
         return self.grid.visit <= self.last_visit[self.grid.patient]
 
     def _rows_at(self, patient: Ints, visit: Ints) -> Ints:
-        return self.last_row.astype(np.int32)[patient] - np.maximum(
-            self.last_visit[patient] - visit, 0
-        )
+        """The table's row at each visit, or the patient's last if the visit is later."""
+        rows_back = np.maximum(self.last_visit[patient] - visit, 0)
+        return self.last_row.astype(np.int32)[patient] - rows_back
 
     @cached_property
     def row(self) -> Ints:
@@ -96,6 +99,7 @@ class FollowUp:
 
     @property
     def state_row(self) -> Ints:
+        """The table's row that each state reads its covariates from."""
         at_baseline = self._rows_at(np.arange(self.grid.patients), np.zeros(1, np.int32))
         return np.concatenate([at_baseline, self.row])
 
@@ -111,6 +115,7 @@ class FollowUp:
 
     @cached_property
     def at_risk(self) -> Bools:
+        """The states from which a patient could drop out."""
         visit = self.state_visit
         entry = 0 if self.schedule.has_baseline else 1
         return (visit >= entry) & (visit < self.grid.visits) & (self.carry | ~self.is_carried)

@@ -13,6 +13,7 @@ from calmsm.errors import DataError
 from calmsm.messages import listing, suggestion
 
 _FIRST_ROWS = 1_000
+_SMALL_TYPES = (np.iinfo(np.int8), np.iinfo(np.int16), np.iinfo(np.int32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,13 @@ class Stored:
         return self.cells if self.load is None else self.load(self.cells)
 
     def restore(self, rows: Ints | None = None) -> pd.Series:
+        """The column, or these rows of it, in the user's own type."""
         series = self.series if rows is None else take_rows(self.series, rows)
         return series if self.dtype is None else series.astype(self.dtype)
 
 
 def take_rows(series: pd.Series, rows: Ints) -> pd.Series:
+    """By position, numbered from 0, and without the cost of taking the index too."""
     return pd.Series(series.array.take(rows), dtype=series.dtype, name=series.name, copy=False)
 
 
@@ -62,17 +65,15 @@ def _narrow(values: np.ndarray) -> np.ndarray | None:
     for part in (values[:_FIRST_ROWS], values):
         least = float(part.min(initial=0))
         most = float(part.max(initial=0))
-        fitting = [kind for kind in (np.int8, np.int16, np.int32) if _holds(kind, least, most)]
-        if not fitting or np.dtype(fitting[0]).itemsize >= values.itemsize:
+        fitting = [
+            small.dtype for small in _SMALL_TYPES if small.min <= least and most <= small.max
+        ]
+        if not fitting or fitting[0].itemsize >= values.itemsize:
             return None
         narrow = part.astype(fitting[0])
         if values.dtype.kind == "f" and not (narrow == part).all():
             return None
     return narrow
-
-
-def _holds(kind: Any, least: float, most: float) -> bool:
-    return np.iinfo(kind).min <= least and most <= np.iinfo(kind).max
 
 
 def collect(data: Any) -> Any:
@@ -112,6 +113,7 @@ def hold_foreign(series: Any) -> Stored:
 
 
 def _convert(named: tuple[str, Any]) -> pd.Series:
+    """Another library's column as pandas. An Enum keeps its order."""
     import narwhals as nw
 
     name, native = named
@@ -127,7 +129,7 @@ def _convert(named: tuple[str, Any]) -> pd.Series:
 
 
 def _cells(series: Any) -> pd.Series:
-    # As Python objects, long integers and decimals stay exact, and pyarrow is not needed.
+    """As Python objects, long integers and decimals stay exact, and pyarrow is not needed."""
     cells = np.fromiter(series.to_list(), dtype=object, count=len(series))
     return pd.Series(cells, dtype=object, name=series.name, copy=False)
 
@@ -151,6 +153,7 @@ class Frame:
         return self.find(name).restore().set_axis(self.index).rename(name)
 
     def find(self, name: Any, argument: str = "the formula") -> Stored:
+        """The one column or index level of this name. An error blames `argument`."""
         if not pd.api.types.is_hashable(name) or isinstance(name, pd.Series):
             raise DataError(
                 f"{argument} must be the name of a column, not a {type(name).__name__}."
@@ -176,6 +179,7 @@ class Frame:
         return self.tidied.get(name, stored.series)
 
     def with_tidied(self, name: Any, values: Floats) -> "Frame":
+        """The analysis will read `values` for this column; the user still gets the original."""
         return replace(self, tidied={**self.tidied, name: pd.Series(values, name=name)})
 
     def to_pandas(self, rows: Ints | None = None) -> pd.DataFrame:

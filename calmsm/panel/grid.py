@@ -24,6 +24,7 @@ class Tile(NamedTuple):
     patients: Ints | None
 
     def last(self, values: np.ndarray) -> np.ndarray:
+        """The values in the final segment, from which the next tile goes on."""
         return values[..., self.segments[-1]]
 
     def cumulate(self, values: Floats, before: Floats | None) -> Floats:
@@ -36,6 +37,7 @@ class Tile(NamedTuple):
         return self.last(values)
 
     def previous(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """The value on each patient's row before; `before` gives it for the first segment."""
         earlier = [before, *(values[..., at] for at in self.segments[:-1])]
         parts = [each[..., : at.stop - at.start] for each, at in zip(earlier, self.segments)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
@@ -67,9 +69,11 @@ class Grid:
 
     @cached_property
     def visit(self) -> Ints:
+        """Each row's visit, from 1."""
         return np.repeat(np.arange(1, self.visits + 1, dtype=np.int32), self.sizes)
 
     def locate(self, patient: Ints, visit: Ints) -> Ints:
+        """The row of each patient at each visit, which must be within their follow-up."""
         place = np.empty_like(self.order)
         place[self.order] = np.arange(self.patients)
         return self.starts[visit - 1] + place[patient]
@@ -111,11 +115,14 @@ class Grid:
         return self._tiles[rows]
 
     def _strip(self, first: int, last: int, rows: int) -> list[Tile]:
+        """The tiles of the patients in places `first` to `last`. Small visits share a tile."""
         tiles: list[Tile] = []
         for start, size in zip(self.starts + first, np.minimum(self.sizes, last) - first):
             if size <= 0:
                 break
-            start, stop, old = int(start), int(start + size), tiles[-1] if tiles else None
+            start = int(start)
+            stop = start + int(size)
+            old = tiles[-1] if tiles else None
             if old and old.rows.stop == start and stop - old.rows.start <= rows:
                 old.segments.append(slice(start - old.rows.start, stop - old.rows.start))
                 tiles[-1] = old._replace(rows=slice(old.rows.start, stop))

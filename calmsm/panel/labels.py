@@ -31,7 +31,7 @@ _FEW_NUMBERS = 10
 
 
 def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) -> None:
-    """`declared` is whether the user made the column a categorical."""
+    """Refuse text that hides dates, numbers or missing values. `declared` marks a categorical."""
     labels = _words(factor)
     if not labels:
         return
@@ -86,6 +86,7 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
 
 
 def _words(factor: Factor) -> list[str]:
+    """The levels in use that are text and not numerals."""
     return [v for v in factor.used_levels() if isinstance(v, str) and not is_numeral(v)]
 
 

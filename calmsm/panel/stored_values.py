@@ -30,6 +30,7 @@ _SHARE_OF_STEP = 1e-3
 
 
 def read_number(number: float) -> float:
+    """SAS's stand-in for zero as 0, and Stata's codes for missing as NaN."""
     if _NEAR_SAS_ZERO[0] < number < _NEAR_SAS_ZERO[1]:
         return 0.0
     is_huge = _STATA_SINGLE <= number < np.inf
@@ -51,6 +52,7 @@ def read_numbers(series: pd.Series) -> Floats:
 
 
 def is_single(series: pd.Series) -> bool:
+    """Whether the column holds floats in single precision."""
     return series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
 
 
@@ -72,6 +74,7 @@ def is_duration(value: Any) -> bool:
 
 
 def is_moment(value: Any) -> bool:
+    """Whether this is a date, a time or a duration, or text that is an ISO date."""
     if isinstance(value, str):
         return _ISO_DATE.fullmatch(value.strip()) is not None
     return isinstance(value, (datetime.date, np.datetime64, pd.Period, *_DURATIONS))
@@ -79,9 +82,15 @@ def is_moment(value: Any) -> bool:
 
 def days(moments: Any) -> Floats:
     """Dates as days since 1970, and durations as days, as R counts them."""
-    if getattr(moments, "dtype", np.dtype(object)).kind in "mM":
-        return _days_of_array(pd.Series(moments))
-    return np.array([_days_of_cell(cell) for cell in moments], dtype=float)
+    if getattr(moments, "dtype", np.dtype(object)).kind not in "mM":
+        return np.array([_days_of_cell(cell) for cell in moments], dtype=float)
+    series = pd.Series(moments)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        values = series.array.__arrow_array__().to_numpy()
+    else:
+        values = series.to_numpy(getattr(series.dtype, "base", None))
+    origin = np.datetime64(0, "D") if values.dtype.kind == "M" else np.timedelta64(0, "D")
+    return _in_days(values - origin)
 
 
 def date_texts(values: Floats) -> list[str]:
@@ -91,24 +100,15 @@ def date_texts(values: Floats) -> list[str]:
     return [text.replace("T", " ") for text in texts.tolist()]
 
 
-def _days_of_array(series: pd.Series) -> Floats:
-    if isinstance(series.dtype, pd.ArrowDtype):
-        values = series.array.__arrow_array__().to_numpy()
-    else:
-        values = series.to_numpy(getattr(series.dtype, "base", None))
-    origin = np.datetime64(0, "D") if values.dtype.kind == "M" else np.timedelta64(0, "D")
-    return _in_days(values - origin)
-
-
 def _in_days(elapsed: Any) -> Any:
-    # Whole days apart from the rest, so that the unit of storage changes no digit.
+    """Whole days are counted apart from the rest, so that the unit of storage changes no digit."""
     day = np.timedelta64(1, "D")
     with np.errstate(invalid="ignore"):
         return elapsed // day + (elapsed % day) / day
 
 
 def _days_of_cell(cell: Any) -> float:
-    # Microseconds reach 9999-12-31, which databases use for "never". Nanoseconds end in 2262.
+    """By microseconds, which reach the 9999-12-31 of databases. Nanoseconds end in 2262."""
     if is_duration(cell):
         return float(_in_days(np.timedelta64(cell, "us")))
     try:

@@ -56,10 +56,12 @@ class Table:
 
     @cached_property
     def is_first(self) -> Bools:
+        """Marks each patient's first row."""
         return np.append(True, self.patient[1:] != self.patient[:-1])[: len(self)]
 
     @cached_property
     def is_last(self) -> Bools:
+        """Marks each patient's last row."""
         return np.roll(self.is_first, -1)
 
     @property
@@ -72,6 +74,7 @@ class Table:
         return np.diff(np.flatnonzero(self.is_first), append=len(self))
 
     def _to_rows(self, per_patient: Ints) -> Ints:
+        """One value for each patient, repeated on that patient's rows."""
         return np.repeat(per_patient, self._sizes)
 
     @cached_property
@@ -99,11 +102,13 @@ class Table:
     def running_sum(self, values: Floats) -> Floats:
         """In place: the sum through each row, to which no other patient adds even rounding."""
         rows = np.flatnonzero(self.is_first)
-        while len(rows := rows[~self.is_last[rows]] + 1):
+        while len(rows):
+            rows = rows[~self.is_last[rows]] + 1
             values[rows] += values[rows - 1]
         return values
 
     def subset(self, keep: Bools) -> "Table":
+        """The marked rows. Patients keep their codes, even if some have no row left."""
         if keep.all():
             return self
         return replace(
@@ -117,9 +122,8 @@ class Table:
 
     def read(self, series: pd.Series) -> Column:
         """A vector in the frame's order, as a column of this table."""
-        return read_column(
-            series if self.is_whole else take_rows(series, self.source), self.describe
-        )
+        ordered = series if self.is_whole else take_rows(series, self.source)
+        return read_column(ordered, self.describe)
 
     def column(self, name: Any, argument: str | None = None) -> Column:
         """Given the `argument` that takes it as it was read, the column warns of any caveat."""
@@ -229,6 +233,7 @@ def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
 
 
 def _in_order(table: Table) -> Table:
+    """Sorted by patient and then time, with ties in the frame's order."""
     patient = table.patient
     times = table.times
     is_later = (patient[1:] == patient[:-1]) & (times[1:] >= times[:-1])
@@ -254,6 +259,7 @@ def _with_times(table: Table, times: Floats) -> Table:
 
 
 def require_times(table: Table) -> None:
+    """Refuse rows whose time is missing or infinite."""
     if (missing := ~np.isfinite(table.times)).any():
         raise DataError(
             f"Column {table.time!r} is missing or infinite on {table.describe(missing)}. "
@@ -262,6 +268,7 @@ def require_times(table: Table) -> None:
 
 
 def _read_times(table: Table) -> Floats:
+    """The time column as floats: numbers, days, or the ranks of an ordered categorical."""
     column = table.column(table.time, "time")
     if (times := as_numbers(column)) is not None:
         return times
@@ -278,7 +285,9 @@ def _read_times(table: Table) -> Floats:
 
 def warn_if_long(table: Table, arguments: str) -> None:
     """Rows of one patient that pass for separate patients make standard errors too small."""
-    for name in table.names if table.id is None else ():
+    if table.id is not None:
+        return
+    for name in table.names:
         if _ID_NAME.fullmatch(str(name)) and not table.frame.values(name).is_unique:
             warn(
                 ClusteringWarning,

@@ -16,7 +16,7 @@ from calmsm.messages import warn
 Level = bool | float | str
 _TRUTH = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
 _NUMERAL = re.compile(r"[+\u2212-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
-# Spaces, punctuation and signs come before digits, and digits before letters.
+# In text, spaces, punctuation and signs come before digits, and digits before letters.
 _MARKS = (
     "\t\n\v\f\r _-\u2010\u2012\u2013\u2014,;:!¡?¿.·'\u2018\u2019\u201a\u2039\u203a\"“”„«»"
     "()[]{}§¶@*/\\&#%‰†‡•\u2032`\u00b4^¯¨°©®←→↑↓+±÷\u00d7<=>¬|¦~\u2212\u2044√∞≈≤≥¤¢$£¥€"
@@ -83,15 +83,16 @@ class Factor:
 
     def with_levels(self, levels: Sequence[Level]) -> "Factor":
         """Recoded to `levels`; rows at any other level become missing."""
-        position = {_key(level): code for code, level in enumerate(levels)}
-        recode = np.array([*(position.get(_key(level), -1) for level in self.levels), -1])
+        position = {as_level(level): code for code, level in enumerate(levels)}
+        recode = np.array([*(position.get(as_level(level), -1) for level in self.levels), -1])
         return replace(self, codes=recode[self.codes], levels=tuple(levels))
 
     def without_lookalikes(self) -> "Factor":
         """With one level for all the numbers that print alike."""
-        return self.with_levels(list({_key(level): level for level in self.levels}.values()))
+        return self.with_levels(list({as_level(level): level for level in self.levels}.values()))
 
     def used_levels(self) -> tuple[Level, ...]:
+        """The levels that some row has, in their order."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
         return tuple(level for level, count in zip(self.levels, counts) if count)
 
@@ -132,6 +133,7 @@ Column = Floats | Factor
 
 
 def _labels(column: Column) -> Factor | None:
+    """The spellings behind numbers that may be codes; None for any other column."""
     return column.labels if isinstance(column, Numerals) else None
 
 
@@ -145,16 +147,19 @@ def sorted_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
 
 
 def level_text(level: Level) -> str:
+    """A level as labels print it: 2.0 is "2", and a long whole number keeps its digits."""
     if not isinstance(level, float):
         return str(level)
     return f"{level:.0f}" if 1e15 <= abs(level) <= 2**53 else f"{level + 0:.15g}"
 
 
 def logical(true: Any, missing: Any = False) -> Factor:
+    """A factor with the levels False and True, from two masks of rows."""
     return Factor(np.where(missing, -1, np.asarray(true, dtype=np.intp)), (False, True))
 
 
 def as_factor(column: Column) -> Factor:
+    """Numbers become levels in ascending order, and those that print alike share one."""
     if isinstance(column, Factor):
         return column
     if (labels := _labels(column)) is not None:
@@ -166,13 +171,9 @@ def as_factor(column: Column) -> Factor:
     return Factor(codes, tuple(levels.tolist()))
 
 
-def as_level(number: float) -> float:
-    """A number as R's factors know it, to 15 digits: 0.1 + 0.2 is the level 0.3."""
-    return number if number.is_integer() else float(f"{number:.15g}")
-
-
-def _key(level: Level) -> Level:
-    return as_level(level) if isinstance(level, float) else level
+def as_level(value: Any) -> Any:
+    """A float as R's factors know it, to 15 digits: 0.1 + 0.2 is 0.3. All else stays as it is."""
+    return float(f"{value:.15g}") if isinstance(value, float) and not value.is_integer() else value
 
 
 def _merge_alike(ascending: Floats) -> Floats:
@@ -203,6 +204,7 @@ def comparable(column: Column) -> Floats:
 
 
 def is_missing(column: Column) -> Bools:
+    """By row. A row of a matrix is missing if any of its cells is."""
     if isinstance(column, Factor):
         return column.codes < 0
     return np.isnan(column) if column.ndim == 1 else np.asarray(np.isnan(column).any(axis=1))
@@ -228,6 +230,7 @@ def shift(column: Column, steps: int, is_known: Bools) -> Column:
 
 
 def constant(value: Level, length: int) -> Column:
+    """A column that repeats one value, of the kind that such cells would be read as."""
     if isinstance(value, bool):
         return logical(np.full(length, value))
     if isinstance(value, str):
@@ -256,7 +259,7 @@ def select(condition: Bools, yes: Column, no: Column) -> Column:
 
 
 def collation_key(text: str) -> tuple[object, ...]:
-    """Letters decide first, then accents, then case, with the small letter first."""
+    """Unicode's default order, as in R: by letters, then accents, then case, small first."""
     letters: list[tuple[int, float]] = []
     accents: list[int] = []
     cases: list[tuple[bool, bool]] = []
@@ -267,13 +270,14 @@ def collation_key(text: str) -> tuple[object, ...]:
                 known = character in _ACCENTS
                 accents.append(_ACCENTS.index(character) + 1 if known else ord(character))
             elif character in _RANK or unicodedata.category(character) not in ("Cc", "Cf"):
-                letters.append(_weight(character))
+                letters.append(_primary_weight(character))
                 accents.append(0)
                 cases.append((written.isupper(), plain != written))
     return letters, accents, cases, text
 
 
-def _weight(character: str) -> tuple[int, float]:
+def _primary_weight(character: str) -> tuple[int, float]:
+    """Marks sort first, then other symbols, then digits, then letters."""
     if character in _RANK:
         return 0, _RANK[character]
     if character.isdecimal():

@@ -39,6 +39,7 @@ def is_constant_within(values: Floats, group: Ints) -> bool:
 
 
 def _differ(values: Floats, group: Ints, everything: Floats) -> bool:
+    """Whether a group's values are further apart than rounding, at the size of `everything`."""
     size = max(np.fmax.reduce(everything, initial=0), -np.fmin.reduce(everything, initial=0))
     with np.errstate(invalid="ignore"):
         gaps = np.abs(values - group_values(values, group)[group])
@@ -55,7 +56,10 @@ class Clock(NamedTuple):
 
 def read_clock(table: Table, column: Column, visit: Ints) -> Clock | None:
     """Age or follow-up time, even if rounded or a few days off schedule. `visit` is from 0."""
-    if isinstance(column, Factor) or np.isnan(first := column[table.first_row]).any():
+    if isinstance(column, Factor):
+        return None
+    first = column[table.first_row]
+    if np.isnan(first).any():
         return None
     start = group_values(first, table.patient)
     since = column - first
@@ -81,19 +85,18 @@ def follows_treatment(table: Table, column: Column, treatment: Column) -> bool:
     position = np.arange(len(table)) - table.first_row
     some = dose[:: len(dose) // 100_000 + 1]
     is_dose = len(pd.unique(some[~np.isnan(some)])) ** 2 > len(some)
-    if is_made_from_treatment(Rows(values, dose, table.patient, position, is_dose)):
+    if _is_made_from_treatment(_Histories(values, dose, table.patient, position, is_dose)):
         return True
     if is_dose:
         return _is_dose_summary(table, values, dose)
-    return all(
-        is_constant_within(
-            values[rows], _histories(pd.factorize(dose[rows])[0] + 1, position[rows])
-        )
-        for rows in (slice(_FIRST_ROWS), slice(None))
-    )
+    for rows in (slice(_FIRST_ROWS), slice(None)):
+        history = _history_codes(pd.factorize(dose[rows])[0] + 1, position[rows])
+        if not is_constant_within(values[rows], history):
+            return False
+    return True
 
 
-def _histories(levels: Ints, position: Ints) -> Ints:
+def _history_codes(levels: Ints, position: Ints) -> Ints:
     """A code that two rows share if treatment was the same from the first row up to them."""
     history = np.zeros(len(levels), dtype=np.intp)
     used = 1
@@ -108,23 +111,20 @@ def _histories(levels: Ints, position: Ints) -> Ints:
 
 
 def _is_dose_summary(table: Table, values: Floats, dose: Floats) -> bool:
-    # No two patients share a history of continuous doses, so try the usual summaries.
+    """No two patients share a history of continuous doses, so the usual summaries are tried."""
     by_patient = pd.Series(dose).groupby(table.patient)
     total = by_patient.cumsum().to_numpy()
     lags = [by_patient.shift(lag).to_numpy() for lag in range(_LAGS_TRIED + 1)]
     summaries = np.column_stack([values, total, dose[table.first_row], *lags])
     for width in range(4, summaries.shape[1] + 1):
         known = summaries[np.isfinite(summaries[:, :width]).all(axis=1), :width]
-        if len(known) > 2 * width:
-            known = known - known.mean(axis=0)
-            fitted = known[:, 1:] @ np.linalg.lstsq(known[:, 1:], known[:, 0], rcond=None)[0]
-            if np.std(known[:, 0] - fitted) <= 1e-3 * np.std(known[:, 0]):
-                return True
+        if len(known) > 2 * width and _regresses_exactly(known):
+            return True
     return False
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class _Histories:
     """`position` counts a patient's rows from 0. `is_dose` is whether treatment is continuous."""
 
     values: Floats
@@ -133,23 +133,29 @@ class Rows:
     position: Ints
     is_dose: bool
 
-    def head(self, rows: int) -> "Rows":
+    def head(self, rows: int) -> "_Histories":
         parts = (self.values, self.treatment, self.patient, self.position)
         values, treatment, patient, position = (part[:rows] for part in parts)
-        return Rows(values, treatment, patient, position, self.is_dose)
+        return _Histories(values, treatment, patient, position, self.is_dose)
 
     def lag(self, values: Floats, steps: int) -> Floats:
         return np.where(self.position >= steps, np.roll(values, steps), np.nan)
 
 
 # A guess gives what is to be explained, and the columns that should explain it.
-Guess = Callable[[Rows], tuple[Floats, list[Floats]]]
+Guess = Callable[[_Histories], tuple[Floats, list[Floats]]]
 
 
-def is_made_from_treatment(rows: Rows) -> bool:
+def _is_made_from_treatment(rows: _Histories) -> bool:
+    """Whether some guess, such as a lag or a running sum, explains the column.
+
+    The column may reach back before the patient's first row, so each guess is tried only on the
+    rows whose history the data hold.
+    """
     starts = np.append(np.flatnonzero(rows.position == 0), len(rows.position))
     enough = min(_MANY_PATIENTS, max(int(np.searchsorted(starts, _MANY_ROWS)), _FEW_PATIENTS))
-    few, many = (rows.head(starts[: n + 1][-1]) for n in (_FEW_PATIENTS, enough))
+    few = rows.head(starts[: _FEW_PATIENTS + 1][-1])
+    many = rows.head(starts[: enough + 1][-1])
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
     return any(
@@ -160,6 +166,7 @@ def is_made_from_treatment(rows: Rows) -> bool:
 
 
 def _guesses(depth: int, is_dose: bool) -> Iterator[Guess]:
+    """The usual ways to derive a column from treatment, looking up to `depth` rows back."""
     for steps in range(depth + 1):
         yield partial(_lags, lags=[steps])
     for steps in range(1, min(depth, _LONGEST_WINDOW) + 1):
@@ -170,15 +177,17 @@ def _guesses(depth: int, is_dose: bool) -> Iterator[Guess]:
     yield _running_mean
 
 
-def _lags(rows: Rows, lags: list[int]) -> tuple[Floats, list[Floats]]:
+def _lags(rows: _Histories, lags: list[int]) -> tuple[Floats, list[Floats]]:
+    """The column follows from the treatment at these lags."""
     return rows.values, [rows.lag(rows.treatment, steps) for steps in lags]
 
 
-def _running_sum(rows: Rows, lags: list[int]) -> tuple[Floats, list[Floats]]:
+def _running_sum(rows: _Histories, lags: list[int]) -> tuple[Floats, list[Floats]]:
+    """The column's change follows from the treatment at these lags."""
     return rows.values - rows.lag(rows.values, 1), _lags(rows, lags)[1]
 
 
-def _update(rows: Rows) -> tuple[Floats, list[Floats]]:
+def _update(rows: _Histories) -> tuple[Floats, list[Floats]]:
     """Such as "ever treated", or the length of the current course."""
     before = rows.lag(rows.values, 1)
     # A column that follows from its own past alone, as a baseline covariate does, is none.
@@ -187,7 +196,8 @@ def _update(rows: Rows) -> tuple[Floats, list[Floats]]:
     return rows.values, [before, *_lags(rows, [0, 1])[1]]
 
 
-def _running_mean(rows: Rows) -> tuple[Floats, list[Floats]]:
+def _running_mean(rows: _Histories) -> tuple[Floats, list[Floats]]:
+    """The column follows from the mean treatment so far, with or without the first or this row."""
     total = pd.Series(rows.treatment).groupby(rows.patient).cumsum().to_numpy()
     mean = total / (rows.position + 1)
     first = rows.treatment[np.arange(len(total)) - rows.position]
@@ -195,7 +205,8 @@ def _running_mean(rows: Rows) -> tuple[Floats, list[Floats]]:
     return rows.values, [mean, rows.lag(mean, 1), later]
 
 
-def _holds(rows: Rows, guess: Guess, convincingly: bool) -> bool:
+def _holds(rows: _Histories, guess: Guess, convincingly: bool) -> bool:
+    """Whether no row contradicts the guess; `convincingly`, whether enough rows support it too."""
     with np.errstate(invalid="ignore"):
         values, columns = guess(rows)
     test = _is_linear if rows.is_dose else _is_function
@@ -207,6 +218,7 @@ def _known(values: Floats, columns: list[Floats]) -> Bools:
 
 
 def _is_function(values: Floats, columns: list[Floats], patient: Ints, convincingly: bool) -> bool:
+    """Whether rows that agree in `columns` agree in `values`: the test for discrete treatments."""
     known = _known(values, columns)
     values = values[known]
     patient = patient[known]
@@ -232,10 +244,15 @@ def _is_function(values: Floats, columns: list[Floats], patient: Ints, convincin
 
 
 def _is_linear(values: Floats, columns: list[Floats], patient: Ints, convincingly: bool) -> bool:
+    """Whether `values` are linear in `columns`: the test for continuous doses."""
     known = _known(values, columns)
     if known.sum() <= 2 * len(columns) + _LEAST_PATIENTS or np.ptp(values[known]) == 0:
         return not convincingly
-    both = np.column_stack([column[known] for column in (values, *columns)])
-    both -= both.mean(axis=0)
-    fitted = both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0], rcond=None)[0]
-    return bool(np.std(both[:, 0] - fitted) <= 1e-3 * np.std(both[:, 0]))
+    return _regresses_exactly(np.column_stack([column[known] for column in (values, *columns)]))
+
+
+def _regresses_exactly(matrix: Floats) -> bool:
+    """Whether the first column is linear in the others, but for rounding. Centres in place."""
+    matrix -= matrix.mean(axis=0)
+    fitted = matrix[:, 1:] @ np.linalg.lstsq(matrix[:, 1:], matrix[:, 0], rcond=None)[0]
+    return bool(np.std(matrix[:, 0] - fitted) <= 1e-3 * np.std(matrix[:, 0]))

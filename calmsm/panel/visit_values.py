@@ -30,9 +30,8 @@ def event_values(visits: EqualVisits, name: Any) -> Any:
         _refuse_earlier(table, name, column.codes > 0)
         codes = np.zeros(len(visits), dtype=np.intp)
         codes[last] = column.codes[table.is_last]
-        return pd.Categorical.from_codes(
-            codes, list(map(level_text, column.levels)), column.ordered
-        )
+        labels = [level_text(level) for level in column.levels]
+        return pd.Categorical.from_codes(codes, labels, column.ordered)
     if (odd := (values < 0) | np.isinf(values) | (values > np.floor(values))).any():
         raise DataError(
             f"Column {name!r} (events) must be 0 for no event and 1, 2, ... for its kinds, but is "
@@ -52,6 +51,7 @@ def event_values(visits: EqualVisits, name: Any) -> Any:
 
 
 def _refuse_earlier(table: Table, name: Any, flagged: Bools) -> None:
+    """An event ends follow-up, so only a patient's last row may be flagged."""
     if (early := flagged & ~table.is_last).any():
         raise DataError(
             f"Column {name!r} (events) flags an event before the patient's last row, on "
@@ -66,7 +66,8 @@ def onset_values(visits: EqualVisits, name: Any) -> Ints:
     onset = read_times(table, name, "onsets", like=visits.scale)
     elapsed = visits.elapsed(table.patient, onset.values, onset.noise)
     starts = np.flatnonzero(table.is_first)
-    earliest, latest = (reduce.reduceat(elapsed, starts) for reduce in (np.fmin, np.fmax))
+    earliest = np.fmin.reduceat(elapsed, starts)
+    latest = np.fmax.reduceat(elapsed, starts)
     if (differs := (np.ceil(earliest) < np.ceil(latest))[table.patient]).any():
         raise DataError(
             f"Column {name!r} (onsets) changes within a patient, on {table.describe(differs)}. "
@@ -78,7 +79,12 @@ def onset_values(visits: EqualVisits, name: Any) -> Ints:
 def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, Any]:
     """Each column's last value that is not missing, at or before each visit's start."""
     id = visits.table.id
-    table = sort_rows(_keyed(frame, id, time), id)
+    try:
+        frame.find(id, "id")
+        frame.find(time, "measured_at")
+    except DataError as error:
+        raise DataError(f"In measurements: {error}") from None
+    table = sort_rows(frame, id)
     moments = read_times(table, time, "measured_at", like=visits.scale)
     if (missing := ~np.isfinite(moments.values)).any():
         raise DataError(
@@ -105,22 +111,14 @@ def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, A
     return columns
 
 
-def _keyed(frame: Frame, id: Any, time: Any) -> Frame:
-    for name, argument in ((id, "id"), (time, "measured_at")):
-        try:
-            frame.find(name, argument)
-        except DataError as error:
-            raise DataError(f"In measurements: {error}") from None
-    return frame
-
-
 def _refuse_ties(table: Table, cells: pd.Series, is_tied: Bools, found: Ints) -> None:
     """Of two values at one time, the order of the rows would choose the one that a visit takes."""
     later = np.flatnonzero(is_tied) + 1
     differ = later[cells.iloc[later].to_numpy() != cells.iloc[later - 1].to_numpy()]
     if len(differ):
         moment = np.append(0, np.cumsum(~is_tied))
-        if len(used := differ[np.isin(moment[differ], moment[found[found >= 0]])]):
+        used = differ[np.isin(moment[differ], moment[found[found >= 0]])]
+        if len(used):
             raise DataError(
                 f"Column {cells.name!r} of measurements has two values at one time, on "
                 f"{table.describe(used)}. Keep one, or their mean, for each patient and time."

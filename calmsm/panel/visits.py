@@ -16,7 +16,6 @@ from calmsm.panel.table import Table
 from calmsm.panel.values import Column, comparable
 from calmsm.panel.variation import is_constant_within
 
-GAPS = ("raise", "censor", "renumber")
 _USUAL_VISITS = 100
 _FIRST_ROWS = 10_000
 _LEAST_ROWS = 5
@@ -85,6 +84,7 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
 
 
 def visit_labels(table: Table, visit: Ints) -> pd.Index:
+    """The user's time for each visit from 0. A visit with no rows takes that of visit 1."""
     example = np.full(visit.max() + 1, -1)
     # The first rows nearly always show every visit.
     for part in (visit[:_FIRST_ROWS], visit):
@@ -96,6 +96,7 @@ def visit_labels(table: Table, visit: Ints) -> pd.Index:
 
 
 def _baseline_rank(table: Table, times: Any, baseline: Any) -> int:
+    """The place of the baseline among the distinct, ascending `times`."""
     found = np.flatnonzero(np.isclose(times, table.time_value(baseline), rtol=1e-12, atol=0))
     if not len(found):
         rows = np.unique(table.times, return_index=True)[1]
@@ -107,6 +108,7 @@ def _baseline_rank(table: Table, times: Any, baseline: Any) -> int:
 
 
 def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
+    """Tells skipped visits from late entry, and names rare times, which may be slips."""
     kinds = {
         "a skipped visit before": after_gap & ~is_entry,
         "late entry (the first visit is missing) before": after_gap & is_entry,
@@ -157,6 +159,7 @@ def find_padding(
 
 
 def _is_blank(table: Table, name: Any) -> Bools:
+    """Plain integers and booleans cannot be blank, so they are not read."""
     dtype = table.frame.values(name).dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biu":
         return np.zeros(len(table), dtype=bool)
@@ -180,21 +183,23 @@ def _codes(table: Table, name: Any) -> Floats:
 
 
 def warn_if_cut(table: Table, name: str, treatment: Column) -> None:
-    """A model of such rows has the chance of a new row, not the chance of treatment."""
+    """Where a change of treatment makes a row, a model of the rows is not one of treatment."""
     values = comparable(treatment)
     is_known = ~table.is_first & ~np.isnan(values + np.roll(values, 1))
     changes = is_known & (values != np.roll(values, 1))
-    if changes.sum() < _LEAST_ROWS or not (sign := _sign(table, changes, is_known & ~changes)):
+    if changes.sum() < _LEAST_ROWS:
         return
-    warn(
-        VisitWarning,
-        f"The rows seem to be cut where {name!r} changes: {sign}. gaps='renumber' counts them as "
-        f"visits, though {table.describe(changes)} exist only because of the treatment, which "
-        "biases the weights. Make equal visits first with calmsm.split_followup().",
-    )
+    if sign := _sign_of_cuts(table, changes, is_known & ~changes):
+        warn(
+            VisitWarning,
+            f"The rows seem to be cut where {name!r} changes: {sign}. gaps='renumber' counts them "
+            f"as visits, though {table.describe(changes)} exist only because of the treatment, "
+            "which biases the weights. Make equal visits first with calmsm.split_followup().",
+        )
 
 
-def _sign(table: Table, changes: Bools, stays: Bools) -> str | None:
+def _sign_of_cuts(table: Table, changes: Bools, stays: Bools) -> str | None:
+    """The evidence, as a clause, that the rows on which treatment changes are not visits."""
     counts = np.bincount(table.patient)
     # In a crossover study treatment changes at each visit too, but all have the same visits.
     if stays.sum() <= 0.05 * changes.sum() and np.ptp(counts[counts > 0]):
@@ -213,6 +218,7 @@ def _sign(table: Table, changes: Bools, stays: Bools) -> str | None:
 
 
 def _off_schedule(table: Table) -> Bools:
+    """The rows at a time that few of the patients still followed have."""
     codes, _ = pd.factorize(table.times)
     exits = np.sort(table.times[table.is_last])
     followed = len(exits) - np.searchsorted(exits, table.times)
@@ -220,6 +226,7 @@ def _off_schedule(table: Table) -> Bools:
 
 
 def _is_carried_over(values: Floats, changes: Bools, stays: Bools) -> bool:
+    """Whether a measurement repeats its last value just where treatment changes."""
     with np.errstate(invalid="ignore"):
         step = np.diff(values, prepend=np.nan)
     # A measurement moves both ways, unlike a count of untreated days.
@@ -228,6 +235,7 @@ def _is_carried_over(values: Floats, changes: Bools, stays: Bools) -> bool:
 
 
 def _tells_apart(marked: Bools, changes: Bools, stays: Bools) -> bool:
+    """Whether most rows with a change of treatment are marked, and few of the others."""
     if stays.sum() < _LEAST_ROWS:
         return False
     return bool(marked[changes].mean() >= 0.7 and marked[stays].mean() <= 0.2)
