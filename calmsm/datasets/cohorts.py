@@ -97,8 +97,8 @@ def simulate_paper(
         second = 0.2 * (x[2] + x[3])
         before = x.sum(axis=0)
         if visit > 0:
-            stays = happens(random, 1 + level + first + second)
-            present.append(present[-1] & (stays | (not dropout)))
+            uncensored = happens(random, 1 + level + first + second)
+            present.append(present[-1] & (uncensored | (not dropout)))
         a0 = happens(random, level + first - second)
         a1 = a0 & happens(random, level + first - second)
         level = a0.astype(np.int64) + a1
@@ -107,14 +107,11 @@ def simulate_paper(
         x[:2] *= 1 - 0.3 * level
         x[2:] += 0.5 * total
         y = 200 + 5 * (level + before + x.sum(axis=0)) + 20 * random.standard_normal(n)
-        shown = {f"x{k}": v for k, v in enumerate(_distorted(x) if transformed else x, 1)}
+        shown = {"x1": x[0], "x2": x[1], "x3": x[2], "x4": x[3]}
+        if transformed:
+            shown.update(x1=x[0] ** 3 / 9, x2=x[0] * x[1], x3=np.log(abs(x[2])) + 4, x4=expit(x[3]))
         rows.append({"visit": visit, "a": level, "a0": a0, "a1": a1, **shown, "y": y})
     return stack_visits(rows, present, {"cum(a0 - a1)": 10.0, "cum(a1)": 20.0})
-
-
-def _distorted(x: Floats) -> Floats:
-    """The four covariates as an analyst with a misspecified model sees them."""
-    return np.array([x[0] ** 3 / 9, x[0] * x[1], np.log(abs(x[2])) + 4, expit(x[3])])
 
 
 def simulate_hers(n: int = 610, *, seed: Any = None) -> pd.DataFrame:
@@ -160,8 +157,8 @@ def simulate_hers(n: int = 610, *, seed: Any = None) -> pd.DataFrame:
     missed = np.zeros(n, dtype=bool)
     for visit in range(_FIRST, _LAST + 1):
         need = 0.06 * (19 - np.sqrt(known)) + 0.6 * (log_rna - 3.5) + 0.1 * symptoms
-        stays = happens(random, 2.7 - 0.5 * need + 0.2 * therapy) | (visit <= _BASELINE)
-        present.append(present[-1] & stays)
+        uncensored = happens(random, 2.7 - 0.5 * need + 0.2 * therapy) | (visit <= _BASELINE)
+        present.append(present[-1] & uncensored)
         access = 0.15 * site - 0.2 * (race == 0) + 0.1 * (visit - _BASELINE) + need
         treated = happens(random, -0.9 + access + 1.8 * (therapy > 0))
         therapy = treated * (1 + happens(random, -1.1 + access + 1.7 * (therapy == 2)))

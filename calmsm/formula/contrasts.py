@@ -161,11 +161,10 @@ def coding(
             return np.array([[0.0, 1.0]]), [""]
         contrast = ContrastCoding("treatment")
     if contrast.kind == "treatment" or len(levels) < 2:
-        if contrast.reference not in (None, *levels):
-            raise Misuse(
-                f"The reference {contrast.reference!r} is not one of the levels {listing(levels)}."
-            )
-        base = 0 if contrast.reference is None else levels.index(contrast.reference)
+        reference = contrast.reference
+        if reference not in (None, *levels):
+            raise Misuse(f"The reference {reference!r} is not one of the levels {listing(levels)}.")
+        base = 0 if reference is None else levels.index(reference)
         matrix = np.delete(np.eye(len(levels)), base, axis=0)
         suffixes = [f"[T.{name}]" for name in names[:base] + names[base + 1 :]]
     else:

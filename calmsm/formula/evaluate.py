@@ -104,7 +104,7 @@ class Evaluator:
                 value = self._apply(node, as_list)
                 is_vector = isinstance(value, tuple) and node.kind != "name" and not as_list
                 if is_vector and self._is_per_row(node, value):
-                    return self._line_up(node, value)
+                    return line_up(value, node.text, self.table, self.memory[node.key])
                 return value
         except CalmsmError:
             raise
@@ -141,9 +141,6 @@ class Evaluator:
         state = self.memory.setdefault(node.key, {})
         return bool(state.setdefault("is_per_row", is_per_row(value, self.table)))
 
-    def _line_up(self, node: Node, value: Any) -> Column:
-        return line_up(value, node.text, self.table, self.memory[node.key])
-
     def _name(self, node: Node, as_list: bool, as_levels: bool = False) -> Any:
         """A column of the data, else a constant or the caller's variable, as in the fit."""
         name = node.value
@@ -158,7 +155,7 @@ class Evaluator:
             if name in _CONSTANTS and name not in self.scope:
                 return _CONSTANTS[name]
             if name in self.scope and not as_list and self._is_per_row(node, self.scope[name]):
-                return self._line_up(node, self.scope[name])
+                return line_up(self.scope[name], node.text, self.table, state)
             if name in self.scope:
                 if "constant" not in state:
                     state["constant"] = read_constant(self.scope[name])

@@ -110,9 +110,7 @@ def keep_or_make_factor(state: CallMemory, x: Any) -> Factor:
 
 @builtin("droplevels")
 def _droplevels(state: CallMemory, x: Any) -> Any:
-    if not isinstance(x, Factor) or x.is_text or (x.is_logical and not isinstance(x, Declared)):
-        return x
-    return x.with_levels(_remembered(state, x.used_levels()))
+    return x.with_levels(_remembered(state, x.used_levels())) if is_coded(x) else x
 
 
 @builtin("ordered", "as.ordered")

@@ -194,14 +194,10 @@ def _log10(x: Floats) -> Floats:
     return np.where(10.0 ** np.round(found) == x, np.round(found), found)
 
 
+_SAME_IN_NUMPY = ("abs", "sign", "sqrt", "exp", "expm1", "exp2", "log2", "log1p", "floor", "trunc")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _MATHS: dict[str, Callable[[Floats], Floats]] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            *("abs", "sign", "sqrt", "exp", "expm1", "exp2", "log2", "log1p"),
-            *("floor", "trunc", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
-        )
-    },
+    **{name: getattr(np, name) for name in (*_SAME_IN_NUMPY, *_TRIGONOMETRIC)},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     "log10": _log10,
     "ceiling": np.ceil,

@@ -53,7 +53,8 @@ def _as_level_of(column: Column, fill: Any) -> Any:
     if is_column(fill) or fill in column.levels:
         return fill
     wanted = as_numbers(as_column(fill))
-    if wanted is not None and (code := column.codes_of(wanted)[0]) >= 0:
+    code = -1 if wanted is None else column.codes_of(wanted)[0]
+    if code >= 0:
         return column.levels[code]
     labels = [level.casefold() for level in column.levels if isinstance(level, str)]
     if labels and (not isinstance(fill, str) or fill.strip().casefold() in labels):

@@ -332,15 +332,11 @@ def _register_cubic(name: str) -> None:
         upper_bound: Any = None,
         constraints: Any = None,
     ) -> Floats:
-        options = {
-            "df": None if df is None else whole(df, "df", 1, limits.SPLINE_COLUMNS),
-            "knots": knots,
-            "lower_bound": lower_bound,
-            "upper_bound": upper_bound,
-            "constraints": constraints,
-        }
+        df = None if df is None else whole(df, "df", 1, limits.SPLINE_COLUMNS)
+        bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
+        options = {"df": df, "knots": knots, "constraints": constraints, **bounds}
         values = numbers(vector(x))
-        width = options["df"] or len(as_tuple(knots))
+        width = df or len(as_tuple(knots))
         whole(width, "The number of knots", 1, limits.SPLINE_COLUMNS)
         limits.check_smooth("The spline", width, len(values))
         return _from_patsy(state, name.upper(), [values], options)

@@ -6,9 +6,8 @@ from typing import Any
 
 from calmsm import limits
 from calmsm.errors import FormulaError, FormulaWarning
-from calmsm.formula.parser import parse
 from calmsm.formula.scope import Scope, capture
-from calmsm.formula.syntax import Node
+from calmsm.formula.syntax import Node, parse
 from calmsm.messages import warn
 
 SPECIALS = ("offset", "strata", "cluster")
@@ -128,7 +127,7 @@ class _Expansion:
         return Predictor(tree.text, self.intercept, tuple(terms), variables, tuple(specials))
 
     def expand(self, node: Node, adding: bool) -> _Terms:
-        """The terms of an expression. `adding` is False under a minus, where 1 means no intercept."""
+        """The terms of an expression. Under a minus `adding` is False, and 1 is no intercept."""
         # Long sums lean to the left, so that side is a loop and not a recursion.
         spine = []
         while node.is_operator(*_ALGEBRA) and len(node.args) == 2:

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from calmsm.errors import DataError, FormulaError
-from calmsm.formula.parser import parse
 from calmsm.formula.scope import agree, capture
+from calmsm.formula.syntax import parse
 from calmsm.panel.frame import Frame, column_names, get_series
 from calmsm.panel.table import sort_rows
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from calmsm.errors import CalmsmError
-from calmsm.formula.parser import parse
+from calmsm.formula.syntax import parse
 from calmsm.messages import check_count, check_flag, choose, is_number, listing, suggestion
 from calmsm.models.gee import CORRELATIONS
 

@@ -27,6 +27,7 @@ from calmsm.panel.values import (
     Factor,
     Level,
     Numerals,
+    as_level,
     is_numeral,
     level_text,
     logical,
@@ -129,11 +130,12 @@ def _read_dates(name: Any, codes: Ints, cells: list[Any], dates: list[bool]) -> 
 
 
 def _read_categorical(series: pd.Series, describe: Describe) -> Factor:
-    """A factor with the categories in the user's order, including those that no row has."""
+    """Categories keep their order, even unused ones. Numbers that print alike merge."""
     categories = series.cat.categories
     cells = read_numbers(categories).tolist() if is_single(categories) else categories.tolist()
     factor = _factor(series.cat.codes.to_numpy(np.intp), [_decoded(cell) for cell in cells])
-    factor = replace(factor, ordered=bool(series.cat.ordered)).without_lookalikes()
+    distinct = {as_level(level): level for level in factor.levels}
+    factor = replace(factor, ordered=bool(series.cat.ordered)).with_levels(list(distinct.values()))
     check_labels(series.name, factor, describe, declared=True)
     has_numbers = any(isinstance(cell, numbers.Real) for cell in cells)
     return replace(factor, caveat=factor_caveat(series.name, factor, has_numbers))

@@ -122,9 +122,8 @@ def merge_near_times(times: Floats, is_first: Bools) -> Floats | None:
     """The times, sorted within patient, with one value for each visit; None if they have it."""
     distinct = np.unique(pd.unique(times))
     distinct = distinct[np.isfinite(distinct)]
-    gaps = np.diff(distinct)
     size = np.abs(distinct).max(initial=0)
-    if not (gaps <= SINGLE_NOISE * size).any() or (distinct % 1 == 0).all():
+    if not (np.diff(distinct) <= SINGLE_NOISE * size).any() or (distinct % 1 == 0).all():
         return None
     steps = np.diff(times)[~is_first[1:]]
     most = _SHARE_OF_STEP * steps[steps > 8 * np.spacing(size)].min(initial=np.inf)

@@ -56,12 +56,10 @@ class Table:
 
     @cached_property
     def is_first(self) -> Bools:
-        """Marks each patient's first row."""
         return np.append(True, self.patient[1:] != self.patient[:-1])[: len(self)]
 
     @cached_property
     def is_last(self) -> Bools:
-        """Marks each patient's last row."""
         return np.roll(self.is_first, -1)
 
     @property
@@ -146,7 +144,8 @@ class Table:
 
     def holds_dates(self, name: Any) -> bool:
         """Dates are read as days; this tells whether a column's numbers are such days."""
-        if name not in self.names or isinstance(column := self.column(name), Factor):
+        column = self.column(name) if name in self.names else None
+        if column is None or isinstance(column, Factor):
             return False
         row = self.source[[np.argmin(np.isnan(column))]]
         cells = distinct_cells(take_rows(self.frame.values(name), row))[1]
@@ -221,9 +220,11 @@ def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
     if time is None:
         return table
     is_plain = frame.values(time).dtype.kind not in "iumM" and not table.holds_dates(time)
-    if is_plain and (merged := merge_near_times(table.times, table.is_first)) is not None:
+    merged = merge_near_times(table.times, table.is_first) if is_plain else None
+    if merged is not None:
         table = _with_times(table, merged)
-    if (repeated := (table.times[1:] == table.times[:-1]) & ~table.is_first[1:]).any():
+    repeated = (table.times[1:] == table.times[:-1]) & ~table.is_first[1:]
+    if repeated.any():
         where = table.describe(np.flatnonzero(repeated) + 1)
         raise DataError(
             f"Column {time!r} repeats a visit on {where}. Keep one row per patient and visit; "

@@ -87,10 +87,6 @@ class Factor:
         recode = np.array([*(position.get(as_level(level), -1) for level in self.levels), -1])
         return replace(self, codes=recode[self.codes], levels=tuple(levels))
 
-    def without_lookalikes(self) -> "Factor":
-        """With one level for all the numbers that print alike."""
-        return self.with_levels(list({as_level(level): level for level in self.levels}.values()))
-
     def used_levels(self) -> tuple[Level, ...]:
         """The levels that some row has, in their order."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]

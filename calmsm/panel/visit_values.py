@@ -32,7 +32,8 @@ def event_values(visits: EqualVisits, name: Any) -> Any:
         codes[last] = column.codes[table.is_last]
         labels = [level_text(level) for level in column.levels]
         return pd.Categorical.from_codes(codes, labels, column.ordered)
-    if (odd := (values < 0) | np.isinf(values) | (values > np.floor(values))).any():
+    odd = (values < 0) | np.isinf(values) | (values > np.floor(values))
+    if odd.any():
         raise DataError(
             f"Column {name!r} (events) must be 0 for no event and 1, 2, ... for its kinds, but is "
             f"not on {table.describe(odd)}. Recode it; the time of an event belongs in stop=."
@@ -68,7 +69,8 @@ def onset_values(visits: EqualVisits, name: Any) -> Ints:
     starts = np.flatnonzero(table.is_first)
     earliest = np.fmin.reduceat(elapsed, starts)
     latest = np.fmax.reduceat(elapsed, starts)
-    if (differs := (np.ceil(earliest) < np.ceil(latest))[table.patient]).any():
+    differs = (np.ceil(earliest) < np.ceil(latest))[table.patient]
+    if differs.any():
         raise DataError(
             f"Column {name!r} (onsets) changes within a patient, on {table.describe(differs)}. "
             "Give each patient one time, or a missing value if it never came."

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from calmsm.errors import CalmsmError
-from calmsm.formula.parser import parse
 from calmsm.formula.scope import Scope, capture
-from calmsm.formula.syntax import Node
+from calmsm.formula.syntax import Node, parse
 from calmsm.messages import check_count, choose, is_number, listing
 from calmsm.panel.columns import read_level
 
