@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from calmsm import datasets, ipw
     from calmsm.api.balance_table import balance_table
     from calmsm.api.bootstrap import BootstrapResults, bootstrap
+    from calmsm.api.coefficients import ContrastResults
     from calmsm.api.curves import Curves
     from calmsm.api.design_matrix import design_matrix
     from calmsm.api.emulate_trial import emulate_trial
@@ -39,10 +40,8 @@ if TYPE_CHECKING:
     from calmsm.api.fit_msm import fit_msm
     from calmsm.api.fit_weights import fit_weights
     from calmsm.api.fitted_model import FittedModel
-    from calmsm.api.hypotheses import ContrastResults
     from calmsm.api.msm_results import MSMResults
-    from calmsm.api.pool import PooledResults, pool
-    from calmsm.api.pooled_curves import PooledCurves
+    from calmsm.api.pool import PooledCurves, PooledResults, pool
     from calmsm.api.restrictions import LabelledRestrictions
     from calmsm.api.split_followup import split_followup
     from calmsm.api.trial import Trial
@@ -99,12 +98,12 @@ __all__ = [
 # Loaded on first use, so that bootstrap workers start without importing pandas.
 _HOMES = {
     "BootstrapResults": "api.bootstrap",
-    "ContrastResults": "api.hypotheses",
+    "ContrastResults": "api.coefficients",
     "Curves": "api.curves",
     "FittedModel": "api.fitted_model",
     "LabelledRestrictions": "api.restrictions",
     "MSMResults": "api.msm_results",
-    "PooledCurves": "api.pooled_curves",
+    "PooledCurves": "api.pool",
     "PooledResults": "api.pool",
     "Summary": "display.summary",
     "Trial": "api.trial",

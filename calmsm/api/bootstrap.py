@@ -1,12 +1,13 @@
 """bootstrap: intervals for any function of a data frame, by resampling patients."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from calmsm.analysis.any_function import Patients, resample_function
-from calmsm.api.estimates import Estimates, shown_estimates
+from calmsm.api.estimates import Estimates
+from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.resampling import Plan, Resampled
@@ -24,41 +25,60 @@ class BootstrapResults(Estimates):
     <BootstrapResults: 1 estimate, 20 replicates>
     """
 
-    __slots__ = ("_resampled", "_unit")
+    __slots__ = ("_estimate", "_inference", "_resampled", "_unit")
+    _refusals: ClassVar = {
+        "report": "it does not know what the function did. Write summary().to_html(path).",
+        "balance": "it does not know the function's weights. Pass them to calmsm.balance_table.",
+        "evalue": "it does not know whether the function's values are risk ratios. Use evalue() "
+        "on the result of fit_msm or fit_curves.",
+        "bootstrap": "it is a bootstrap already. Call calmsm.bootstrap again for more replicates.",
+        "jackknife": "it keeps neither the function nor the data. Use jackknife() on the result "
+        "of fit_msm or fit_curves.",
+    }
 
     def __init__(self, estimate: pd.Series, resampled: Resampled, unit: str) -> None:
-        super().__init__(estimate, resampled.inference(resampled.values[0]).covariance)
-        self._resampled, self._unit = resampled, unit
+        self._estimate = estimate.copy()
+        self._inference = resampled.inference(resampled.values[0])
+        self._resampled = resampled
+        self._unit = unit
 
     def __repr__(self) -> str:
-        sizes = counted(len(self._params), "estimate"), len(self._resampled.numbers)
-        return "<BootstrapResults: {}, {:,} replicates>".format(*sizes)
+        estimates = counted(len(self._estimate), "estimate")
+        return f"<BootstrapResults: {estimates}, {len(self._resampled.numbers):,} replicates>"
 
     @property
     def replicates(self) -> pd.DataFrame:
         """The function's values on each resample that succeeded."""
         numbers = pd.Index(self._resampled.numbers, name="replicate")
-        return pd.DataFrame(self._resampled.values[0].copy(), numbers, self._params.index)
+        return pd.DataFrame(self._resampled.values[0].copy(), numbers, self._estimate.index)
 
     @property
     def failures(self) -> int:
         """On how many resamples the function failed; `summary` says why."""
         return self._resampled.failures
 
-    @property
-    def _errors(self) -> str:
-        return self._resampled.describe(self._unit, "the function is run on each")
-
-    def _columns(self, alpha: float) -> dict[str, Any]:
-        estimate = self._resampled.estimate(self._params.to_numpy(), self._resampled.values[0])
-        lower, upper = estimate.confidence_interval(alpha)
-        return {"lower": lower, "upper": upper}
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of `params`."""
+        terms = self._estimate.index
+        return pd.DataFrame(self._inference.covariance.copy(), terms, terms)
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The estimates and their limits, with the causes of any failures."""
-        notes = [self._resampled.describe_failures()] * bool(self.failures)
-        tables = {"Estimates": shown_estimates(self, exponentiate, alpha)}
-        return Summary("Bootstrap", {"Standard errors": self._errors}, tables, notes)
+        facts = {"Standard errors": self._meaning(exponentiate, alpha)["errors"]}
+        notes = [self._resampled.describe_failures()] if self.failures else []
+        return Summary("Bootstrap", facts, {"Estimates": self._shown(exponentiate, alpha)}, notes)
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        estimate = self._resampled.estimate(self._estimate.to_numpy(), self._resampled.values[0])
+        columns = {"estimate": self._estimate.to_numpy(), **estimate.columns(alpha)}
+        return pd.DataFrame(columns, self._estimate.index)
+
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        errors = self._resampled.describe(self._unit, "the function is run on each")
+        return {"exponentiated": bool(exponentiate), "errors": errors, "alpha": alpha}
+
+    def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
+        return matrix @ self._estimate.to_numpy(), matrix @ self._inference.covariance @ matrix.T
 
 
 def bootstrap(

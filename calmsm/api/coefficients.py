@@ -1,174 +1,386 @@
-"""The coefficients of a fitted MSM and their uncertainty, under statsmodels' names."""
+"""What a fitted MSM and a pooled one share, and the contrasts of their coefficients."""
 
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 import pandas as pd
 
-from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.imputations import require_match
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.quantity import QuantityName
+from calmsm.analysis.study import Study
+from calmsm.api import result_reports
+from calmsm.api.estimates import Estimates, OwnLabels
+from calmsm.api.kept_warnings import warnings_of
+from calmsm.api.report_sections import Sections, checked_path, report_labels
 from calmsm.arrays import Floats
-from calmsm.inference.intervals import Inference
-from calmsm.inference.resampling import Resampled
-from calmsm.reporting.table_labels import describe_errors, describe_intervals, labelled
+from calmsm.display.document import Picture, ReportItem
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
+from calmsm.inference.contrasts import ContrastKind
+from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
+from calmsm.messages import check_flag, keeping_warnings
+from calmsm.reporting.curve_lines import AtRisk
+from calmsm.reporting.effect_terms import effect_terms
+from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
+from calmsm.reporting.msm_summary import summarise_contrasts
+from calmsm.reporting.regime_lines import draw_regimes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Coefficients:
-    __slots__ = ("_fitted", "_inference", "_resampled")
+class Coefficients(Estimates):
+    """The coefficients of one MSM, or of the same MSM over several imputed data sets."""
 
-    def __init__(
-        self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
-    ) -> None:
-        self._fitted = fitted
-        self._inference = inference
-        self._resampled = resampled
+    __slots__ = ()
 
     @property
+    @abstractmethod
     def _errors(self) -> str:
-        return describe_errors(self._fitted.outcome, self.cov_type, self._resampled)
+        """How the standard errors were made."""
 
-    def _labelled(self, table: pd.DataFrame, exponentiate: bool, alpha: float) -> pd.DataFrame:
-        intervals = describe_intervals(self._inference, alpha)
-        return labelled(table, self._fitted.outcome, exponentiate, self._errors, intervals)
+    @abstractmethod
+    def _outcomes(self) -> list[Outcome]:
+        """The MSM of each data set; none if the estimates that were pooled are not an MSM's."""
 
-    @property
-    def _labels(self) -> list[str]:
-        return self._fitted.outcome.regressors.labels
+    @abstractmethod
+    def _linear(self, hypotheses: Hypotheses, alpha: float) -> pd.DataFrame:
+        """The columns of `tidy`, for each hypothesis."""
 
-    @property
-    def _transform(self) -> Floats:
-        return self._fitted.outcome.regressors.basis.transform
+    @abstractmethod
+    def _wald_test(self, hypotheses: Hypotheses) -> Any: ...
 
-    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        table = self._inference.linear(self._fitted.params, self._transform, alpha)
-        return table.set_axis(self._labels)
+    @abstractmethod
+    def _error_methods(self) -> str:
+        """What the methods text says of the standard errors."""
 
-    @property
-    def params(self) -> pd.Series:
-        """The estimates. Columns that were dropped as `aliased` are not among them.
+    @abstractmethod
+    def _comparison_items(self, **options: Any) -> list[ReportItem]:
+        """What ``compare=True`` adds to a report."""
 
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.params.index.tolist()
-        ['Intercept', 'cum(a0)']
-        """
-        return pd.Series(self._transform @ self._fitted.params, self._labels)
+    @abstractmethod
+    def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary: ...
 
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors, of the kind that `cov_type` names.
+    @abstractmethod
+    def predict_regimes(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
-        Examples
-        --------
-        >>> import calmsm, numpy as np
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> np.allclose(fit.bse**2, np.diag(fit.cov_params()))
-        True
-        """
-        return pd.Series(self._inference.se(self._transform), self._labels)
+    def _studies(self) -> list[Study]:
+        return [outcome.study for outcome in self._outcomes()]
+
+    def _effects(self) -> list[Any]:
+        outcomes = self._outcomes()
+        return effect_terms(outcomes[0]) if outcomes else super()._effects()
+
+    def _read(self, hypothesis: Any) -> Hypotheses:
+        return read_hypotheses(hypothesis, [str(term) for term in self.params.index])
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error.
-
-        Examples
-        --------
-        >>> import calmsm, numpy as np
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> np.allclose(fit.tvalues, fit.params / fit.bse)
-        True
-        """
+        """Each estimate over its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution; after a jackknife, from t.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> bool(fit.pvalues["cum(a0)"] < 0.001)
-        True
-        """
+        """Two-sided p-values from the normal distribution; after `jackknife` or `pool`, from t."""
         return self._table()["p"].rename(None)
 
-    @property
-    def cov_type(self) -> str:
-        """The kind of standard error: that of `fit_msm`, "bootstrap" or "jackknife".
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.cov_type
-        'cr3'
-        """
-        return self._inference.cov_type
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows that were fitted.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.nobs == int(weights.weights.count())
-        True
-        """
-        return len(self._fitted.study.rows)
-
-    @property
-    def aliased(self) -> list[str]:
-        """The columns that were dropped, as empty or as combinations of earlier ones.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> calmsm.fit_msm("y ~ a0 + I(1 - a0)", weights).aliased
-        ['I(1 - a0)']
-        """
-        return self._fitted.outcome.regressors.aliased
-
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`.
+        """The covariance matrix of `params`."""
+        terms = self.params.index
+        return pd.DataFrame(self._combinations(np.eye(len(terms)))[1], terms, terms)
+
+    def t_test(self, hypothesis: Any) -> "ContrastResults":
+        """Estimate and test linear combinations of the coefficients, one at a time.
+
+        `hypothesis` is text such as ``"a - b = 0"``, with commas between several; or a matrix
+        ``R``; or the pair ``(R, q)`` of ``R @ params = q``.
 
         Examples
         --------
         >>> import calmsm
         >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.cov_params().shape
-        (2, 2)
+        >>> fit.t_test("3 * cum(a0) = 0").effect.shape
+        (1,)
         """
-        covariance = self._transform @ self._inference.covariance @ self._transform.T
-        return pd.DataFrame(covariance, self._labels, self._labels)
+        return ContrastResults(self, self._read(hypothesis))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits, in columns 0 and 1; percentiles after a bootstrap.
+    def wald_test(self, hypothesis: Any) -> Any:
+        """Test hypotheses jointly, written as for `t_test`.
 
-        After a jackknife they use the t distribution.
+        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``. After
+        `jackknife` it is an F test: that statistic over the number of hypotheses. After `pool` it
+        is the F test D1 of Li, Raghunathan and Rubin (1991).
 
         Examples
         --------
         >>> import calmsm
         >>> data, weights, fit = calmsm.datasets.example()
-        >>> bool((fit.conf_int()[0] < fit.params).all())
+        >>> bool(fit.wald_test("Intercept = 0, cum(a0) = 0").pvalue < 0.001)
         True
         """
-        table = self._labelled(self._table(alpha), False, alpha)
-        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
+        return self._wald_test(self._read(hypothesis))
 
-    def tidy(self, exponentiate: bool = False, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per coefficient. `exponentiate` acts on the estimate and its limits only.
+    def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """How strong an unmeasured confounder must be to explain each ratio away.
 
-        The table's ``attrs`` name its ``quantity``, ``direction``, ``errors`` and ``intervals``.
+        The E-value of a risk ratio above 1 is ``RR + sqrt(RR * (RR - 1))``; one below 1 is
+        inverted first (VanderWeele and Ding, 2017). A confounder needs risk ratios at least that
+        large with treatment and with the outcome. For a common outcome, an odds ratio is first
+        converted by ``sqrt(OR)``, and a hazard ratio by
+        ``(1 - 0.5**sqrt(HR)) / (1 - 0.5**sqrt(1 / HR))``.
+
+        Parameters
+        ----------
+        rare : bool, optional
+            Whether an odds or hazard ratio may stand for the risk ratio. By default it may if
+            the weighted risk by the end of follow-up is under 15%.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per coefficient but the intercept: ``term``; the ratio's ``estimate, lower,
+            upper``; the ``risk_ratio`` that stands for it; its ``evalue``; ``evalue_limit``, for
+            the limit nearer to 1 (1 if the interval holds 1); and the ``conversion`` that was
+            used, which ``attrs["conversion"]`` explains. Only a treatment's rows are effects.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
+        >>> fit = calmsm.fit_msm("Surv(start, stop, death) ~ art", data=cohort, id="id")
+        >>> fit.evalue(rare=False)["conversion"].tolist()
+        ['common hazard']
+        """
+        ratios = self.tidy(True, alpha=alpha)
+        return self._evalues(ratios, np.eye(len(ratios)), rare)
+
+    def _evalues(self, ratios: pd.DataFrame, matrix: Floats, rare: bool | None) -> pd.DataFrame:
+        """`ratios` has the exponential of `matrix @ params`, of which only some are ratios."""
+        if not (outcomes := self._outcomes()):
+            raise self._refusal("evalue")
+        conversions = [choose_conversion(outcome, rare) for outcome in outcomes]
+        formulas = [conversion.formula for conversion in conversions]
+        require_match("conversion to a risk ratio", formulas, "Pass rare=True or rare=False.")
+        levels_cancel = np.isclose(matrix @ ~is_ratio(outcomes[0]), 0)
+        table = evalue_table(ratios[levels_cancel], formulas[0])
+        table.attrs = {**ratios.attrs, "conversion": conversions[0].description}
+        if len(outcomes) > 1:
+            table.attrs["conversion"] += "; that risk is of the first data set"
+        return table
+
+    def plot_regimes(
+        self,
+        regimes: Mapping[str, Mapping[str, Any]],
+        ax: "Axes | None" = None,
+        *,
+        at_risk: AtRisk = True,
+        bands: bool = True,
+        labels: OwnLabels = None,
+        **options: Any,
+    ) -> "Axes":
+        """Draw `predict_regimes`, whose options it takes, as curves with bands.
+
+        Risk and survival start where follow-up does, and a visit's value stands at its end: if
+        the first visit is 0, the axis is ``visit + 1``. The patients at risk in the data (a
+        trial's clones, by strategy) are counted beneath them. `at_risk`, `bands` and `labels`
+        are as in `Curves.plot`.
 
         Examples
         --------
         >>> import calmsm
         >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.tidy().columns.tolist()
-        ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
+        >>> fit.plot_regimes({"always": {"a0": 1}, "never": {"a0": 0}}).get_ylabel()
+        'Mean y'
         """
-        table = self._table(alpha).reset_index(names="term")
-        return self._labelled(table, exponentiate, alpha)
+        table = self.predict_regimes(regimes, **options)
+        times = options.get("times")
+        return draw_regimes(table, self._outcomes(), times, ax, at_risk, bands, labels)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str = "Marginal structural model",
+        exponentiate: bool = False,
+        compare: bool = False,
+        regimes: Mapping[str, Mapping[str, Any]] | None = None,
+        reference: str | None = None,
+        contrast: ContrastKind | None = None,
+        quantity: QuantityName | None = None,
+        times: Any = None,
+        labels: OwnLabels = None,
+        alpha: float = 0.05,
+    ) -> Path:
+        """Write the whole analysis as one HTML file, for a paper's supplement.
+
+        It has a methods paragraph, the flow of patients, the weight models, the weights, balance,
+        the estimates, the warnings raised and the versions used. It lists no patient's rows, and
+        the ids that warnings name are taken out. After `pool`, the estimates and the balance are
+        those of all the data sets, and the weights are described in the first.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, or to replace.
+        title : str, optional
+        exponentiate : bool, default False
+            As in `summary`.
+        compare : bool, default False
+            Add the wide form of `compare`, and its plot.
+        regimes, reference, contrast, quantity, times : optional
+            Add the tables and plots of `predict_regimes`.
+        labels : dict, optional
+            Your own words for terms or columns, in the balance and the comparison.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        pathlib.Path
+
+        Examples
+        --------
+        >>> import calmsm, tempfile
+        >>> fit = calmsm.fit_msm("y ~ a", data={"y": [1, 2, 4, 6], "a": [0, 0, 1, 1]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/supplement.html").name
+        'supplement.html'
+        """
+        if not self._outcomes():
+            raise self._refusal("report")
+        file = checked_path(path)
+        options = {
+            "reference": reference,
+            "contrast": contrast,
+            "quantity": quantity,
+            "times": times,
+        }
+        with keeping_warnings() as heard:
+            compared = self._effects() if check_flag("compare", compare) else []
+            labels = report_labels(self._studies()[0], labels, compared)
+            sections = self._sections(regimes, options, labels, alpha)
+            sections["Estimates"].append(self.summary(exponentiate, alpha=alpha))
+            if compare:
+                sections["Estimates"] += self._comparison_items(
+                    exponentiate=exponentiate, labels=labels, alpha=alpha
+                )
+        raised = [*warnings_of(self), *heard]
+        return result_reports.write_results(file, title, self._studies(), sections, raised)
+
+    def _sections(
+        self, regimes: Any, options: dict[str, Any], labels: Any, alpha: float
+    ) -> Sections:
+        """The sections of a report, of which "Estimates" is still empty."""
+        intervals = self._meaning(False, alpha)["intervals"]
+        methods = [self._error_methods(), f"Intervals of coefficients are {intervals}."]
+        predict = partial(self.predict_regimes, regimes, alpha=alpha)
+        return result_reports.msm_sections(
+            self._outcomes(), methods, labels, regimes, predict, options, alpha
+        )
+
+
+class ContrastResults(Estimates):
+    """What `MSMResults.t_test` returns: a row per hypothesis, under statsmodels' names.
+
+    Attributes
+    ----------
+    effect, sd, tvalue, pvalue : numpy.ndarray
+        Each combination's estimate, standard error, test statistic and two-sided p-value.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> data, weights, fit = calmsm.datasets.example()
+    >>> fit.t_test("cum(a0) = 0").pvalue.shape
+    (1,)
+    """
+
+    def __init__(self, fit: Coefficients, hypotheses: Hypotheses) -> None:
+        self._fit = fit
+        self._hypotheses = hypotheses
+        table = self._table()
+        self.effect = table["estimate"].to_numpy()
+        self.sd = table["se"].to_numpy()
+        self.tvalue = table["statistic"].to_numpy()
+        self.pvalue = table["p"].to_numpy()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        table = self._fit._linear(self._hypotheses, alpha)
+        return table.set_axis(pd.Index(self._hypotheses.names, name="contrast"))
+
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        return self._fit._meaning(exponentiate, alpha)
+
+    def _studies(self) -> list[Study]:
+        return self._fit._studies()
+
+    def _refusal(self, method: str) -> CalmsmError:
+        return self._fit._refusal(method)
+
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The table of `tidy`, indexed by contrast."""
+        return self._labelled(self._table(alpha), exponentiate, alpha)
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Each combination's confidence interval, as an array; percentiles after a bootstrap."""
+        return self._table(alpha)[["lower", "upper"]].to_numpy()
+
+    def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
+        """The hypotheses, and the estimate and test of each."""
+        table = self.summary_frame(alpha, exponentiate=exponentiate)
+        table = table.rename(columns=self._fit._headings(exponentiate, alpha))
+        meaning = self._meaning(exponentiate, alpha)
+        return summarise_contrasts(self._hypotheses, table, meaning, self._fit._errors)
+
+    def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """`MSMResults.evalue` of each contrast that is a ratio: the intercept must cancel in it."""
+        table = self._fit._evalues(self.tidy(True, alpha=alpha), self._hypotheses.matrix, rare)
+        if table.empty:
+            raise CalmsmError(
+                "evalue() needs ratios, but each of these contrasts holds the intercept. Test the "
+                "difference between two treatments, in which it cancels."
+            )
+        return table
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str = "Linear hypotheses",
+        exponentiate: bool = False,
+        labels: OwnLabels = None,
+        alpha: float = 0.05,
+    ) -> Path:
+        """Write `MSMResults.report`, with these contrasts and their plot after the coefficients."""
+        if not (studies := self._studies()):
+            raise self._refusal("report")
+        file = checked_path(path)
+        with keeping_warnings() as heard:
+            labels = report_labels(studies[0], labels, self._hypotheses.names)
+            sections = self._fit._sections(None, {}, labels, alpha)
+        draw = partial(self.plot, exponentiate=exponentiate, labels=labels, alpha=alpha)
+        sections["Estimates"] += [
+            self._fit.summary(exponentiate, alpha=alpha),
+            self.summary(exponentiate, alpha=alpha),
+            Picture("The contrasts.", draw),
+        ]
+        raised = [*warnings_of(self._fit), *heard]
+        return result_reports.write_results(file, title, studies, sections, raised)
+
+    def bootstrap(self, replicates: int = 2500, **options: Any) -> "ContrastResults":
+        """The same contrasts after `MSMResults.bootstrap`, whose arguments it takes."""
+        return ContrastResults(self._fit.bootstrap(replicates, **options), self._hypotheses)
+
+    def jackknife(self, groups: int = 100, **options: Any) -> "ContrastResults":
+        """The same contrasts after `MSMResults.jackknife`, whose arguments it takes."""
+        return ContrastResults(self._fit.jackknife(groups, **options), self._hypotheses)

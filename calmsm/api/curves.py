@@ -1,79 +1,82 @@
-"""Curves: what fit_curves returns."""
+"""Curves: what fit_curves returns, and what pooled curves share with it."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from calmsm.analysis.curves.compiler import (
-    CurveModel,
-    compile_curves,
-    grouping_terms,
-    read_curve_formula,
-)
+from calmsm.analysis.curves.compiler import CurveModel, compile_curves, read_curve_formula
 from calmsm.analysis.curves.contrasts import GroupContrast, restricted_means, risk_contrasts
 from calmsm.analysis.curves.fitting import EstimatedCurves, resample_curves
-from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.tables import Reading, Tables
 from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.study import Study
-from calmsm.api.kept_warnings import keeps_warnings
+from calmsm.api.kept_warnings import keeps_warnings, warnings_of
+from calmsm.api.results import Results
 from calmsm.checks.curve_warnings import check_groups
-from calmsm.display import curve_plots
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.errors import CalmsmError
+from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.resampling import Plan
-from calmsm.messages import check_flag, choose
-from calmsm.reporting.curve_lines import counts_at_risk, curve_lines
-from calmsm.reporting.curve_summary import summarise_curves
+from calmsm.messages import choose, keeping_warnings
+from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
+from calmsm.reporting.curve_summary import shown_times, summarise_curves
+from calmsm.reporting.evalues import evalue_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COUNTS = ("unweighted", "weighted")
+# Each data set's curves, with the times at which they are read (None for their own).
+_Readings = list[tuple[Tables, Reading | None]]
 
 
-class Curves:
-    """Weighted survival curves. Made by `fit_curves`; read-only.
+class CurveEstimates(Results):
+    """Survival curves of one data set, or of several whose tables a subclass pools."""
 
-    The ``attrs`` of each table say which quantity it holds, which way a contrast runs, and how
-    its standard errors and intervals were made.
+    __slots__ = ("_fits",)
+    _fits: list[Tables]
 
-    Examples
-    --------
-    >>> import calmsm
-    >>> cohort = calmsm.datasets.simulate_hiv(100, seed=1)
-    >>> calmsm.fit_curves("Surv(start, stop, death) ~ art", data=cohort, id="id")
-    <Curves: Surv(start, stop, death) ~ art; robust standard errors>
-    """
+    @abstractmethod
+    def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
+        """One table from that of each data set, which is `of` risk, survival or anything else."""
 
-    __slots__ = ("_tables", "_warnings")
+    def _read(self, times: Any) -> _Readings:
+        """Reading may warn, or run the replicates again, so a method does it once."""
+        return [(fit, None if times is None else fit.at(times)) for fit in self._fits]
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
-        self._warnings: tuple[CalmsmWarning, ...] = ()
+    def _studies(self) -> list[Study]:
+        return [fit.model.study for fit in self._fits]
 
-    def __repr__(self) -> str:
-        return f"<Curves: {self._tables.model.formula.text}; {self.cov_type} standard errors>"
+    def _risks(self, readings: _Readings, weighted: bool, alpha: float) -> pd.DataFrame:
+        tables = [fit.risks(times, weighted, alpha) for fit, times in readings]
+        return self._combined(tables, "risk", alpha)
 
-    @property
-    def cov_type(self) -> str:
-        """The kind of standard error: ``"robust"``, ``"bootstrap"`` or ``"jackknife"``."""
-        replicates = self._tables.replicates
-        return "robust" if replicates is None else replicates.resampled.kind
+    def _contrasts(self, readings: _Readings, against: GroupContrast, alpha: float) -> pd.DataFrame:
+        tables = [risk_contrasts(fit, against, times, alpha) for fit, times in readings]
+        return self._combined(tables, "contrast", alpha)
 
-    @property
-    def failures(self) -> int | None:
-        """How many replicates failed (`summary` says why); None before resampling."""
-        replicates = self._tables.replicates
-        return None if replicates is None else replicates.resampled.failures
+    def _against(self, reference: Any, contrast: str | None) -> GroupContrast | None:
+        if reference is not None:
+            kind = "difference" if contrast is None else contrast
+            return GroupContrast.read(self._fits[0].model.labels, reference, kind)
+        if contrast is not None:
+            raise CalmsmError(
+                "contrast has no effect without reference, the group to compare with."
+            )
+        return None
+
+    def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
+        return curve_lines(self._fits[0], quantity, event, alpha)
 
     def table(
         self,
         times: Any = None,
         *,
-        at_risk: Literal["unweighted", "weighted"] = "unweighted",
+        at_risk: AtRisk = "unweighted",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Each group's risk of each event by each time.
@@ -83,15 +86,16 @@ class Curves:
         times : number or list, optional
             By default 0, and each time at which one of the group's intervals ends. A time past
             a group's follow-up gives NaN and a warning.
-        at_risk : {"unweighted", "weighted"}
-            Count the patients at risk, or add up their weights.
+        at_risk : {"unweighted", "weighted", True, False, None}
+            Count the patients at risk, or add up their weights. True is the former, and False or
+            None leaves the numbers out.
         alpha : float, default 0.05
 
         Returns
         -------
         pandas.DataFrame
             ``group, event, time, at_risk, risk, survival, se, lower, upper``. The last three are
-            of ``risk``. ``survival`` is the chance of no event of any kind.
+            of ``risk``. ``survival`` is the probability of no event of any kind.
 
         Examples
         --------
@@ -100,16 +104,15 @@ class Curves:
         >>> calmsm.fit_curves("Surv(time, death) ~ 1", data=data).table([1, 3])["risk"].tolist()
         [0.25, 0.625]
         """
-        weighted = choose("at_risk", at_risk, _COUNTS) == "weighted"
-        return self._tables.risks(
-            None if times is None else self._tables.at(times), weighted, alpha
-        )
+        counted = read_at_risk(at_risk)
+        table = self._risks(self._read(times), counted == "weighted", alpha)
+        return table if counted else table.drop(columns="at_risk")
 
     def contrast(
         self,
         reference: Any,
         times: Any = None,
-        contrast: Literal["difference", "ratio"] = "difference",
+        contrast: ContrastKind = "difference",
         *,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -131,15 +134,14 @@ class Curves:
         >>> curves.contrast("b", times=2)["estimate"].tolist()
         [0.5]
         """
-        tables = self._tables
-        against = GroupContrast.read(tables.model.labels, reference, contrast)
-        return risk_contrasts(tables, against, None if times is None else tables.at(times), alpha)
+        against = GroupContrast.read(self._fits[0].model.labels, reference, contrast)
+        return self._contrasts(self._read(times), against, alpha)
 
     def restricted_mean(
         self,
         horizon: float,
         reference: Any = None,
-        contrast: Literal["difference", "ratio"] | None = None,
+        contrast: ContrastKind | None = None,
         *,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -160,28 +162,78 @@ class Curves:
         >>> curves.restricted_mean(4)["estimate"].tolist()
         [2.875]
         """
-        against, kind = None, "difference" if contrast is None else contrast
-        if reference is not None:
-            against = GroupContrast.read(self._tables.model.labels, reference, kind)
-        elif contrast is not None:
-            raise CalmsmError(
-                "contrast has no effect without reference, the group to compare with."
-            )
-        return restricted_means(self._tables, horizon, against, alpha)
+        against = self._against(reference, contrast)
+        tables = [restricted_means(fit, horizon, against, alpha) for fit in self._fits]
+        return self._combined(tables, "restricted mean", alpha)
 
-    def summary(self, times: Any = None, reference: Any = None, *, alpha: float = 0.05) -> Summary:
+    def tidy(
+        self,
+        times: Any = None,
+        reference: Any = None,
+        *,
+        contrast: ContrastKind | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The risks of `table`, or with `reference` their `contrast`, in the same columns.
+
+        Those are ``group, event, time, estimate, se, lower, upper``.
+        """
+        if against := self._against(reference, contrast):
+            return self._contrasts(self._read(times), against, alpha)
+        table = self.table(times, at_risk=False, alpha=alpha)
+        return table.drop(columns="survival").rename(columns={"risk": "estimate"})
+
+    def summary(
+        self,
+        times: Any = None,
+        reference: Any = None,
+        *,
+        contrast: ContrastKind | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
         """The risks at `times` (by default a few round ones), and how they were estimated.
 
-        With `reference`, also the risk differences from that group.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> calmsm.fit_curves("Surv(time, death) ~ 1", data=data).summary()
-        Survival curves...
+        With `reference`, also the risk differences from that group, or the `contrast` given.
         """
-        return Summary(*summarise_curves(self._tables, times, reference, alpha))
+        against = self._against(reference, contrast)
+        readings = self._read(shown_times(self._fits) if times is None else times)
+        risks = self._risks(readings, False, alpha)
+        contrasts = self._contrasts(readings, against, alpha) if against else None
+        return summarise_curves(self._fits, risks, contrasts, alpha)
+
+    def evalue(
+        self, reference: Any = None, times: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The E-value of each group's risk ratio against `reference`; see `MSMResults.evalue`.
+
+        Parameters
+        ----------
+        reference : optional
+            By default the first of two groups, as a ratio and its inverse share their E-value.
+        times : number or list, optional
+            By default those of `summary`.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``group, event, time``; the risk ratio's ``estimate, lower, upper``; its ``evalue``;
+            and ``evalue_limit``, for the limit nearer to 1.
+        """
+        groups = self._fits[0].model.labels
+        if len(groups) < 2:
+            raise CalmsmError(
+                "evalue() needs a risk ratio, but these curves have one group. Put the treatment "
+                "on the right side of the formula."
+            )
+        if reference is None and len(groups) == 2:
+            reference = groups[0]
+        times = shown_times(self._fits) if times is None else times
+        ratios = self.contrast(reference, times, "ratio", alpha=alpha)
+        evalues = evalue_table(ratios.assign(term=ratios["group"]), "none")
+        return ratios.drop(columns="se").assign(
+            evalue=evalues["evalue"], evalue_limit=evalues["evalue_limit"]
+        )
 
     def plot(
         self,
@@ -190,7 +242,8 @@ class Curves:
         quantity: Literal["risk", "survival"] = "risk",
         event: Any = None,
         bands: bool = True,
-        at_risk: Literal["unweighted", "weighted"] | None = "unweighted",
+        at_risk: AtRisk = "unweighted",
+        labels: Mapping[Any, str] | None = None,
         alpha: float = 0.05,
     ) -> "Axes":
         """Draw the curves from time 0, with pointwise bands and the numbers at risk beneath.
@@ -200,12 +253,14 @@ class Curves:
         ax : matplotlib.axes.Axes, optional
             Make its figure with ``layout="constrained"``, to leave room for the numbers.
         quantity : {"risk", "survival"}
-            With competing events, survival is the chance of none of them.
+            With competing events, survival is the probability of none of them.
         event : optional
             Draw the risk of this event only.
         bands : bool, default True
-        at_risk : {"unweighted", "weighted", None}
-            As in `table`. None leaves the numbers out.
+        at_risk : {"unweighted", "weighted", True, False, None}
+            As in `table`.
+        labels : dict, optional
+            Your own words for the groups.
         alpha : float, default 0.05
 
         Examples
@@ -215,16 +270,10 @@ class Curves:
         >>> calmsm.fit_curves("Surv(time, death) ~ 1", data=data).plot().get_ylabel()
         'Risk of death'
         """
-        model, shown = self._tables.model, choose("quantity", quantity, ("risk", "survival"))
-        weighted = at_risk is not None and choose("at_risk", at_risk, _COUNTS) == "weighted"
-        lines, what = curve_lines(self._tables, shown, event, alpha)
-        terms = grouping_terms(model.formula.parts[0])
-        titles = curve_plots.Titles(model.time_name, what, terms[0].text if len(terms) == 1 else "")
-        ax = curve_plots.step_curves(lines, titles, check_flag("bands", bands), ax)
-        if at_risk is not None:
-            heading = "Weight at risk" if weighted else "Number at risk"
-            curve_plots.numbers_at_risk(ax, heading, lambda at: counts_at_risk(model, at, weighted))
-        return ax
+        shown = choose("quantity", quantity, ("risk", "survival"))
+        lines, what = self._lines(shown, event, alpha)
+        models = [fit.model for fit in self._fits]
+        return draw_curves(lines, what, models, ax, at_risk, bands, labels)
 
     def report(
         self,
@@ -233,26 +282,60 @@ class Curves:
         title: str = "Survival curves",
         times: Any = None,
         reference: Any = None,
+        contrast: ContrastKind | None = None,
         labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
     ) -> Path:
         """Write the whole analysis as one HTML file, as `MSMResults.report` does.
 
-        `times` and `reference` are those of `summary`.
-
-        Examples
-        --------
-        >>> import calmsm, tempfile
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> curves = calmsm.fit_curves("Surv(time, death) ~ 1", data=data)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     curves.report(f"{folder}/supplement.html").name
-        'supplement.html'
+        `times`, `reference` and `contrast` are those of `summary`.
         """
-        # A report shows a Trial, whose module imports this one.
-        from calmsm.api.curve_report import report_curves
+        from calmsm.api import result_reports
+        from calmsm.api.report_sections import checked_path
 
-        return report_curves(self, path, title, times, reference, labels, alpha)
+        file = checked_path(path)
+        with keeping_warnings() as heard:
+            summary = self.summary(times, reference, contrast=contrast, alpha=alpha)
+            draw = partial(self.plot, alpha=alpha)
+            sections = result_reports.curve_sections(self._fits, summary, draw, labels, alpha)
+        raised = [*warnings_of(self), *heard]
+        return result_reports.write_results(file, title, self._studies(), sections, raised)
+
+
+class Curves(CurveEstimates):
+    """Weighted survival curves. Made by `fit_curves`; read-only.
+
+    The ``attrs`` of each table say which quantity it holds, which way a contrast runs, and how
+    its standard errors and intervals were made.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> cohort = calmsm.datasets.simulate_hiv(100, seed=1)
+    >>> calmsm.fit_curves("Surv(start, stop, death) ~ art", data=cohort, id="id")
+    <Curves: Surv(start, stop, death) ~ art; robust standard errors>
+    """
+
+    __slots__ = ("_tables",)
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._fits = [tables]
+
+    def __repr__(self) -> str:
+        return f"<Curves: {self._tables.model.formula.text}; {self.cov_type} standard errors>"
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error: ``"robust"``, ``"bootstrap"`` or ``"jackknife"``."""
+        replicates = self._tables.replicates
+        return "robust" if replicates is None else replicates.resampled.kind
+
+    @property
+    def failures(self) -> int | None:
+        """How many replicates failed (`summary` says why); None before resampling."""
+        replicates = self._tables.replicates
+        return None if replicates is None else replicates.resampled.failures
 
     def bootstrap(
         self,
@@ -278,14 +361,6 @@ class Curves:
         -------
         Curves
             New curves, with bootstrap standard errors and percentile intervals.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> curves = calmsm.fit_curves("Surv(time, death) ~ 1", data=data)
-        >>> curves.bootstrap(20, seed=1, progress=False).cov_type
-        'bootstrap'
         """
         return self._resample(Plan.bootstrap(replicates, seed, n_jobs, progress), times)
 
@@ -301,14 +376,6 @@ class Curves:
         """Deal patients or clusters into groups, and refit everything without each in turn.
 
         The arguments are those of `MSMResults.jackknife`, and `times` is as in `bootstrap`.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> curves = calmsm.fit_curves("Surv(time, death) ~ 1", data=data)
-        >>> curves.jackknife(seed=1, progress=False).cov_type
-        'jackknife'
         """
         return self._resample(Plan.jackknife(groups, seed, n_jobs, progress), times)
 
@@ -318,8 +385,12 @@ class Curves:
         kept = None if times is None else as_recorded(model, read_times(times))
         return Curves(Tables(self._tables.fitted, resample_curves(model, plan, kept)))
 
+    def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
+        return tables[0]
+
 
 def curves_of_model(model: CurveModel, conf_type: str = "logit") -> Curves:
+    """Estimate the curves, and warn of groups that cannot have standard errors."""
     fitted = EstimatedCurves.of(model, conf_type)
     check_groups(fitted)
     return Curves(Tables(fitted))

@@ -1,73 +1,133 @@
-"""Named estimates with a covariance, under statsmodels' names: for bootstrap and pool."""
+"""Named estimates with standard errors, under statsmodels' names."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from calmsm.api.results import Results
 from calmsm.arrays import Floats
-from calmsm.inference.intervals import check_alpha
-from calmsm.messages import check_flag
+from calmsm.display.effect_plots import forest
+from calmsm.errors import CalmsmError
+from calmsm.reporting.effect_terms import chosen_terms
+from calmsm.reporting.table_labels import axis_title, coefficient_headings, exponentiated
+from calmsm.reporting.term_labels import readable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TermNames = str | Sequence[str] | None
+OwnLabels = Mapping[str, str] | None
 
 
-class Estimates(ABC):
-    __slots__ = ("_covariance", "_params")
+class Estimates(Results):
+    """A subclass gives its `_table` and says what that means; the rest follows from those."""
 
-    def __init__(self, params: pd.Series, covariance: Floats) -> None:
-        self._params, self._covariance = params.copy(), covariance
+    __slots__ = ()
 
-    @property
     @abstractmethod
-    def _errors(self) -> str:
-        """How the standard errors and the limits were made."""
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns of `tidy`, indexed by term."""
 
     @abstractmethod
-    def _columns(self, alpha: float) -> dict[str, Any]:
-        """Those of `tidy` that follow the standard error, with lower and upper among them."""
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        """The `attrs` of its tables."""
+
+    def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """`matrix @ params`, and its covariance matrix."""
+        raise CalmsmError(
+            f"A {type(self).__name__} keeps no covariances of its estimates. Use tidy(), which "
+            "has each estimate by itself."
+        )
+
+    def _effects(self) -> list[Any]:
+        """The terms that a plot shows by default."""
+        return list(self.params.index)
+
+    def _headings(self, exponentiate: bool, alpha: float) -> dict[str, str]:
+        return coefficient_headings(exponentiate, alpha)
+
+    def _labelled(self, table: pd.DataFrame, exponentiate: bool, alpha: float) -> pd.DataFrame:
+        table = exponentiated(table, exponentiate)
+        table.attrs = dict(self._meaning(exponentiate, alpha).items())
+        return table
+
+    def _shown(self, exponentiate: bool, alpha: float) -> pd.DataFrame:
+        """`tidy` under the headings that a reader sees."""
+        table = self.tidy(exponentiate, alpha=alpha).set_index("term")
+        return table.rename(columns=self._headings(exponentiate, alpha))
+
+    def _in_words(self, terms: list[Any], labels: OwnLabels) -> list[str]:
+        columns = [name for study in self._studies()[:1] for name in study.table.names]
+        return readable([str(term) for term in terms], labels, columns)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._params.copy()
+        return self._table()["estimate"].rename(None)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._covariance)), self._params.index)
+        return self._table()["se"].rename(None)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`."""
-        return pd.DataFrame(self._covariance.copy(), self._params.index, self._params.index)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits, in columns 0 and 1."""
-        limits = self.tidy(alpha=alpha)[["lower", "upper"]]
-        return limits.set_axis([0, 1], axis=1).set_axis(self._params.index)
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """The confidence intervals of `tidy`, in columns 0 and 1."""
+        table = self._labelled(self._table(alpha), False, alpha)
+        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def tidy(self, exponentiate: bool = False, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per estimate. `exponentiate` acts on the estimate and its limits only."""
-        table = pd.DataFrame(
-            {
-                "term": self._params.index.to_flat_index(),
-                "estimate": self._params.to_numpy(),
-                "se": self.bse.to_numpy(),
-                **self._columns(check_alpha(alpha)),
-            }
-        )
-        if check_flag("exponentiate", exponentiate):
-            with np.errstate(over="ignore"):
-                table = table.assign(
-                    **{n: np.exp(table[n]) for n in ("estimate", "lower", "upper")}
-                )
-        table.attrs = {"exponentiated": bool(exponentiate), "errors": self._errors, "alpha": alpha}
-        return table
+        """A row for each estimate, with its standard error and confidence interval.
 
+        `exponentiate` acts on the estimate and its interval only. The table's ``attrs`` say how
+        the ``errors`` were made, and for an MSM also its ``quantity``, ``direction`` and
+        ``intervals``.
 
-def shown_estimates(results: Estimates, exponentiate: bool, alpha: float) -> pd.DataFrame:
-    """Under the headings that a reader sees."""
-    table, level = results.tidy(exponentiate, alpha=alpha), f"{100 * (1 - alpha):g}%"
-    names = {"statistic": "t", "lower": f"lower {level}", "upper": f"upper {level}"}
-    if exponentiate:
-        names.update(estimate="exp(estimate)", se="se of log")
-    return table.set_index("term").rename(columns=names)
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.tidy().columns.tolist()
+        ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
+        """
+        table = self._table(alpha)
+        table = table.set_axis(table.index.to_flat_index()).reset_index(names="term")
+        return self._labelled(table, exponentiate, alpha)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        exponentiate: bool = False,
+        terms: TermNames = None,
+        labels: OwnLabels = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """A forest plot of the estimates and their confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        exponentiate : bool, default False
+            Draw ratios, on a log scale.
+        terms : str or list of str, optional
+            The estimates to draw, as `params` names them. For an MSM, by default those that
+            involve the treatment, or under a weight vector all but the intercept.
+        labels : dict, optional
+            Your own words for terms or columns.
+        alpha : float, default 0.05
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.plot().get_xlabel()
+        'Mean difference for y, with 95% intervals'
+        """
+        table = self.tidy(exponentiate, alpha=alpha)
+        known = list(table["term"])
+        chosen = self._effects() if terms is None else chosen_terms(terms, known)
+        rows = table.iloc[[known.index(term) for term in chosen]]
+        title = axis_title(table, exponentiate, alpha)
+        return forest(rows, self._in_words(chosen, labels), title, exponentiate, ax)

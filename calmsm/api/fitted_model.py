@@ -1,106 +1,68 @@
-"""A fitted weight model as the user sees it."""
+"""The fitted weight models as the user sees them."""
 
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.model_predictions import AnyPredictions
+from calmsm.api.estimates import Estimates
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.intervals import Estimate
 from calmsm.messages import listing
 from calmsm.reporting.model_tables import ModelDescription
+from calmsm.reporting.table_labels import limit_headings
+
+_PART_OF_WEIGHTS = (
+    "it is one of the models behind the weights, and estimates no effect. Pass the weights to "
+    "fit_msm or fit_curves, and use their result."
+)
 
 
-class FittedModel:
+class FittedModel(Estimates):
     """One of the models behind a set of weights. It is read-only.
 
-    One that a learner fitted has `predict` and `summary`, but no coefficients.
+    Its standard errors are those of the corresponding R function, and its Wald intervals those
+    of ``confint.default``. A model of censoring is one of *staying*. A coefficient is infinite
+    where its rows all have one response, such as a visit at which nobody drops out. A model that
+    a learner fitted has `predict` and `summary`, but no coefficients.
 
     Examples
     --------
-    >>> import calmsm
-    >>> data, weights, fit = calmsm.datasets.example()
-    >>> weights.models["censoring"]
-    <FittedModel: censoring>
+    >>> import calmsm, pandas as pd
+    >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 0, 1], "old": [0, 0, 0, 0, 1, 1]})
+    >>> model = calmsm.ipw.ipwpoint("a", "binomial", denominator="~ old", data=data).den_mod
+    >>> model
+    <FittedModel: denominator>
+    >>> model.conf_int().loc["old"].round(2).tolist()
+    [-2.48, 4.68]
+    >>> model.predict().round(2).tolist()
+    [0.25, 0.25, 0.25, 0.25, 0.5, 0.5]
     """
+
+    _refusals: ClassVar = {
+        **dict.fromkeys(("report", "evalue", "bootstrap", "jackknife"), _PART_OF_WEIGHTS),
+        "balance": "all the models together make the weights. Use balance() on the weights.",
+    }
 
     def __init__(self, description: ModelDescription, predictions: AnyPredictions) -> None:
         self._predictions = predictions
-        self._role, self._facts, self._table, self._aliased = description
+        self._role, self._facts, self._coefficients, self._aliased = description
 
     def __repr__(self) -> str:
         return f"<FittedModel: {self._role}>"
 
-    def _column(self, name: str) -> pd.Series:
-        if self._table is None:
-            raise CalmsmError(
-                f"A learner fitted the model {self._role!r}, so it has no coefficients. predict() "
-                "gives its chances, and summary() describes it."
-            )
-        return self._table[name].rename(None).copy()
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients. A model of censoring is one of *staying*.
-
-        A coefficient is infinite where its rows all have one response, such as a visit at which
-        nobody drops out.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.models["numerator"].params.index.tolist()
-        ['Intercept', 'lag(a0)']
-        """
-        return self._column("estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors, as the corresponding R function gives them.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> bool((weights.models["denominator"].bse > 0).all())
-        True
-        """
-        return self._column("se")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits from `bse`, in columns 0 and 1, as R's ``confint.default`` gives them.
-
-        Examples
-        --------
-        >>> import calmsm, pandas as pd
-        >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 0, 1], "old": [0, 0, 0, 0, 1, 1]})
-        >>> model = calmsm.ipw.ipwpoint("a", "binomial", denominator="~ old", data=data).den_mod
-        >>> model.conf_int().loc["old"].round(2).tolist()
-        [-2.48, 4.68]
-        """
-        estimate = Estimate(self.params.to_numpy(), self.bse.to_numpy() ** 2)
-        return pd.DataFrame(estimate.confidence_interval(alpha).T, self.params.index, [0, 1])
-
     @property
     def aliased(self) -> list[str]:
-        """The columns that were dropped, as empty or as combinations of earlier ones.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.models["denominator"].aliased
-        []
-        """
+        """The columns that were dropped, as empty or as combinations of earlier ones."""
         return list(self._aliased)
 
     def predict(
         self, data: Any = None, which: Literal["mean", "linear"] = "mean"
     ) -> "pd.Series | pd.DataFrame":
-        """The fitted chances, such as propensity scores, or the fitted mean of a dose.
+        """The fitted probabilities, such as propensity scores, or the fitted mean of a dose.
 
         Parameters
         ----------
@@ -113,40 +75,64 @@ class FittedModel:
         -------
         pandas.Series or pandas.DataFrame
             On the data's index and order; NaN on rows that were not modelled, or that lack a
-            term. A treatment with two levels gives the chance of the second. The multinomial,
-            ordinal and sequential families give a column for each level, or for each linear
-            predictor if there are several. A censoring model of `fit_weights` gives the chance
-            of *staying* after the row; one of `calmsm.ipw` gives that of the flag, as in R. A
-            Cox model gives the chance of a change at the row's time, and its linear predictor
-            is 0 where every column is. A learner gives the out-of-fold chances that the weights
-            use; with `data`, the mean of the folds' classifiers.
-
-        Examples
-        --------
-        >>> import calmsm, pandas as pd
-        >>> data = pd.DataFrame({"a": [0, 0, 0, 1, 0, 1], "old": [0, 0, 0, 0, 1, 1]})
-        >>> model = calmsm.ipw.ipwpoint("a", "binomial", denominator="~ old", data=data).den_mod
-        >>> model.predict().round(2).tolist()
-        [0.25, 0.25, 0.25, 0.25, 0.5, 0.5]
+            term. A treatment with two levels gives the probability of the second. The
+            multinomial, ordinal and sequential families give a column for each level, or for
+            each linear predictor if there are several. A censoring model of `fit_weights` gives
+            the probability of *staying* after the row; one of `calmsm.ipw` gives that of the
+            flag, as in R. A Cox model gives the probability of a change at the row's time, and
+            its linear predictor is 0 where every column is. A learner gives the out-of-fold
+            probabilities that the weights use; with `data`, the mean of the folds' classifiers.
         """
         return self._predictions.predict(data, which)
 
-    def summary(self) -> Summary:
-        """The coefficients with their standard errors.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.models["numerator"].summary()
-        Numerator model...
-        """
+    def summary(self, *, alpha: float | None = None) -> Summary:
+        """The coefficients and standard errors; with `alpha`, also their confidence intervals."""
         argument, colon, column = self._role.partition(": ")
         title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
-        if self._table is None:
+        if self._coefficients is None and alpha is None:
             return Summary(title, self._facts, {}, ["A learner has no coefficients."])
-        table = self._table.assign(z=self._table["estimate"] / self._table["se"])
-        notes = [f"Aliased, and dropped: {listing(self._aliased, 50)}."] * bool(self._aliased)
+        table = self._table()[["estimate", "se", "statistic"]].rename(columns={"statistic": "z"})
+        if alpha is not None:
+            limits = self._table(alpha)[["lower", "upper"]]
+            table = pd.concat([table, limits.rename(columns=limit_headings(alpha))], axis=1)
+        notes = []
+        if self._aliased:
+            notes.append(f"Aliased, and dropped: {listing(self._aliased, 50)}.")
         if not np.isfinite(table["estimate"]).all():
             notes.append("A coefficient is not finite where its rows all have the same response.")
         return Summary(title, self._facts, {"Coefficients": table}, notes)
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        if self._coefficients is None:
+            raise CalmsmError(
+                f"A learner fitted the model {self._role!r}, so it has no coefficients. predict() "
+                "gives its chances, and summary() describes it."
+            )
+        table = self._coefficients
+        estimate = Estimate(table["estimate"].to_numpy(), table["se"].to_numpy() ** 2)
+        return estimate.wald_table(alpha).set_axis(table.index)
+
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        return {"exponentiated": bool(exponentiate), "errors": "model-based", "alpha": alpha}
+
+
+class FittedModels(Mapping[str, FittedModel]):
+    """The weight models by name, read-only. A notebook shows the summary of each."""
+
+    def __init__(self, described: Mapping[str, tuple[ModelDescription, AnyPredictions]]) -> None:
+        self._models = {name: FittedModel(*each) for name, each in described.items()}
+
+    def __getitem__(self, name: str) -> FittedModel:
+        return self._models[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    def __repr__(self) -> str:
+        return repr(self._models)
+
+    def _repr_html_(self) -> str:
+        return "\n".join(model._repr_html_() for model in self.values())

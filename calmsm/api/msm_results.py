@@ -2,29 +2,51 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 
+from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
-from calmsm.api import hypotheses
-from calmsm.api.comparisons import Comparisons
+from calmsm.analysis.msm.regimes import Request, regime_table
+from calmsm.analysis.msm.sensitivity import (
+    Sensitivity,
+    confounded_treatment,
+    estimate_sensitivity,
+    read_strengths,
+    sensitivity_table,
+)
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.treatment import CompiledTreatment
+from calmsm.api.coefficients import Coefficients
+from calmsm.api.estimates import OwnLabels, TermNames
 from calmsm.api.kept_warnings import keeps_warnings
-from calmsm.api.msm_report import msm_sections
-from calmsm.api.report_sections import checked_path, fitted_weights, write_report
+from calmsm.arrays import Floats
+from calmsm.display.document import Picture, ReportItem
+from calmsm.display.effect_plots import forest_by_method, sensitivity_lines
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
-from calmsm.inference.intervals import Inference
+from calmsm.inference.hypotheses import Hypotheses, wald_test
+from calmsm.inference.intervals import Inference, check_alpha
 from calmsm.inference.resampling import Plan, Resampled, resample
-from calmsm.messages import check_flag, keeping_warnings
-from calmsm.reporting.msm_summary import shown_coefficients, summarise_msm
+from calmsm.messages import check_flag
+from calmsm.reporting import table_labels
+from calmsm.reporting.comparison import methods_of, of_terms, wide_comparison
+from calmsm.reporting.effect_terms import chosen_terms
+from calmsm.reporting.methods_text import error_methods
+from calmsm.reporting.msm_summary import summarise_msm
+from calmsm.reporting.term_labels import renamed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class MSMResults(Comparisons):
+class MSMResults(Coefficients):
     """A fitted marginal structural model. Made by `fit_msm`; read-only.
 
     Examples
@@ -35,148 +57,344 @@ class MSMResults(Comparisons):
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
 
-    __slots__ = ("_warnings",)
+    __slots__ = ("_comparison", "_fitted", "_inference", "_resampled", "_sensitivities")
 
     def __init__(
         self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
     ) -> None:
-        super().__init__(fitted, inference, resampled)
-        self._comparison = None
-        self._warnings: tuple[CalmsmWarning, ...] = ()
+        self._fitted = fitted
+        self._inference = inference
+        self._resampled = resampled
+        # These two refit the model, so they are kept once they have been asked for.
+        self._comparison: Comparison | None = None
+        self._sensitivities: dict[str, Sensitivity] = {}
 
     def __repr__(self) -> str:
         return f"<MSMResults: {self._fitted.outcome.formula.text}; {self.cov_type} standard errors>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. Columns that were dropped as `aliased` are not among them."""
+        return pd.Series(self._transform @ self._fitted.params, self._terms)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, of the kind that `cov_type` names."""
+        return pd.Series(self._inference.se(self._transform), self._terms)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error: that of `fit_msm`, "bootstrap" or "jackknife"."""
+        return self._inference.cov_type
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that were fitted."""
+        return len(self._fitted.study.rows)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that were dropped, as empty or as combinations of earlier ones.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> calmsm.fit_msm("y ~ a0 + I(1 - a0)", weights).aliased
+        ['I(1 - a0)']
+        """
+        return self._fitted.outcome.regressors.aliased
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The coefficients of each replicate that succeeded; None before any resampling.
+
+        Those of a jackknife each leave one group out, so their plain SD is no standard error.
+        """
+        if self._resampled is None:
+            return None
+        values = self._resampled.values[0] @ self._transform.T
+        return pd.DataFrame(
+            values, pd.Index(self._resampled.numbers, name="replicate"), self._terms
+        )
+
+    @property
+    def failures(self) -> int | None:
+        """How many replicates failed (`summary` says why); None before any resampling."""
+        return None if self._resampled is None else self._resampled.failures
+
+    @property
+    def competing(self) -> "MSMResults | None":
+        """The model of the competing event, whose regimes give its cumulative incidence.
+
+        None unless `fit_msm` was given ``competing=``. Its errors are of this fit's kind.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
+        >>> fit = calmsm.fit_msm(
+        ...     "Surv(start, stop, death) ~ art", data=cohort, id="id", competing="dropout"
+        ... )
+        >>> fit.competing.params.index.tolist()
+        ['art']
+        """
+        if self._fitted.competing is None:
+            return None
+        return self._swapped()
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The coefficients, the kind of standard error, and notes on how to read them.
 
         `exponentiate` shows odds, risk, rate or hazard ratios; errors stay on the log scale.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.summary()
-        Marginal structural model...
         """
         fits = [self, *filter(None, [self.competing])]
-        tables = [fit._labelled(fit._table(alpha), exponentiate, alpha) for fit in fits]
-        shown = [
-            shown_coefficients(table, fit._fitted.outcome, fit._inference, exponentiate, alpha)
-            for fit, table in zip(fits, tables)
-        ]
-        labels = tables[0].attrs
-        return Summary(*summarise_msm(self._fitted.outcome, shown, labels, self._resampled))
+        tables = [fit._shown(exponentiate, alpha) for fit in fits]
+        meaning = self._meaning(exponentiate, alpha)
+        return summarise_msm(self._fitted.outcome, tables, meaning, self._resampled)
 
-    def t_test(self, hypothesis: Any) -> hypotheses.ContrastResults:
-        """Estimate and test linear combinations of the coefficients, one at a time.
+    def predict(self, data: Any = None, *, which: Literal["mean", "linear"] = "mean") -> pd.Series:
+        """The model's mean on each row, on the data's index; NaN where a term is missing.
 
-        `hypothesis` is text such as ``"a - b = 0"``, with commas between several; or a matrix
-        ``R``; or the pair ``(R, q)`` of ``R @ params = q``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.t_test("3 * cum(a0) = 0").effect.shape
-        (1,)
-        """
-        return hypotheses.ContrastResults(self._fitted, self._inference, hypothesis, self._errors)
-
-    def wald_test(self, hypothesis: Any) -> Any:
-        """Test hypotheses jointly, written as for `t_test`.
-
-        Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``. After
-        `jackknife` it is an F test: that statistic over the number of hypotheses.
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the fitted rows. History functions need each patient's earlier rows.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor. A Cox model's "mean" is the hazard ratio against
+            a row on which every column is 0.
 
         Examples
         --------
-        >>> import calmsm
+        >>> import calmsm, pandas as pd
         >>> data, weights, fit = calmsm.datasets.example()
-        >>> bool(fit.wald_test("Intercept = 0, cum(a0) = 0").pvalue < 0.001)
-        True
+        >>> fit.predict(pd.DataFrame({"id": 1, "visit": [0, 1, 2], "a0": 1})).notna().tolist()
+        [False, True, True]
         """
-        return hypotheses.wald_test(self._fitted, self._inference, hypothesis)
+        return predict(self._fitted, data, which)
 
-    def balance(
-        self, by_visit: bool = False, *, terms: str | None = None, process: str | None = None
-    ) -> pd.DataFrame:
-        """The `Weights.balance` table of this model's weights.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.balance().equals(weights.balance())
-        True
-        """
-        weights: Any = fitted_weights(self._fitted.study)
-        if weights is None:
-            raise CalmsmError(
-                "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
-                "calibrate=False, and use balance() there."
-            )
-        table: pd.DataFrame = weights.balance(by_visit, terms=terms, process=process)
-        return table
-
-    def report(
+    def predict_regimes(
         self,
-        path: str | PathLike[str],
+        regimes: Mapping[str, Mapping[str, Any]],
         *,
-        title: str = "Marginal structural model",
-        exponentiate: bool = False,
-        compare: bool = False,
-        regimes: Mapping[str, Mapping[str, Any]] | None = None,
         reference: str | None = None,
         contrast: ContrastKind | None = None,
         quantity: QuantityName | None = None,
         times: Any = None,
-        labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
-    ) -> Path:
-        """Write the whole analysis as one HTML file, for a paper's supplement.
-
-        It has a methods paragraph, the flow of patients, the weight models, the weights, balance,
-        the estimates, the warnings raised and the versions used. It lists no patient's rows, and
-        the ids that warnings name are taken out.
+    ) -> pd.DataFrame:
+        """The outcome at each visit had everyone followed a regime, averaged over the cohort.
 
         Parameters
         ----------
-        path : str or path
-            The file to write, or to replace.
-        title : str, optional
-        exponentiate : bool, default False
-            As in `summary`.
-        compare : bool, default False
-            Add the wide form of `compare`, and its plot.
-        regimes, reference, contrast, quantity, times : optional
-            Add the tables and plots of `predict_regimes`.
-        labels : dict, optional
-            Your own words for terms or columns, in the balance and the comparison.
+        regimes : dict
+            For each regime, the columns that it sets after baseline: a constant, a list with a
+            value per visit, or a dict by visit. History functions are computed anew.
+        reference : str, optional
+            Report each other regime against this one.
+        contrast : {"difference", "ratio"}, default "difference"
+        quantity : {"mean", "risk", "survival"}, optional
+            The mean at the visit, the cumulative risk through it, or the probability of no event.
+            Risk is the default for a Cox model, and for a binomial outcome that ends follow-up
+            (pooled logistic). With ``competing=`` it is the cumulative incidence, and survival is
+            free of both events.
+        times : number or list, optional
+            Only these times, on the scale of the result's ``time``. One past the end of
+            follow-up gives NaN and a warning.
         alpha : float, default 0.05
 
         Returns
         -------
-        pathlib.Path
+        pandas.DataFrame
+            ``regime, time, estimate, se, lower, upper``. Errors come from the delta method, with
+            the cohort's baseline covariates taken as fixed, or from the replicates of `bootstrap`
+            or `jackknife`. The table's ``attrs`` give a ``description`` of the quantity, the
+            ``direction`` of a contrast, and how the ``intervals`` were made.
 
         Examples
         --------
-        >>> import calmsm, tempfile
-        >>> fit = calmsm.fit_msm("y ~ a", data={"y": [1, 2, 4, 6], "a": [0, 0, 1, 1]})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.report(f"{folder}/supplement.html").name
-        'supplement.html'
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> regimes = {"always": {"a0": 1}, "never": {"a0": 0}}
+        >>> fit.predict_regimes(regimes, reference="never").shape
+        (10, 6)
         """
-        file, compare = checked_path(path), check_flag("compare", compare)
-        options = {
-            "reference": reference,
-            "contrast": contrast,
-            "quantity": quantity,
-            "times": times,
+        request = Request(regimes, reference, contrast, quantity, times, alpha)
+        table = regime_table(self._fitted, self.cov_type, self._resampled, request)
+        scale = table.attrs["scale"]
+        intervals = table_labels.describe_curve_intervals(self._inference, alpha, scale)
+        table.attrs.update(errors=self._errors, intervals=intervals)
+        return table
+
+    @overload
+    def compare(
+        self,
+        exponentiate: bool = ...,
+        *,
+        alpha: float = ...,
+        wide: Literal[False] = ...,
+        terms: TermNames = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def compare(
+        self,
+        exponentiate: bool = ...,
+        *,
+        alpha: float = ...,
+        wide: Literal[True],
+        terms: TermNames = ...,
+        labels: OwnLabels = ...,
+    ) -> Summary: ...
+
+    def compare(
+        self,
+        exponentiate: bool = False,
+        *,
+        alpha: float = 0.05,
+        wide: bool = False,
+        terms: TermNames = None,
+        labels: OwnLabels = None,
+    ) -> pd.DataFrame | Summary:
+        """This MSM with no weights, then with maximum-likelihood and calibrated weights.
+
+        Errors are of this fit's kind. After `bootstrap` or `jackknife`, the first call refits the
+        same resamples under each of the other weights.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+        alpha : float, default 0.05
+        wide : bool, default False
+            A table for a paper: a row for each kind of weights, and a column for each term.
+        terms : str or list of str, optional
+            The coefficients to show, as `params` names them. By default all; in the wide form,
+            those that involve the treatment, or under a weight vector all but the intercept.
+        labels : dict, optional
+            For the wide form, your own words for terms or columns.
+
+        Returns
+        -------
+        pandas.DataFrame or Summary
+            ``adjustment, weights, term, estimate, se, lower, upper``, for treatment only and for
+            treatment and dropout. The wide form is a `Summary`, for text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> fit.compare()["adjustment"].unique().tolist()
+        ['none', 'treatment', 'treatment and dropout']
+        >>> fit.compare(wide=True)
+        The MSM under each kind of weights...
+        """
+        if check_flag("wide", wide):
+            table, names = self._compared(exponentiate, alpha, terms, labels)
+            return wide_comparison(table, names, self._fitted.outcome, exponentiate, alpha)
+        if labels is not None:
+            raise CalmsmError("labels has no effect without wide=True.")
+        chosen = None if terms is None else self._chosen(terms)
+        if self._comparison is None:
+            self._comparison = compare_weightings(self._fitted, self._inference, self._resampled)
+        table = comparison_table(self._fitted, self._comparison, alpha)
+        return self._labelled(of_terms(table, chosen) if chosen else table, exponentiate, alpha)
+
+    def plot_compare(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        exponentiate: bool = False,
+        terms: TermNames = None,
+        labels: OwnLabels = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """A forest plot of ``compare(wide=True)``, whose options it takes."""
+        table, names = self._compared(exponentiate, alpha, terms, labels)
+        title = table_labels.axis_title(table, exponentiate, alpha)
+        table = table.assign(method=methods_of(table))
+        return forest_by_method(table, names, title, exponentiate, ax)
+
+    def sensitivity(
+        self, values: Any, *, treatment: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The coefficients, corrected for unmeasured confounding of each strength in `values`.
+
+        Suppose that, among patients with the same measured history, those who got one unit more
+        of treatment at a visit would have had outcomes ``bias`` higher under the same treatment
+        (the confounding function of Robins, and of Brumback and others, 2004). The MSM is fitted
+        again, with the same weights, to ``Y - bias * cumsum(A - E[A])``, where ``E[A]`` is the
+        denominator's mean. It needs an identity link, and a treatment that is binary, ordered
+        (labels count 0, 1, 2, ...) or continuous.
+
+        Parameters
+        ----------
+        values : number or list of numbers
+            The strengths, in the outcome's units.
+        treatment : str, optional
+            With several treatments, the column of the one that is confounded.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``bias, term, estimate, se, lower, upper``, and ``zero_at``: the strength at which the
+            term's estimate reaches 0, or NaN if none moves it. Errors are of this fit's kind.
+            After `bootstrap` or `jackknife`, the first call refits the same resamples, with
+            their weights and their ``E[A]``.
+
+        Examples
+        --------
+        >>> import calmsm, numpy as np
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> table = fit.sensitivity([0, 5, 10]).query("term == 'cum(a0)'")
+        >>> bool(np.isclose(table["estimate"].iloc[0], fit.params["cum(a0)"]))
+        True
+        """
+        analysis, chosen = self._confounded(treatment)
+        strengths = read_strengths(values)
+        alpha = check_alpha(alpha)
+        if chosen.node.text not in self._sensitivities:
+            self._sensitivities[chosen.node.text] = estimate_sensitivity(
+                self._fitted, chosen, self.cov_type, self._resampled
+            )
+        found = self._sensitivities[chosen.node.text]
+        outcome = self._fitted.outcome
+        table = sensitivity_table(self._fitted, found, strengths, alpha)
+        table.attrs = {
+            **self._meaning(False, alpha),
+            "errors": table_labels.describe_errors(outcome, self.cov_type, found.resampled),
+            "bias": table_labels.describe_bias(outcome, analysis, chosen),
         }
-        with keeping_warnings() as heard:
-            sections = msm_sections(self, regimes, options, exponentiate, compare, labels, alpha)
-        return write_report(file, title, self._fitted.study, sections, [*self._warnings, *heard])
+        return table
+
+    def plot_sensitivity(
+        self,
+        values: Any,
+        ax: "Axes | None" = None,
+        *,
+        terms: TermNames = None,
+        treatment: str | None = None,
+        bands: bool = True,
+        labels: OwnLabels = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """Draw `sensitivity`: each effect with its interval, against the strength of confounding.
+
+        `terms` names the coefficients to draw; by default, those that hold a treatment. The
+        legend gives the strength at which each reaches 0, and `labels` has your own words for
+        the coefficients in it. ``bands=False`` leaves out the confidence intervals.
+        """
+        _, confounded = self._confounded(treatment)
+        chosen = self._chosen(terms)
+        names = dict(zip(chosen, renamed(chosen, labels)))
+        table = self.sensitivity(values, treatment=treatment, alpha=alpha)
+        strength = (
+            f"Unmeasured confounding: difference in {self._fitted.outcome.response.name} for one "
+            f"unit more of {confounded.node.text}"
+        )
+        what = f"Corrected {table.attrs['quantity']}"
+        return sensitivity_lines(table, names, strength, what, check_flag("bands", bands), ax)
 
     def bootstrap(
         self,
@@ -240,13 +458,6 @@ class MSMResults(Comparisons):
         MSMResults
             New results. A replicate that fails is an error, as leaving it out would bias the
             variance; ``penalty="auto"`` in `fit_weights` gives every replicate a calibration.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.jackknife(20, seed=1, progress=False).cov_type
-        'jackknife'
         """
         return self._resample(Plan.jackknife(groups, seed, n_jobs, progress))
 
@@ -255,59 +466,6 @@ class MSMResults(Comparisons):
         result = resample(self._fitted.pipeline(), plan)
         return MSMResults(self._fitted, result.inference(result.values[0]), result)
 
-    @property
-    def replicates(self) -> pd.DataFrame | None:
-        """The coefficients of each replicate that succeeded; None before any resampling.
-
-        Those of a jackknife each leave one group out, so their plain SD is no standard error.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.bootstrap(20, seed=1, progress=False).replicates.shape
-        (20, 2)
-        """
-        if self._resampled is None:
-            return None
-        values = self._resampled.values[0] @ self._transform.T
-        return pd.DataFrame(
-            values, pd.Index(self._resampled.numbers, name="replicate"), self._labels
-        )
-
-    @property
-    def failures(self) -> int | None:
-        """How many replicates failed (`summary` says why); None before any resampling.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.bootstrap(20, seed=1, progress=False).failures
-        0
-        """
-        return None if self._resampled is None else self._resampled.failures
-
-    @property
-    def competing(self) -> "MSMResults | None":
-        """The model of the competing event, whose regimes give its cumulative incidence.
-
-        None unless `fit_msm` was given ``competing=``. Its errors are of this fit's kind.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
-        >>> fit = calmsm.fit_msm(
-        ...     "Surv(start, stop, death) ~ art", data=cohort, id="id", competing="dropout"
-        ... )
-        >>> fit.competing.params.index.tolist()
-        ['art']
-        """
-        if self._fitted.competing is None:
-            return None
-        return self._swapped()
-
     @keeps_warnings
     def _swapped(self) -> "MSMResults":
         fitted = self._fitted.swapped()
@@ -315,3 +473,76 @@ class MSMResults(Comparisons):
             return MSMResults(fitted, fitted.sandwich(self.cov_type))
         resampled = replace(old, values=(*old.values[2:], *old.values[:2]))
         return MSMResults(fitted, resampled.inference(resampled.values[0]), resampled)
+
+    @property
+    def _terms(self) -> list[str]:
+        return self._fitted.outcome.regressors.labels
+
+    @property
+    def _transform(self) -> Floats:
+        """From the coefficients of the orthonormal columns that were fitted to the user's."""
+        return self._fitted.outcome.regressors.basis.transform
+
+    @property
+    def _errors(self) -> str:
+        return table_labels.describe_errors(self._fitted.outcome, self.cov_type, self._resampled)
+
+    def _outcomes(self) -> list[Outcome]:
+        return [self._fitted.outcome]
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        table = self._inference.linear(self._fitted.params, self._transform, alpha)
+        return table.set_axis(self._terms)
+
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        errors = self._errors
+        if exponentiate:
+            errors += "; of the estimate before exp()"
+        return {
+            **table_labels.describe_coefficients(self._fitted.outcome, exponentiate),
+            "errors": errors,
+            "intervals": table_labels.describe_intervals(self._inference, alpha),
+        }
+
+    def _headings(self, exponentiate: bool, alpha: float) -> dict[str, str]:
+        statistic = "z" if self._inference.degrees_of_freedom is None else "t"
+        ratio = table_labels.ratio_name(self._fitted.outcome)
+        return table_labels.coefficient_headings(exponentiate, alpha, statistic, ratio)
+
+    def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
+        matrix = matrix @ self._transform
+        return matrix @ self._fitted.params, matrix @ self._inference.covariance @ matrix.T
+
+    def _linear(self, hypotheses: Hypotheses, alpha: float) -> pd.DataFrame:
+        matrix = hypotheses.matrix @ self._transform
+        return self._inference.linear(self._fitted.params, matrix, alpha, hypotheses.null)
+
+    def _wald_test(self, hypotheses: Hypotheses) -> Any:
+        estimate, covariance = self._combinations(hypotheses.matrix)
+        df = self._inference.degrees_of_freedom
+        return wald_test(estimate - hypotheses.null, covariance, hypotheses.rank(), df)
+
+    def _error_methods(self) -> str:
+        study = self._fitted.study
+        unit = study.unit(self._fitted.outcome.predictor)
+        return error_methods(study, unit, self.cov_type, self._resampled)
+
+    def _chosen(self, terms: TermNames) -> list[str]:
+        return self._effects() if terms is None else chosen_terms(terms, self._terms)
+
+    def _compared(
+        self, exponentiate: bool, alpha: float, terms: TermNames, labels: OwnLabels
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The comparison's rows for the chosen terms, and those terms in words."""
+        chosen = self._chosen(terms)
+        names = self._in_words(chosen, labels)
+        return self.compare(exponentiate, alpha=alpha, terms=chosen), names
+
+    def _comparison_items(self, **options: Any) -> list[ReportItem]:
+        draw = partial(self.plot_compare, **options)
+        caption = "The estimates under each kind of weights."
+        return [self.compare(wide=True, **options), Picture(caption, draw)]
+
+    def _confounded(self, treatment: str | None) -> tuple[Analysis, CompiledTreatment]:
+        is_ratio = table_labels.ratio_name(self._fitted.outcome) is not None
+        return confounded_treatment(self._fitted, treatment, is_ratio)

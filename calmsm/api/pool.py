@@ -1,41 +1,63 @@
 """pool: one answer from the same analysis of several imputed data sets."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.imputations import (
-    check_models,
-    describe_errors,
-    pool_regimes,
-    require_match,
-)
+from calmsm.analysis import imputations
+from calmsm.analysis.imputations import check_curves, complete_df, on_shared_times, require_match
+from calmsm.analysis.msm.outcome import Outcome
 from calmsm.api.bootstrap import BootstrapResults
-from calmsm.api.curves import Curves
-from calmsm.api.estimates import Estimates, shown_estimates
+from calmsm.api.coefficients import Coefficients, ContrastResults
+from calmsm.api.curves import CurveEstimates, Curves
+from calmsm.api.fitted_model import FittedModel
+from calmsm.api.kept_warnings import warnings_of
 from calmsm.api.msm_results import MSMResults
-from calmsm.api.pooled_curves import PooledCurves
+from calmsm.api.results import Results
+from calmsm.arrays import Floats
+from calmsm.display.document import ReportItem
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
-from calmsm.inference.intervals import p_value
-from calmsm.inference.rubin import pooled_covariance, rubins_rules
-from calmsm.messages import is_number
+from calmsm.inference.hypotheses import Hypotheses
+from calmsm.inference.rubin import pooled_covariance, pooled_wald_test, rubins_rules
+from calmsm.inference.scales import PLAIN
+from calmsm.messages import is_number, keeping_warnings
+from calmsm.reporting.curve_lines import AtRisk, curve_lines
+from calmsm.reporting.curve_summary import shown_times
+from calmsm.reporting.msm_summary import summarise_pooled
+from calmsm.reporting.table_labels import confidence_level, describe_coefficients
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POOLED_REFUSALS = {
+    "bootstrap": "resampling comes first. Call bootstrap() on each fit, and pool those.",
+    "jackknife": "resampling comes first. Call jackknife() on each fit, and pool those.",
+    "pool": "it is pooled already. Pass the fits of all the data sets to one call of pool.",
+}
 
 
-class PooledResults(Estimates):
+class PooledResults(Coefficients):
     """Estimates pooled over imputed data sets. Made by `pool`; read-only."""
 
-    __slots__ = ("_df_complete", "_fits", "_pooled")
+    __slots__ = ("_df_complete", "_fits")
+    _refusals: ClassVar = _POOLED_REFUSALS
 
-    def __init__(self, fits: list[Any], df_complete: float) -> None:
-        estimates = np.array([fit.params for fit in fits])
-        within = np.array([fit.cov_params() for fit in fits])
-        self._fits, self._df_complete = fits, df_complete
-        self._pooled = rubins_rules(estimates, within.diagonal(axis1=1, axis2=2), df_complete)
-        covariance = pooled_covariance(estimates, within)
-        super().__init__(pd.Series(self._pooled.value, fits[0].params.index), covariance)
+    def __init__(self, fits: list[Any], df_complete: float | None) -> None:
+        self._fits = fits
+        own_df = np.inf
+        require_match("standard errors", [_kind_of_errors(fit) for fit in fits])
+        require_match(
+            "terms",
+            [fit.params.index.tolist() for fit in fits],
+            "Use one formula; and if a level is absent from a data set, merge it with another.",
+        )
+        if outcomes := self._outcomes():
+            imputations.check_models(outcomes)
+            own_df = min(fit._inference.degrees_of_freedom or np.inf for fit in fits)
+        self._df_complete = own_df if df_complete is None else float(df_complete)
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self._fits):,} imputed data sets>"
@@ -43,57 +65,19 @@ class PooledResults(Estimates):
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each estimate's t distribution."""
-        return pd.Series(self._pooled.df, self._params.index, copy=True)
+        return self._table()["df"].rename(None)
 
     @property
     def missing_information(self) -> pd.Series:
         """The fraction of each estimate's information that the missing values took away."""
-        return pd.Series(self._pooled.missing_information, self._params.index, copy=True)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the t distributions."""
-        return pd.Series(p_value(self.tvalues.to_numpy(), self._pooled.df), self._params.index)
-
-    @property
-    def _errors(self) -> str:
-        return describe_errors(len(self._fits), getattr(self._fits[0], "cov_type", "bootstrap"))
-
-    def _columns(self, alpha: float) -> dict[str, Any]:
-        lower, upper = self._pooled.confidence_interval(alpha)
-        return {
-            "statistic": self.tvalues.to_numpy(),
-            "p": self.pvalues.to_numpy(),
-            "lower": lower,
-            "upper": upper,
-            "df": self._pooled.df,
-            "missing_information": self._pooled.missing_information,
-        }
+        return self._table()["missing_information"].rename(None)
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The pooled estimates, with their degrees of freedom and missing information."""
-        facts, first = {}, self._fits[0]
-        notes = ["fmi is the fraction of missing information."]
-        if isinstance(first, MSMResults):
-            outcome, sizes = first._fitted.outcome, sorted({fit.nobs for fit in self._fits})
-            facts["Formula"] = outcome.formula.text
-            facts["Model"] = f"{outcome.family} ({outcome.link})"
-            labels = first.tidy(exponentiate).attrs
-            facts["Estimates"] = f"{labels['quantity']}; {labels['direction']}"
-            if len(sizes) > 1:
-                notes.append(f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows.")
-        if all(fit.params.equals(first.params) for fit in self._fits):
-            notes.append("The fits are all the same: no imputed value reaches the estimates.")
-        table = shown_estimates(self, exponentiate, alpha)
-        tables = {"Coefficients": table.rename(columns={"missing_information": "fmi"})}
-        return Summary(
-            "Pooled imputations", {**facts, "Standard errors": self._errors}, tables, notes
-        )
+        is_constant = all(fit.params.equals(self._fits[0].params) for fit in self._fits)
+        table = self._shown(exponentiate, alpha)
+        meaning = self._meaning(exponentiate, alpha)
+        return summarise_pooled(self._outcomes(), table, meaning, is_constant)
 
     def predict_regimes(
         self, regimes: Mapping[str, Mapping[str, Any]], *, alpha: float = 0.05, **options: Any
@@ -102,24 +86,157 @@ class PooledResults(Estimates):
 
         Means, risks and differences are pooled as they are, and ratios as logs. The limits of a
         risk are symmetric in its logit.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> calmsm.pool([fit, fit]).predict_regimes({"always": {"a0": 1}}).columns.tolist()
-        ['regime', 'time', 'estimate', 'se', 'lower', 'upper']
         """
-        if not isinstance(self._fits[0], MSMResults):
-            raise CalmsmError("Regimes need fits from fit_msm, but these are from bootstrap.")
+        if not (outcomes := self._outcomes()):
+            source = "bootstrap" if isinstance(self._fits[0], BootstrapResults) else "weight models"
+            raise CalmsmError(f"Regimes need fits from fit_msm, but these are from {source}.")
         tables = [fit.predict_regimes(regimes, alpha=alpha, **options) for fit in self._fits]
-        is_binomial = self._fits[0]._fitted.outcome.family == "binomial"
-        table = pool_regimes(tables, is_binomial, self._df_complete, alpha)
+        is_binomial = outcomes[0].family == "binomial"
+        table = imputations.pool_regimes(tables, is_binomial, self._df_complete, alpha)
         table.attrs["errors"] = self._errors
         return table
 
+    @property
+    def _errors(self) -> str:
+        return imputations.describe_errors(len(self._fits), _kind_of_errors(self._fits[0]))
 
-def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResults | PooledCurves:
+    def _outcomes(self) -> list[Outcome]:
+        return [fit._fitted.outcome for fit in self._fits if isinstance(fit, MSMResults)]
+
+    def _refusal(self, method: str) -> CalmsmError:
+        """What does not apply to the fits does not apply to their pool, for the same reason."""
+        if method in self._refusals:
+            return super()._refusal(method)
+        first: Results = self._fits[0]
+        return first._refusal(method)
+
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+        meaning = {"exponentiated": bool(exponentiate), "errors": self._errors, "alpha": alpha}
+        if outcomes := self._outcomes():
+            meaning |= describe_coefficients(outcomes[0], exponentiate)
+        intervals = f"{confidence_level(alpha)}, from t with Rubin's degrees of freedom"
+        return {**meaning, "intervals": intervals}
+
+    def _pooled(self, estimates: Any, variances: Any, alpha: float, null: Any = 0) -> pd.DataFrame:
+        """The columns of `tidy`, from a row for each data set."""
+        pooled = rubins_rules(np.array(estimates), np.array(variances), self._df_complete)
+        table = pooled.wald_table(alpha, null)
+        return table.assign(df=pooled.df, missing_information=pooled.missing_information)
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        estimates = [fit.params for fit in self._fits]
+        table = self._pooled(estimates, [fit.bse**2 for fit in self._fits], alpha)
+        return table.set_axis(estimates[0].index)
+
+    def _in_each(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Each data set's `matrix @ params`, and its covariance matrix."""
+        estimates, covariances = zip(*(fit._combinations(matrix) for fit in self._fits))
+        return np.array(estimates), np.array(covariances)
+
+    def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
+        estimates, within = self._in_each(matrix)
+        return estimates.mean(axis=0), pooled_covariance(estimates, within)
+
+    def _linear(self, hypotheses: Hypotheses, alpha: float) -> pd.DataFrame:
+        estimates, within = self._in_each(hypotheses.matrix)
+        return self._pooled(estimates, within.diagonal(axis1=1, axis2=2), alpha, hypotheses.null)
+
+    def _wald_test(self, hypotheses: Hypotheses) -> Any:
+        estimates, within = self._in_each(hypotheses.matrix)
+        return pooled_wald_test(
+            estimates - hypotheses.null, within.mean(axis=0), hypotheses.rank(), self._df_complete
+        )
+
+    def _error_methods(self) -> str:
+        return str(self._fits[0]._error_methods())
+
+    def _comparison_items(self, **options: Any) -> list[ReportItem]:
+        raise CalmsmError("compare=True needs one fit. Use compare() on the fit of each data set.")
+
+
+def _kind_of_errors(fit: Any) -> str:
+    if isinstance(fit, MSMResults):
+        return fit.cov_type
+    return "bootstrap" if isinstance(fit, BootstrapResults) else "model-based"
+
+
+class PooledCurves(CurveEstimates):
+    """Survival curves pooled over imputed data sets. Made by `pool`; read-only.
+
+    Its methods are those of `Curves`, but `times` is by default a few round ones. Risks, means
+    and differences are pooled as they are, and ratios as logs. Numbers at risk are means over the
+    data sets.
+
+    Examples
+    --------
+    >>> import calmsm
+    >>> imputed = [{"time": [1, 2, 3, 4], "death": [1, second, 0, 0]} for second in (0, 1)]
+    >>> pooled = calmsm.pool(calmsm.fit_curves("Surv(time, death) ~ 1", data=d) for d in imputed)
+    >>> pooled.table(3)["risk"].round(3).tolist()
+    [0.375]
+    """
+
+    __slots__ = ("_cov_type", "_df_complete")
+    _refusals: ClassVar = _POOLED_REFUSALS
+
+    def __init__(self, fits: list[Curves], df_complete: float | None) -> None:
+        require_match("standard errors", [fit.cov_type for fit in fits])
+        self._fits = [fit._tables for fit in fits]
+        check_curves(self._fits)
+        self._cov_type = fits[0].cov_type
+        self._df_complete = complete_df(self._fits) if df_complete is None else float(df_complete)
+
+    def __repr__(self) -> str:
+        formula = self._fits[0].model.formula.text
+        return f"<PooledCurves: {formula}; {len(self._fits):,} imputed data sets>"
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        quantity: Literal["risk", "survival"] = "risk",
+        event: Any = None,
+        bands: bool = True,
+        at_risk: AtRisk = None,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """Draw the curves as `Curves.plot` does, but by default without the numbers at risk."""
+        return super().plot(
+            ax,
+            quantity=quantity,
+            event=event,
+            bands=bands,
+            at_risk=at_risk,
+            labels=labels,
+            alpha=alpha,
+        )
+
+    def _read(self, times: Any) -> Any:
+        return super()._read(shown_times(self._fits) if times is None else times)
+
+    def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
+        scale = self._fits[0].fitted.scale if of in ("risk", "survival") else PLAIN
+        if of == "survival":
+            # Survival is then the estimate itself, and not its complement.
+            scale = scale._replace(of="risk")
+        column = "risk" if "risk" in tables[0] else "estimate"
+        table = imputations.pool_tables(tables, column, scale, self._df_complete, alpha)
+        for name in table.columns.intersection(["at_risk", "survival"]):
+            table[name] = np.mean([each[name] for each in tables], axis=0)
+        table.attrs["errors"] = imputations.describe_errors(len(tables), self._cov_type)
+        return table
+
+    def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
+        each, names = zip(*(curve_lines(fit, quantity, event, alpha) for fit in self._fits))
+        lines = {
+            key: self._combined(on_shared_times([own[key] for own in each]), quantity, alpha)
+            for key in each[0]
+        }
+        return lines, names[0]
+
+
+def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Any:
     """Combine the same analysis of several imputed data sets by Rubin's rules.
 
     With m fits, the estimate is their mean, and its variance is ``W + (1 + 1/m) * B``: W is the
@@ -128,7 +245,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
 
     Parameters
     ----------
-    fits : list of MSMResults, of Curves, or of BootstrapResults
+    fits : list of MSMResults, Curves, ContrastResults, BootstrapResults or FittedModel
         One for each data set, with its weights fitted to that data set. They must have the same
         model, terms and kind of standard error.
     df_complete : float, optional
@@ -137,7 +254,8 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
 
     Returns
     -------
-    PooledResults, or PooledCurves for curves
+    PooledResults
+        Or `PooledCurves` for curves, and for contrasts the `ContrastResults` of their pooled MSM.
 
     Examples
     --------
@@ -148,31 +266,32 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     a            3.0
     dtype: float64
     """
-    fits = (
-        list(fits.values() if isinstance(fits, Mapping) else fits) if np.iterable(fits) else [fits]
-    )
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    fits = list(fits) if np.iterable(fits) and not isinstance(fits, Results) else [fits]
     for fit in fits:
-        if not isinstance(fit, MSMResults | Curves | BootstrapResults):
-            raise CalmsmError(
-                "pool takes the results of fit_msm, fit_curves or bootstrap, not a "
-                f"{type(fit).__name__}."
-            )
+        if isinstance(fit, MSMResults | Curves | ContrastResults | BootstrapResults | FittedModel):
+            continue
+        if isinstance(fit, Results):
+            raise fit._refusal("pool")
+        raise CalmsmError(
+            "pool takes the results of fit_msm, fit_curves or bootstrap, not a "
+            f"{type(fit).__name__}."
+        )
     if len(fits) < 2:
         raise CalmsmError(f"pool needs a fit for each of 2 or more data sets; got {len(fits)}.")
     require_match("type", [type(fit).__name__ for fit in fits])
     if df_complete is not None and not (is_number(df_complete) and df_complete > 0):
         raise CalmsmError(f"df_complete must be a number above 0; got {df_complete!r}.")
-    if isinstance(fits[0], Curves):
-        return PooledCurves(fits, df_complete)
-    complete = np.inf
-    if isinstance(fits[0], MSMResults):
-        require_match("standard errors", [fit.cov_type for fit in fits])
-        complete = min(fit._inference.degrees_of_freedom or np.inf for fit in fits)
-    require_match(
-        "terms",
-        [fit.params.index.tolist() for fit in fits],
-        "Use one formula; and if a level is absent from a data set, merge it with another.",
-    )
-    if isinstance(fits[0], MSMResults):
-        check_models([fit._fitted.outcome for fit in fits])
-    return PooledResults(fits, complete if df_complete is None else float(df_complete))
+    if isinstance(fits[0], ContrastResults):
+        tested = [(fit._hypotheses.names, fit._hypotheses.null.tolist()) for fit in fits]
+        require_match("hypotheses", tested)
+        model = pool([fit._fit for fit in fits], df_complete=df_complete)
+        return ContrastResults(model, fits[0]._hypotheses)
+    if isinstance(fits[0], FittedModel):
+        require_match("model", [(fit._role, fit._facts.get("Formula")) for fit in fits])
+    kind = PooledCurves if isinstance(fits[0], Curves) else PooledResults
+    with keeping_warnings() as heard:
+        pooled = kind(fits, df_complete)
+    pooled._warnings = (*(each for fit in fits for each in warnings_of(fit)), *heard)
+    return pooled

@@ -19,7 +19,7 @@ from calmsm.api.trial import Trial
 from calmsm.api.weights import Weights
 from calmsm.arrays import Bools
 from calmsm.display import balance_plots, weight_plots
-from calmsm.display.document import Block, Picture, page
+from calmsm.display.document import Picture, ReportItem, page
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.limits import LimitError
@@ -28,7 +28,7 @@ from calmsm.reporting.flow import patient_flow, summarise_vector
 from calmsm.reporting.methods_text import weighting_methods
 from calmsm.reporting.term_labels import CheckedLabels, labelled_balance, readable
 
-Sections = dict[str, list[Block]]
+Sections = dict[str, list[ReportItem]]
 # That of the running source, which need not be the installed one.
 _VERSION = sys.modules["calmsm"].__version__
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
@@ -97,7 +97,7 @@ def design_sections(
     return sections
 
 
-def _weight_pictures(weights: Weights | Trial) -> list[Block]:
+def _weight_pictures(weights: Weights | Trial) -> list[ReportItem]:
     caption = "Overlap of the treatment groups, by the denominator model."
     if isinstance(weights, Trial):
         return [Picture(_SPREAD, weights.plot), Picture(caption, weights.plot_overlap)]
@@ -107,7 +107,7 @@ def _weight_pictures(weights: Weights | Trial) -> list[Block]:
     return [Picture(_SPREAD, weights.plot), *(Picture(caption, draw) for draw in draws)]
 
 
-def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[Block]:
+def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[ReportItem]:
     try:
         table = weights.balance()
     except LimitError:
@@ -122,7 +122,7 @@ def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[Block]
     names = np.array([", ".join(filter(None, map(str, row))) for row in keys])
     tables = {name: shown[names == name] for name in dict.fromkeys(names.tolist())}
     notes = ["† In the numerator: the weights do not balance it."] * bool(held.any())
-    blocks: list[Block] = [_meaning(weights), Summary("", {}, tables, notes)]
+    blocks: list[ReportItem] = [_meaning(weights), Summary("", {}, tables, notes)]
     parts = table.groupby("strategy", sort=False) if "strategy" in table else [(None, table)]
     for strategy, rows in parts:
         whose = "" if strategy is None else f" under the strategy “{strategy}”"
@@ -149,7 +149,7 @@ def write_report(
     path: Path,
     title: Any,
     study: Study,
-    sections: Mapping[str, Sequence[Block]],
+    sections: Mapping[str, Sequence[ReportItem]],
     raised: Iterable[CalmsmWarning],
 ) -> Path:
     without_ids = id_remover(study)

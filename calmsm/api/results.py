@@ -4,8 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import pandas as pd
+
+from calmsm.analysis.study import Study
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.reporting.imputed_balance import balance_over
 
 _ONLY_WEIGHTS = (
     "it holds weights, and no estimate of an effect. Pass the weights to fit_msm or fit_curves, "
@@ -43,9 +47,17 @@ class Results(ABC):
         """This result has no report of its own; the error says what to use."""
         raise self._refusal("report")
 
-    def balance(self, *args: Any, **options: Any) -> Any:
-        """This result has no balance to check; the error says what to use."""
-        raise self._refusal("balance")
+    def balance(
+        self, by_visit: bool = False, *, terms: str | None = None, process: str | None = None
+    ) -> pd.DataFrame:
+        """The `Weights.balance` table of the weights behind these estimates.
+
+        After `pool`, each value is the mean over the data sets, and ``worst_unweighted``,
+        ``worst_initial`` and ``worst_calibrated`` give the values that are furthest from 0.
+        """
+        if not (studies := self._studies()):
+            raise self._refusal("balance")
+        return balance_over(studies, by_visit, terms, process)
 
     def evalue(self, *args: Any, **options: Any) -> Any:
         """This result has no E-value; the error says what to use."""
@@ -58,6 +70,10 @@ class Results(ABC):
     def jackknife(self, *args: Any, **options: Any) -> Any:
         """This result cannot be jackknifed; the error says what can."""
         raise self._refusal("jackknife")
+
+    def _studies(self) -> list[Study]:
+        """The weightings behind the estimates: one, or one for each imputed data set."""
+        return []
 
     def _refusal(self, method: str) -> CalmsmError:
         reason = self._refusals.get(method, _ONLY_WEIGHTS)

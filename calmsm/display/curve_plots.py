@@ -1,5 +1,6 @@
-"""Survival curves as steps with bands, over a table of the numbers at risk."""
+"""Survival curves and the curves of regimes, with bands, over the numbers at risk."""
 
+import textwrap
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Floats
-from calmsm.display.plots import axes, legend, plain, styles
+from calmsm.display.plots import axes, label_visits, legend, plain, styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ def step_curves(
     # Curves that are already there have fixed the limits, and must stay in view too.
     ax.set_autoscaley_on(True)
     for curve, (colour, line, _) in zip(curves.values(), styles()):
-        curve = thinned(curve)
+        curve = _thinned(curve)
         time = curve["time"]
         handles += ax.step(time, curve["estimate"], where="post", color=colour, linestyle=line)
         if bands:
@@ -42,14 +43,55 @@ def step_curves(
             last = curve.iloc[-1:]
             ax.vlines(last["time"], last["lower"], last["upper"], colour, alpha=0.3, linewidth=3)
     times = [curve["time"].to_numpy() for curve in curves.values()]
-    fit_time_axis(ax, pd.Series(np.concatenate([*times, ax.dataLim.intervalx])))
+    _fit_time_axis(ax, pd.Series(np.concatenate([*times, ax.dataLim.intervalx])))
     ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     if len(curves) > 1:
         legend(ax, handles, list(curves), titles.legend)
     return ax
 
 
-def fit_time_axis(ax: "Axes", times: pd.Series) -> None:
+def regime_curves(
+    table: pd.DataFrame, name: str, what: str, bands: bool, ax: "Axes | None", steps: bool = False
+) -> "Axes":
+    """`table` has the columns regime, time, estimate, lower and upper."""
+    ax, handles = axes(ax, 7.0, 4.6), []
+    curves = dict(list(table.groupby("regime", sort=False)))
+    is_single, is_scaled = len(table) == len(curves), table["time"].dtype.kind in "iuf"
+    for number, (curve, (colour, line, marker)) in enumerate(zip(curves.values(), styles())):
+        curve = _thinned(curve) if is_scaled else curve
+        time = curve["time"].to_numpy() if is_scaled else np.arange(len(curve))
+        edges = curve["lower"], curve["upper"]
+        style: dict[str, Any] = {"color": colour, "linestyle": "none" if is_single else line}
+        style["drawstyle"] = "steps-post" if steps else "default"
+        if is_single:
+            time = np.array([number])
+        if bands and is_single:
+            ax.vlines(time, *edges, color=colour)
+        elif bands:
+            step: Any = "post" if steps else None
+            ax.fill_between(time, *edges, step=step, color=colour, alpha=0.13, linewidth=0)
+        for edge in edges if bands else ():
+            ax.plot(time, edge, linewidth=0.6, **style)
+        marks: dict[str, Any] = {"marker": marker, "markevery": -(-len(curve) // 20), "ms": 4.5}
+        handles += ax.plot(
+            time, curve["estimate"], clip_on=False, **({} if steps else marks), **style
+        )
+    ax.set_xlabel(plain(name))
+    ax.set_ylabel(plain(textwrap.fill(what, 45)))
+    if is_single:
+        at = f"{name} = {table['time'].iloc[0]}" if name else ""
+        label_visits(ax, pd.Index(list(curves)), at)
+        ax.set_xlim(-0.5, len(curves) - 0.5)
+    elif is_scaled:
+        _fit_time_axis(ax, table["time"])
+    else:
+        label_visits(ax, pd.Index(curve["time"]), name)
+    legend(ax, handles, list(curves))
+    return ax
+
+
+def _fit_time_axis(ax: "Axes", times: pd.Series) -> None:
+    """Span the times, with whole numbers as ticks if the times are whole."""
     if times.min() < times.max():
         ax.set_xlim(times.min(), times.max() + 0.02 * (times.max() - times.min()))
     from matplotlib.ticker import MaxNLocator
@@ -59,7 +101,7 @@ def fit_time_axis(ax: "Axes", times: pd.Series) -> None:
         locator.set_params(integer=bool((times % 1 == 0).all()), nbins=7, steps=[1, 2, 5, 10])
 
 
-def thinned(curve: pd.DataFrame) -> pd.DataFrame:
+def _thinned(curve: pd.DataFrame) -> pd.DataFrame:
     """The last step within each sliver of the axis."""
     if len(curve) <= _MOST_STEPS:
         return curve

@@ -52,10 +52,10 @@ class Picture(NamedTuple):
 
 
 # A paragraph, a list, tables, or a figure.
-Block = str | list[str] | Summary | Picture
+ReportItem = str | list[str] | Summary | Picture
 
 
-def page(title: str, sections: Mapping[str, Sequence[Block]]) -> str:
+def page(title: str, sections: Mapping[str, Sequence[ReportItem]]) -> str:
     body, figures = [f"<h1>{escape(title)}</h1>"], 0
     for heading, blocks in sections.items():
         body.append(f"<section><h2>{escape(heading)}</h2>")
@@ -74,7 +74,7 @@ def page(title: str, sections: Mapping[str, Sequence[Block]]) -> str:
     return "\n".join([*opening, *body, "</body></html>\n"])
 
 
-def _html(block: Block, figure: int) -> str:
+def _html(block: ReportItem, figure: int) -> str:
     if isinstance(block, Summary):
         return block.to_html()
     if isinstance(block, Picture):

@@ -1,6 +1,6 @@
 """What the plots share. Series differ by marker, line or fill as well as by colour."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import cycle
@@ -88,3 +88,8 @@ def label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
     tilt: dict[str, Any] = {"rotation": 35, "ha": "right"} if is_long else {}
     ax.set_xticks(shown, [plain(texts[place]) for place in shown], **tilt)
     ax.set_xlabel(plain(name))
+
+
+def mark_no_effect(draw_line: Callable[..., Any], is_ratio: bool = False) -> None:
+    """`draw_line` is the axes' ``axhline`` or ``axvline``."""
+    draw_line(int(is_ratio), color="black", linewidth=0.8, zorder=0)

@@ -1,10 +1,12 @@
 """Rubin's rules, as in R's mitools. Arrays have a row for each imputed data set."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from calmsm.arrays import Floats
+from calmsm.inference.hypotheses import wald_test, whitening
 from calmsm.inference.intervals import Estimate
 from calmsm.inference.scales import Scale
 
@@ -54,3 +56,26 @@ def pooled_columns(
     as_logs = [ratio, ratio * logs.se, *np.exp(logs.confidence_interval(alpha))]
     as_they_are = [pooled.value, pooled.se, *pooled.confidence_interval(alpha)]
     return np.where((estimates > 0).all(axis=0), as_logs, as_they_are)
+
+
+def pooled_wald_test(distances: Floats, within: Floats, rank: int, df_complete: float) -> Any:
+    """The D1 test of Li, Raghunathan and Rubin (1991), from a row for each imputed data set.
+
+    `within` is the mean of the data sets' covariance matrices.
+    """
+    count = len(distances)
+    whitened = (distances - distances[0]) @ whitening(within, rank)
+    # The mean relative increase in variance that is due to the missing values.
+    increase = (1 + 1 / count) * whitened.var(axis=0, ddof=1).mean()
+    size = rank * (count - 1)
+    with np.errstate(divide="ignore", over="ignore"):
+        if size > 4:
+            df = 4 + (size - 4) * (1 + (1 - 2 / size) / increase) ** 2
+        else:
+            df = size * (1 + 1 / rank) * (1 + 1 / increase) ** 2 / 2
+    if np.isfinite(df_complete):
+        # Barnard and Rubin's correction for small samples.
+        observed = (df_complete + 1) / (df_complete + 3) * df_complete / (1 + increase)
+        df = 1 / (1 / df + 1 / observed)
+    # SciPy's F distribution is not reliable with more degrees of freedom than these.
+    return wald_test(distances.mean(axis=0), (1 + increase) * within, rank, min(float(df), 1e9))

@@ -1,16 +1,22 @@
 """What ipwpoint and ipwtm return."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from calmsm.api.fitted_model import FittedModel
+from calmsm.api.results import Results
+from calmsm.display.summary import Summary
+from calmsm.ipw.plot import ipwplot
 from calmsm.messages import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IPWResults:
+class IPWResults(Results):
     """R's list of results. Its names work as attributes, or in brackets with R's dots.
 
     Attributes
@@ -45,6 +51,27 @@ class IPWResults:
     den_mod: FittedModel
     call: str = ""
     sample_weights: pd.Series | None = None
+
+    _refusals: ClassVar = {
+        "tidy": "it holds weights. Use den_mod.tidy() for the coefficients of their model, or "
+        "pass ipw_weights to fit_msm.",
+        "balance": "it keeps no data. Use calmsm.balance_table('a ~ terms', result, data=data).",
+    }
+
+    def summary(self) -> Summary:
+        """The spread of the weights, and the coefficients of their models."""
+        kinds = [each for each in (self.ipw_weights, self.weights_trunc) if each is not None]
+        spread = pd.DataFrame([each.agg(["mean", "std", "min", "median", "max"]) for each in kinds])
+        tables = {"Weights": spread.rename(columns={"std": "sd"})}
+        for name, model in {"Numerator": self.num_mod, "Denominator": self.den_mod}.items():
+            if model is not None:
+                tables[f"{name} model"] = model.summary().tables["Coefficients"]
+        facts = {"Call": self.call, "Rows": f"{len(self.ipw_weights):,}"}
+        return Summary("Inverse probability weights", facts, tables, [])
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw `ipw_weights` with `ipwplot`, whose options it takes."""
+        return ipwplot(self.ipw_weights, ax=ax, **options)
 
     def __getitem__(self, name: str) -> Any:
         names = [field.name for field in fields(self)]

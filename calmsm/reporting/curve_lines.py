@@ -1,25 +1,57 @@
-"""What a plot of curves shows, as plain tables."""
+"""What a plot of survival curves shows: its lines, and the numbers at risk."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.compiler import CurveModel
+from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.contrasts import place_of
 from calmsm.analysis.curves.tables import Tables
-from calmsm.analysis.curves.times import as_recorded, at_risk
+from calmsm.analysis.curves.times import as_recorded
+from calmsm.analysis.curves.times import at_risk as count_at_risk
 from calmsm.arrays import Floats
+from calmsm.display import curve_plots
 from calmsm.errors import CalmsmError
-from calmsm.messages import listing
+from calmsm.messages import check_flag, listing
+from calmsm.reporting.term_labels import renamed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AtRisk = Literal["unweighted", "weighted"] | bool | None
+
+
+def read_at_risk(at_risk: Any) -> str | None:
+    """ "unweighted" or "weighted"; or None if the numbers at risk are to be left out."""
+    if isinstance(at_risk, str) and at_risk in ("unweighted", "weighted"):
+        return at_risk
+    if at_risk is None or (np.isscalar(at_risk) and at_risk in (True, False)):
+        return "unweighted" if at_risk else None
+    raise CalmsmError(
+        f"at_risk={at_risk!r} is not valid. Choose from 'unweighted', 'weighted', True, "
+        "False, None."
+    )
+
+
+def add_numbers_at_risk(
+    ax: "Axes", counted: str, groups: list[str], count: Callable[[Floats, bool], Any]
+) -> None:
+    """`count(times, weighted)` is by data set, group and time. The data sets' mean is shown."""
+    weighted = counted == "weighted"
+    heading = "Weight at risk" if weighted else "Number at risk"
+    curve_plots.numbers_at_risk(
+        ax, heading, lambda times: dict(zip(groups, np.mean(count(times, weighted), axis=0)))
+    )
 
 
 def curve_lines(
     tables: Tables, quantity: str, event: Any, alpha: float
-) -> tuple[dict[str, pd.DataFrame], str]:
-    """Each line's time, estimate, lower and upper; and the name of what they estimate."""
-    labels, groups = tables.model.events.labels, tables.model.labels
+) -> tuple[dict[Any, pd.DataFrame], str]:
+    """The time, estimate, lower and upper of each group and event; and what they estimate."""
+    labels = tables.model.events.labels
     if event is not None:
         if quantity == "survival":
             raise CalmsmError("Survival is from every event. Leave out event, or plot the risk.")
@@ -38,15 +70,12 @@ def curve_lines(
         table = table[table["event"].isin(labels)]
         is_named = len(labels) == 1 and not labels[0].isdigit()
         what = "Risk" if len(labels) > 1 else f"Risk of {'' if is_named else 'event '}{labels[0]}"
-    lines = {}
-    for (group, cause), rows in table.groupby(["group", "event"], observed=True):
-        parts = [str(group)] * (len(groups) > 1)
-        parts += [f"event {cause}"] * (quantity == "risk" and len(labels) > 1)
-        lines[": ".join(parts)] = rows.rename(columns={"risk": "estimate"})
-    return lines, what
+    table = table.rename(columns={"risk": "estimate"})
+    return dict(list(table.groupby(["group", "event"], observed=True))), what
 
 
 def _of_any_event(tables: Tables) -> Tables:
+    """The same curves and replicates, with all the causes as one."""
     if len(tables.model.events.labels) == 1:
         return tables
     fitted, replicates = tables.fitted.of_any_event(), tables.replicates
@@ -60,6 +89,37 @@ def _of_any_event(tables: Tables) -> Tables:
     return Tables(fitted, replicates)
 
 
-def counts_at_risk(model: CurveModel, times: Floats, weighted: bool) -> dict[str, Floats]:
-    times = as_recorded(model, times)
-    return {label: at_risk(model, n, times, weighted) for n, label in enumerate(model.labels)}
+def draw_curves(
+    lines: dict[Any, pd.DataFrame],
+    what: str,
+    models: list[CurveModel],
+    ax: "Axes | None",
+    at_risk: AtRisk,
+    bands: bool,
+    labels: Any,
+) -> "Axes":
+    """Draw the result of `curve_lines`. `models` has one for each data set."""
+    counted = read_at_risk(at_risk)
+    groups = models[0].labels
+    words = dict(zip(groups, renamed(groups, labels)))
+    has_events = len({event for _, event in lines}) > 1
+    named = {}
+    for (group, event), line in lines.items():
+        parts = [words[group]] if len(groups) > 1 else []
+        if has_events:
+            parts.append(f"event {event}")
+        named[": ".join(parts)] = line
+    terms = grouping_terms(models[0].formula.parts[0])
+    titles = curve_plots.Titles(models[0].time_name, what, terms[0].text if len(terms) == 1 else "")
+    ax = curve_plots.step_curves(named, titles, check_flag("bands", bands), ax)
+
+    def count(times: Floats, weighted: bool) -> list[list[Floats]]:
+        return [_counts(model, as_recorded(model, times), weighted) for model in models]
+
+    if counted:
+        add_numbers_at_risk(ax, counted, list(words.values()), count)
+    return ax
+
+
+def _counts(model: CurveModel, times: Floats, weighted: bool) -> list[Floats]:
+    return [count_at_risk(model, group, times, weighted) for group in range(len(model.labels))]

@@ -1,71 +1,77 @@
-"""The summary of fitted curves."""
-
-from typing import Any
+"""The summary of fitted or pooled curves."""
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
-from calmsm.analysis.curves.contrasts import GroupContrast, risk_contrasts
 from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.curves.times import round_times
 from calmsm.arrays import Floats, Ints
+from calmsm.display.summary import Summary
 from calmsm.messages import counted, listing
-from calmsm.reporting.findings import Findings
+from calmsm.reporting.table_labels import limit_headings
 
 _MOST_KEPT_TIMES = 10
 
 
-def summarise_curves(tables: Tables, times: Any, reference: Any, alpha: float) -> Findings:
-    model, study = tables.model, tables.model.study
-    asked = tables.at(_shown_times(tables) if times is None else times)
-    risks, competes = tables.risks(asked, False, alpha), len(model.events.labels) > 1
-    events = counted(int(np.count_nonzero(model.events.status)), "event")
-    facts = {
-        "Formula": model.formula.text,
-        "Estimator": "Aalen-Johansen" if competes else "Kaplan-Meier",
-        "Weights": study.description,
-        "Data": f"{study.size}, {events}",
-        "Standard errors": tables.errors,
-        "Limits of risks": risks.attrs["intervals"],
-    }
-    shown = {"Risk": labelled(risks.drop(columns="survival"), model, alpha)}
-    if reference is not None:
-        contrast = GroupContrast.read(model.labels, reference, "difference")
-        contrasts = risk_contrasts(tables, contrast, asked, alpha)
-        facts["Limits of differences"] = contrasts.attrs["intervals"]
-        heading = f"Risk difference, {contrasts.attrs['direction']}"
-        shown[heading] = labelled(contrasts, model, alpha)
-    notes = [*study.notes, *filter(None, [model.events.note]), *_notes(tables)]
-    return Findings("Survival curves", facts, shown, notes)
+def summarise_curves(
+    fits: list[Tables], risks: pd.DataFrame, contrasts: pd.DataFrame | None, alpha: float
+) -> Summary:
+    """`fits` has the curves of each data set, over which the tables are pooled."""
+    model = fits[0].model
+    is_pooled = len(fits) > 1
+    facts = {"Formula": model.formula.text}
+    if not is_pooled:
+        events = counted(int(np.count_nonzero(model.events.status)), "event")
+        facts["Estimator"] = "Aalen-Johansen" if len(model.events.labels) > 1 else "Kaplan-Meier"
+        facts["Weights"] = model.study.description
+        facts["Data"] = f"{model.study.size}, {events}"
+    facts["Standard errors"] = risks.attrs["errors"]
+    facts["Limits of risks"] = risks.attrs["intervals"]
+    tables = {"Risk": _printed(risks.drop(columns="survival"), model, alpha)}
+    if contrasts is not None:
+        kind = contrasts.attrs["contrast"]
+        tables[f"Risk {kind}, {contrasts.attrs['direction']}"] = _printed(contrasts, model, alpha)
+        if not is_pooled:
+            facts[f"Limits of {kind}s"] = contrasts.attrs["intervals"]
+    coding = [model.events.note] if model.events.note else []
+    if is_pooled:
+        notes = ["Numbers at risk are means over the data sets, and are not weighted.", *coding]
+        return Summary("Pooled survival curves", facts, tables, notes)
+    return Summary(
+        "Survival curves", facts, tables, [*model.study.notes, *coding, *_notes(fits[0])]
+    )
 
 
-def _shown_times(tables: Tables) -> Floats:
-    """Round times; or, if the replicates were kept at others, a few of those."""
-    times, replicates = round_times(tables.model), tables.replicates
-    if replicates is None or replicates.times is None or replicates.holds(times):
+def shown_times(fits: list[Tables]) -> Floats:
+    """Round times within every follow-up; or a few at which one fit's replicates were kept."""
+    shortest = min(fits, key=lambda fit: min(ends[-1] for ends in fit.model.ends))
+    times = round_times(shortest.model)
+    replicates = shortest.replicates
+    if len(fits) > 1 or replicates is None or replicates.times is None or replicates.holds(times):
         return times
     return replicates.times[:: -(-len(replicates.times) // _MOST_KEPT_TIMES)]
 
 
-def labelled(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
+def _printed(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
+    """With one label for each row, and the headings that a reader sees."""
     keys = ["group", "event"] if len(model.events.labels) > 1 else ["group"]
     rows = zip(table["time"], *(table[key] for key in keys))
     labels = [f"{'; '.join(names)}; {time:.10g}" for time, *names in rows]
-    level = f"{100 * (1 - alpha):g}%"
-    names = {"at_risk": "at risk", "lower": f"lower {level}", "upper": f"upper {level}"}
+    names = {"at_risk": "at risk", **limit_headings(alpha)}
     table = table.drop(columns=["group", "event", "time"]).rename(columns=names)
     return table.set_axis(pd.Index(labels, name="; ".join([*keys, "time"])))
 
 
 def _notes(tables: Tables) -> list[str]:
-    model, study = tables.model, tables.model.study
+    """What a reader must know to read the risks rightly."""
+    model = tables.model
     notes = ["Risk is the chance of the event by that time. Numbers at risk are not weighted."]
     if len(model.events.labels) > 1:
         notes.append("Each risk is a cumulative incidence, with the other events competing.")
     else:
         notes.append("Whatever else ends follow-up, a competing event too, counts as censoring.")
-    patient = study.patient
+    patient = model.study.patient
     if sum(_distinct(patient[group.rows]) for group in model.groups) > _distinct(patient):
         notes.append(
             "Some patients are in more than one group. A curve uses the rows that are in its "

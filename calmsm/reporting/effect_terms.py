@@ -1,31 +1,48 @@
-"""Which of an MSM's coefficients a plot of effects shows."""
+"""Which of an MSM's coefficients are shown as effects."""
 
-from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
 
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.trial.study import TrialStudy
 from calmsm.analysis.weights.column_roles import role_of
-from calmsm.analysis.weights.compiler import Analysis
 from calmsm.errors import CalmsmError
 from calmsm.formula.design import INTERCEPT, term_text
 from calmsm.formula.evaluate import columns_in
-from calmsm.messages import choose
+from calmsm.messages import listing, suggestion
 
 
-def effect_terms(
-    outcome: Outcome, analysis: Analysis, chosen: str | Sequence[str] | None
-) -> list[str]:
-    """By default those that hold a treatment; if none is recognised, all but the intercept."""
-    regressors, table = outcome.regressors, analysis.follow.table
-    if chosen is not None:
-        names = list(chosen) if isinstance(chosen, list | tuple) else [chosen]
-        if not names:
-            raise CalmsmError("terms is an empty list. Name a coefficient, or leave it out.")
-        return list(dict.fromkeys(choose("terms", name, regressors.labels) for name in names))
-    treated = {
+def effect_terms(outcome: Outcome) -> list[str]:
+    """The coefficients that involve the treatment; if it is not known, all but the intercept."""
+    study = outcome.study
+    layout = outcome.regressors.layout
+    labels = outcome.regressors.labels
+
+    def is_treatment(name: str) -> bool:
+        if isinstance(study, TrialStudy):
+            return name in ("strategy", *columns_in([study.trial.cohort.treatment], study.table))
+        return study.analysis is not None and role_of(study.analysis, name) == "treatment"
+
+    terms = {
         term_text(term)
         for term in outcome.predictor.terms
-        if any(role_of(analysis, name) == "treatment" for name in columns_in([*term], table))
+        if any(map(is_treatment, columns_in(list(term), study.table)))
     }
-    layout, kept = regressors.layout, regressors.basis.kept
-    effects = [layout.labels[column] for column in kept if layout.terms[column] in treated]
-    return effects or [label for label in regressors.labels if label != INTERCEPT] or [INTERCEPT]
+    term_of = dict(zip(layout.labels, layout.terms))
+    found = [label for label in labels if term_of.get(label) in terms]
+    return found or [label for label in labels if label != INTERCEPT] or labels
+
+
+def chosen_terms(terms: Any, known: list[Any]) -> list[Any]:
+    """Read the argument `terms`: one of the `known` coefficients, or a list of them."""
+    chosen = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+    if not chosen:
+        raise CalmsmError("terms is an empty list. Name a coefficient, or leave it out.")
+    for term in chosen:
+        if term not in known:
+            raise CalmsmError(
+                f"terms must list coefficients, and {term!r} is none."
+                f"{suggestion(str(term), known)} Choose from {listing(known, 20)}."
+            )
+    return list(dict.fromkeys(chosen))

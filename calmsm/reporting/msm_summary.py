@@ -1,4 +1,4 @@
-"""The summary of a fitted MSM."""
+"""The summaries of a fitted MSM, of a pooled one, and of contrasts of their coefficients."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,42 +9,27 @@ from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.other_causes import other_causes
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.checks.msm_warnings import unadjusted_baseline_sums
-from calmsm.inference.intervals import Inference
+from calmsm.display.summary import Summary
+from calmsm.inference.hypotheses import Hypotheses
 from calmsm.inference.resampling import Resampled
 from calmsm.messages import counted, listing
-from calmsm.reporting.findings import Findings
-from calmsm.reporting.table_labels import RATIOS
-
-
-def shown_coefficients(
-    table: pd.DataFrame, outcome: Outcome, inference: Inference, exponentiate: bool, alpha: float
-) -> pd.DataFrame:
-    """A labelled table, under the headings that a reader sees."""
-    level = f"{100 * (1 - alpha):g}%"
-    statistic = "z" if inference.degrees_of_freedom is None else "t"
-    names = {"statistic": statistic, "lower": f"lower {level}", "upper": f"upper {level}"}
-    if exponentiate:
-        ratio = RATIOS.get((outcome.family, outcome.link), "exp(estimate)")
-        names.update(estimate=ratio, se="se of log")
-    return table.rename(columns=names)
+from calmsm.reporting.table_labels import estimate_facts
 
 
 def summarise_msm(
     outcome: Outcome,
     tables: list[pd.DataFrame],
-    labels: Mapping[Any, Any],
+    meaning: Mapping[Any, Any],
     resampled: Resampled | None,
-) -> Findings:
-    """`tables` has the coefficients of each cause, and `labels` the `attrs` of the first."""
+) -> Summary:
+    """`tables` has the coefficients of each cause, and `meaning` the `attrs` of the first."""
     is_cox = outcome.family == "cox"
     facts = {
         "Formula": outcome.formula.text,
         "Model": "Cox (Efron's ties)" if is_cox else f"{outcome.family} ({outcome.link})",
         "Weights": outcome.study.description,
         "Data": _size(outcome),
-        "Estimates": f"{labels['quantity']}; {labels['direction']}",
-        "Standard errors": labels["errors"],
-        "Intervals": labels["intervals"],
+        **estimate_facts(meaning),
     }
     headings = ["Coefficients"]
     if outcome.competing is not None:
@@ -53,13 +38,46 @@ def summarise_msm(
             facts["Formula"] = f"the right side of {outcome.formula.text}"
     notes = _notes(outcome)
     if resampled is not None and resampled.kind == "bootstrap":
-        notes += [resampled.describe_failures()] * bool(resampled.failures)
+        if resampled.failures:
+            notes.append(resampled.describe_failures())
         notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
-    shown = {heading: table.rename_axis("term") for heading, table in zip(headings, tables)}
-    return Findings("Marginal structural model", facts, shown, notes)
+    return Summary("Marginal structural model", facts, dict(zip(headings, tables)), notes)
+
+
+def summarise_pooled(
+    outcomes: list[Outcome], table: pd.DataFrame, meaning: Mapping[str, Any], is_constant: bool
+) -> Summary:
+    """`outcomes` has each data set's MSM, or nothing if other estimates were pooled."""
+    facts = {}
+    notes = ["fmi is the fraction of missing information."]
+    if outcomes:
+        facts["Formula"] = outcomes[0].formula.text
+        facts["Model"] = f"{outcomes[0].family} ({outcomes[0].link})"
+        facts["Estimates"] = estimate_facts(meaning)["Estimates"]
+    facts["Standard errors"] = meaning["errors"]
+    sizes = sorted({len(outcome.study.rows) for outcome in outcomes})
+    if len(sizes) > 1:
+        notes.append(f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows.")
+    if is_constant:
+        notes.append("The fits are all the same: no imputed value reaches the estimates.")
+    return Summary("Pooled imputations", facts, {"Coefficients": table}, notes)
+
+
+def summarise_contrasts(
+    hypotheses: Hypotheses, table: pd.DataFrame, meaning: Mapping[str, Any], errors: str
+) -> Summary:
+    """`meaning` has the `attrs` of the table."""
+    tested = (f"{name} = {null + 0:g}" for name, null in zip(hypotheses.names, hypotheses.null))
+    facts = {"Tested": "; ".join(tested)}
+    if "quantity" in meaning:
+        facts["Estimates"] = meaning["quantity"]
+    facts["Standard errors"] = errors
+    facts["Intervals"] = meaning["intervals"]
+    return Summary("Linear hypotheses", facts, {"Contrasts": table}, [])
 
 
 def _size(outcome: Outcome) -> str:
+    """The rows and patients, and the events if the outcome has any."""
     size, values = outcome.study.size, outcome.response.values
     if (trials := outcome.model.trials) is not None:
         return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
@@ -72,6 +90,7 @@ def _size(outcome: Outcome) -> str:
 
 
 def _notes(outcome: Outcome) -> list[str]:
+    """What a reader must know to read the coefficients rightly."""
     notes = [*outcome.study.notes, *filter(None, (c.response.note for c in outcome.causes))]
     if aliased := outcome.regressors.aliased:
         notes.append(f"Aliased, and dropped: {listing(aliased, 50)}.")

@@ -1,18 +1,28 @@
 """A table of regimes' risks as it is drawn: in elapsed time, from the start of follow-up."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.periods import Periods
+from calmsm.analysis.msm.periods import Periods, periods_of
 from calmsm.analysis.trial.study import TrialStudy
-from calmsm.arrays import Floats
+from calmsm.arrays import Bools, Floats
+from calmsm.display.curve_plots import regime_curves
+from calmsm.display.plots import mark_no_effect
+from calmsm.engine.curves import covering
+from calmsm.messages import check_flag
+from calmsm.reporting.curve_lines import AtRisk, add_numbers_at_risk, read_at_risk
+from calmsm.reporting.term_labels import renamed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class TimeAxis:
     """`shown` has the time that has passed at each row of a regime's curve."""
 
     name: str
@@ -22,16 +32,59 @@ class Clock:
     stop: Floats
 
 
-def clock_of(outcome: Outcome, periods: Periods) -> Clock:
+def draw_regimes(
+    table: pd.DataFrame,
+    outcomes: list[Outcome],
+    times: Any,
+    ax: "Axes | None",
+    at_risk: AtRisk = True,
+    bands: bool = True,
+    labels: Any = None,
+) -> "Axes":
+    """Draw the result of `predict_regimes` at `times`. `outcomes` has one for each data set."""
+    counted = read_at_risk(at_risk)
+    bands = check_flag("bands", bands)
+    meaning = table.attrs
+    regimes = [*table["regime"].unique(), *filter(None, [meaning.get("reference")])]
+    words = dict(zip(regimes, renamed(regimes, labels)))
+    table = table.assign(regime=table["regime"].map(words))
+    what = meaning["description"]
+    if meaning["contrast"]:
+        reference = words.get(meaning["reference"], meaning["reference"])
+        what += f": {meaning['contrast']} against {reference}"
+    if meaning["quantity"] == "mean" or table["regime"].is_unique:
+        is_timed = times is not None or not outcomes[0].study.schedule.is_single
+        ax = regime_curves(table, meaning["time"] if is_timed else "", what, bands, ax)
+    else:
+        periods = [periods_of(outcome, times, True) for outcome in outcomes]
+        axiss = list(map(_time_axis, outcomes, periods))
+        steps = periods[0].is_timeless and times is None
+        ax = regime_curves(_from_the_start(table, axiss[0]), axiss[0].name, what, bands, ax, steps)
+        if not meaning["contrast"]:
+            ax.set_ylim(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02))
+
+        def count(ticks: Floats, weighted: bool) -> list[list[Floats]]:
+            return [_counts(*each, ticks, weighted) for each in zip(outcomes, axiss)]
+
+        if counted:
+            groups = [words.get(name, name) for name in _groups_at_risk(outcomes[0])]
+            add_numbers_at_risk(ax, counted, groups, count)
+    if meaning["contrast"]:
+        mark_no_effect(ax.axhline, meaning["contrast"] == "ratio")
+    return ax
+
+
+def _time_axis(outcome: Outcome, periods: Periods) -> TimeAxis:
+    """The time of Surv() if the MSM has one, and otherwise that of the visits."""
     if outcome.intervals is not None and periods.ends is not None:
         start, stop = outcome.intervals
         start = np.where(np.isfinite(start), start, min(stop.min(), 0))
         # On an axis, "stop" would read as stopping treatment.
         name = "time" if (text := outcome.left_side[-2].text) == "stop" else text
-        return Clock(name, periods.ends[periods.shown], start, stop)
+        return TimeAxis(name, periods.ends[periods.shown], start, stop)
     name, edges = _visit_edges(outcome, periods)
     place = np.searchsorted(periods.visits, outcome.study.schedule.visit[outcome.study.rows])
-    return Clock(name, edges[periods.shown + 1], edges[place], edges[place + 1])
+    return TimeAxis(name, edges[periods.shown + 1], edges[place], edges[place + 1])
 
 
 def _visit_edges(outcome: Outcome, periods: Periods) -> tuple[str, Floats]:
@@ -51,32 +104,33 @@ def _visit_edges(outcome: Outcome, periods: Periods) -> tuple[str, Floats]:
     return "Visits completed", np.arange(len(labels) + 1.0)
 
 
-def from_the_start(table: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+def _from_the_start(table: pd.DataFrame, axis: TimeAxis) -> pd.DataFrame:
     """Nobody has had the event at the start, so a ratio of risks has no value there."""
     is_survival, contrast = table.attrs["quantity"] == "survival", table.attrs["contrast"]
     value = {None: 1.0 * is_survival, "difference": 0.0, "ratio": 1.0 if is_survival else np.nan}
     first = dict.fromkeys(("estimate", "lower", "upper"), value[contrast])
     parts = []
     for name, rows in table.groupby("regime", sort=False):
-        parts.append(pd.DataFrame([{"regime": name, "time": float(clock.start.min()), **first}]))
-        parts.append(rows.assign(time=clock.shown))
+        parts.append(pd.DataFrame([{"regime": name, "time": float(axis.start.min()), **first}]))
+        parts.append(rows.assign(time=axis.shown))
     return pd.concat(parts, ignore_index=True)
 
 
-def counts_at_risk(outcome: Outcome, clock: Clock, times: Floats) -> dict[str, Floats]:
-    """The fitted rows with start < time <= stop; at the very start, those that open then.
-
-    A regime's curve rests on every patient, so only a trial has a count for each strategy.
-    """
+def _groups_at_risk(outcome: Outcome) -> dict[str, Bools]:
+    """A regime's curve rests on every patient, so only a trial has rows for each strategy."""
     study = outcome.study
-    groups = {"all patients": np.ones(len(study.rows), dtype=bool)}
     if isinstance(study, TrialStudy):
         arm = study.trial.rows.arm[study.table.patient[study.rows]]
-        groups = {str(name): arm == n for n, name in enumerate(study.trial.protocol.names)}
-    origin = clock.start.min()
-    nudge = 1e-9 * (clock.stop.max() - origin)
-    counts = {}
-    for name, own in groups.items():
-        begun = np.sort(clock.start[own]).searchsorted(np.maximum(times - nudge, origin + nudge))
-        counts[name] = 1.0 * begun - np.sort(clock.stop[own]).searchsorted(times - nudge)
-    return counts
+        return {str(name): arm == n for n, name in enumerate(study.trial.protocol.names)}
+    return {"all patients": np.ones(len(study.rows), dtype=bool)}
+
+
+def _counts(outcome: Outcome, axis: TimeAxis, times: Floats, weighted: bool) -> list[Floats]:
+    """The fitted rows with start < time <= stop; at the very start, those that open then."""
+    origin = axis.start.min()
+    nudge = 1e-9 * (axis.stop.max() - origin)
+    amounts = outcome.study.weights if weighted else np.ones(len(axis.start))
+    first = np.maximum(times - nudge, origin + nudge).searchsorted(axis.start, "right")
+    past = (times - nudge).searchsorted(axis.stop, "right")
+    groups = _groups_at_risk(outcome).values()
+    return [covering(amounts[own], first[own], past[own], len(times)) for own in groups]

@@ -1,10 +1,16 @@
 """Words for what an MSM's tables hold, and for how their intervals were made."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.treatment_residual import level_scores
+from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.inference.intervals import COV_TYPES, Inference
 from calmsm.inference.resampling import Resampled
 from calmsm.messages import check_flag
@@ -21,15 +27,56 @@ RATIOS = {
 _DIFFERENCES = {"binomial": "risk difference", "poisson": "rate difference"}
 
 
+def ratio_name(outcome: Outcome) -> str | None:
+    """What the exponential of a coefficient is, if it is a ratio."""
+    return RATIOS.get((outcome.family, outcome.link))
+
+
+def confidence_level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def limit_headings(alpha: float) -> dict[str, str]:
+    """What the columns of a confidence interval are called in print."""
+    return {side: f"{side} {confidence_level(alpha)}" for side in ("lower", "upper")}
+
+
+def coefficient_headings(
+    exponentiate: bool, alpha: float, statistic: str = "t", ratio: str | None = None
+) -> dict[str, str]:
+    """What the columns of `tidy` are called in print."""
+    headings = {"statistic": statistic, "missing_information": "fmi", **limit_headings(alpha)}
+    if exponentiate:
+        headings.update(estimate=ratio or "exp(estimate)", se="se of log")
+    return headings
+
+
+def axis_title(table: pd.DataFrame, exponentiate: bool, alpha: float) -> str:
+    """For a forest plot of the table."""
+    quantity = table.attrs.get("quantity", "exp(estimate)" if exponentiate else "estimate")
+    return f"{quantity[0].upper()}{quantity[1:]}, with {confidence_level(alpha)} intervals"
+
+
+def estimate_facts(meaning: Mapping[Any, Any]) -> dict[str, str]:
+    """What a summary says above a table of coefficients, from the table's `attrs`."""
+    return {
+        "Estimates": f"{meaning['quantity']}; {meaning['direction']}",
+        "Standard errors": meaning["errors"],
+        "Intervals": meaning["intervals"],
+    }
+
+
 def exponentiated(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+    """Standard errors stay on the log scale."""
     if not check_flag("exponentiate", exponentiate):
         return table
     with np.errstate(over="ignore"):
         return table.assign(**{n: np.exp(table[n]) for n in ("estimate", "lower", "upper")})
 
 
-def describe_coefficients(outcome: Outcome, exponentiate: bool) -> str:
-    if ratio := RATIOS.get((outcome.family, outcome.link)):
+def describe_coefficients(outcome: Outcome, exponentiate: bool) -> dict[str, str]:
+    """The quantity that a coefficient is, and the direction of its contrast."""
+    if ratio := ratio_name(outcome):
         measure = ratio if exponentiate else f"log {ratio}"
     else:
         measure = f"difference on the {outcome.link} scale"
@@ -39,20 +86,26 @@ def describe_coefficients(outcome: Outcome, exponentiate: bool) -> str:
     text = f"{measure} for {outcome.response.name}"
     if outcome.family != "cox" and read_course(outcome).pattern in ("event", "survival"):
         text += " at a visit, among those still at risk"
-    return f"cause-specific {text}" if outcome.competing else text
+    return {
+        "quantity": f"cause-specific {text}" if outcome.competing else text,
+        "direction": "one unit more of a term, or a level against its reference",
+    }
 
 
 def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
+    """How the standard errors were made, and of which units."""
     unit = outcome.study.unit(outcome.predictor)
-    if resampled is None:
-        analysis = outcome.study.analysis
-        is_held = cov_type == "stacked" and analysis is not None and analysis.has_learner
-        return COV_TYPES[cov_type].format(unit) + "; the learner's chances are held fixed" * is_held
-    return resampled.describe(unit, outcome.study.refit)
+    if resampled is not None:
+        return resampled.describe(unit, outcome.study.refit)
+    text = COV_TYPES[cov_type].format(unit)
+    analysis = outcome.study.analysis
+    if cov_type == "stacked" and analysis is not None and analysis.has_learner:
+        text += "; the learner's chances are held fixed"
+    return text
 
 
 def describe_intervals(inference: Inference, alpha: float) -> str:
-    level = f"{100 * (1 - alpha):g}%"
+    level = confidence_level(alpha)
     if inference.draws is not None:
         return f"{level}, percentiles of the replicates"
     if inference.degrees_of_freedom is not None:
@@ -69,15 +122,15 @@ def describe_curve_intervals(inference: Inference, alpha: float, scale: str) -> 
     return text
 
 
-def labelled(
-    table: pd.DataFrame, outcome: Outcome, exponentiate: bool, errors: str, intervals: str
-) -> pd.DataFrame:
-    """A table of coefficients on the scale that was asked for, which its `attrs` describe."""
-    table = exponentiated(table, exponentiate)
-    table.attrs = {
-        "quantity": describe_coefficients(outcome, exponentiate),
-        "direction": "one unit more of a term, or a level against its reference",
-        "errors": errors + "; of the estimate before exp()" * bool(exponentiate),
-        "intervals": intervals,
-    }
-    return table
+def describe_bias(outcome: Outcome, analysis: Analysis, treatment: CompiledTreatment) -> str:
+    """What the strength of confounding means in a sensitivity analysis."""
+    text = (
+        f"how much higher {outcome.response.name} would have been anyway, in those with one "
+        f"unit more of {treatment.node.text} at a visit"
+    )
+    scores = level_scores(analysis, treatment)
+    levels = treatment.response.levels
+    if scores is None or list(levels) == [f"{score:g}" for score in scores]:
+        return text
+    counts = ", ".join(f"{level} counts {score:g}" for level, score in zip(levels, scores))
+    return f"{text} ({counts})"

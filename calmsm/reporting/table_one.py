@@ -10,7 +10,7 @@ from calmsm.arrays import Floats, Ints
 _ROUNDING = 1e-12
 
 
-class Comparison(NamedTuple):
+class GroupBalance(NamedTuple):
     """`means` are visits by groups; `imbalance` is a standardised difference or a correlation."""
 
     means: Floats
@@ -42,17 +42,17 @@ class Cells:
 @np.errstate(all="ignore")
 def compare_groups(
     values: Floats, cells: Cells, survey: Floats, weights: Floats
-) -> tuple[Comparison, Comparison]:
+) -> tuple[GroupBalance, GroupBalance]:
     """Without `weights` and with them, over one divisor, so that only the means move."""
     spread = _pooled_spread(values, cells, survey)
 
-    def compare(means: Floats) -> Comparison:
+    def compare(means: Floats) -> GroupBalance:
         gap = means[:, 1] - means[:, 0]
         if cells.groups > 2:
             gap = np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)
         is_level = np.abs(gap) <= _ROUNDING * np.fmax.reduce(np.abs(means), axis=1)
         has_two = (~np.isnan(means)).sum(axis=1) > 1
-        return Comparison(means, np.where(has_two, np.where(is_level, 0, gap / spread), np.nan))
+        return GroupBalance(means, np.where(has_two, np.where(is_level, 0, gap / spread), np.nan))
 
     return compare(cells.means(values, survey)), compare(cells.means(values, survey * weights))
 
@@ -78,12 +78,12 @@ def group_variances(values: Floats, cells: Cells, weights: Floats) -> Floats:
 @np.errstate(all="ignore")
 def correlate(
     values: Floats, dose: Floats, cells: Cells, survey: Floats, weights: Floats
-) -> tuple[Comparison, Comparison]:
+) -> tuple[GroupBalance, GroupBalance]:
     """Pearson's correlation without `weights` and with them. `cells` has one group."""
 
-    def compare(weight: Floats) -> Comparison:
+    def compare(weight: Floats) -> GroupBalance:
         x, a = cells.centred(values, weight), cells.centred(dose, weight)
         xa, xx, aa = (cells.sums(weight * product)[:, 0] for product in (x * a, x * x, a * a))
-        return Comparison(cells.means(values, weight), xa / np.sqrt(xx) / np.sqrt(aa))
+        return GroupBalance(cells.means(values, weight), xa / np.sqrt(xx) / np.sqrt(aa))
 
     return compare(survey), compare(survey * weights)

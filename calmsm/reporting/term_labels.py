@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from calmsm.errors import CalmsmError, UnusedArgumentWarning
-from calmsm.messages import suggestion, warn
+from calmsm.messages import listing, suggestion, warn
 
 _CALLS = {
     "lag": "{} at the previous visit",
@@ -31,24 +31,48 @@ class CheckedLabels(dict[str, str]):
 
 def readable(terms: Sequence[str], labels: Any, columns: Iterable[Any]) -> list[str]:
     """`labels` renames whole terms, or columns wherever they occur."""
-    labels = {} if labels is None else labels
-    if not isinstance(labels, Mapping | pd.Series):
-        raise CalmsmError("labels must map terms or columns to text, as in {'cd4': 'CD4 count'}.")
-    own = {str(key): str(text) for key, text in labels.items()}
+    own = _read_labels(labels)
     words = _Words({str(name): str(name) for name in columns} | own)
     texts = {term: words.of_term(term) for term in terms}
-    known = {*map(str, columns), *terms}
-    for key in () if isinstance(labels, CheckedLabels) else own:
-        if key not in known | words.used:
+    if not isinstance(labels, CheckedLabels):
+        _warn_of_unused(own.keys() - words.used, {*map(str, columns), *terms})
+    return [texts[term] for term in terms]
+
+
+def renamed(names: Sequence[Any], labels: Any) -> list[str]:
+    """The names of a plot's lines, each replaced whole if `labels` has words for it."""
+    own = _read_labels(labels)
+    for key in own.keys() - set(map(str, names)):
+        warn(
+            UnusedArgumentWarning,
+            f"labels has {key!r}, which is not drawn. Choose from {listing(names, 20)}.",
+        )
+    words = [own.get(str(name), str(name)) for name in names]
+    if len(set(words)) < len(set(names)):
+        raise CalmsmError("labels gives two lines the same name. Give each its own.")
+    return words
+
+
+def _read_labels(labels: Any) -> dict[str, str]:
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping | pd.Series):
+        raise CalmsmError("labels must map terms or columns to text, as in {'cd4': 'CD4 count'}.")
+    return {str(key): str(text) for key, text in labels.items()}
+
+
+def _warn_of_unused(keys: set[str], known: set[str]) -> None:
+    for key in sorted(keys):
+        if key not in known:
             warn(
                 UnusedArgumentWarning,
                 f"labels has {key!r}, which is neither a term that is shown nor a column."
                 f"{suggestion(key, sorted(known)) or ' Correct it, or leave it out.'}",
             )
-    return [texts[term] for term in terms]
 
 
 def labelled_balance(table: pd.DataFrame, labels: Any, columns: Iterable[Any]) -> pd.DataFrame:
+    """A table of balance with its terms in words."""
     if "time" not in table:
         return table.assign(term=readable(list(table["term"]), labels, columns))
     if labels is not None:

@@ -1,0 +1,71 @@
+"""Linear hypotheses about coefficients: reading them, and testing several jointly."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calmsm.arrays import Floats
+from calmsm.errors import CalmsmError, FormulaError
+from calmsm.messages import listing
+
+
+class Hypotheses(NamedTuple):
+    """That `matrix @ params = null`. `names` spells out the left side of each."""
+
+    matrix: Floats
+    null: Floats
+    names: list[str]
+
+    def rank(self) -> int:
+        """How many of them do not follow from the others."""
+        rank = int(np.linalg.matrix_rank(self.matrix))
+        if np.linalg.matrix_rank(np.column_stack([self.matrix, self.null])) > rank:
+            raise CalmsmError("These hypotheses contradict each other. Remove one.")
+        return rank
+
+
+def read_hypotheses(hypotheses: Any, labels: list[str]) -> Hypotheses:
+    """From text, a matrix, or a matrix with its right side, as statsmodels takes them."""
+    from patsy import DesignInfo, PatsyError
+
+    try:
+        constraint = DesignInfo(labels).linear_constraint(hypotheses)
+    except (PatsyError, ValueError, TypeError) as error:
+        raise FormulaError(
+            f"This hypothesis cannot be read: {error}\nWrite it as 'a - b = 0', with the "
+            f"coefficients spelled as in params: {listing(labels, 30)}."
+        ) from None
+    if not constraint.coefs.any(axis=1).all():
+        raise FormulaError("Each hypothesis must involve a coefficient; one has none.")
+    names = [_spelled_out(row, labels) for row in constraint.coefs]
+    return Hypotheses(constraint.coefs, constraint.constants[:, 0], names)
+
+
+def _spelled_out(row: Floats, labels: list[str]) -> str:
+    parts = []
+    for size, label in zip(row, labels):
+        if size:
+            parts.append("-" if size < 0 else "+")
+            parts.append(label if abs(size) == 1 else f"{abs(size):g} * {label}")
+    return " ".join(parts).removeprefix("+ ")
+
+
+def wald_test(distance: Floats, covariance: Floats, rank: int, df: float | None) -> Any:
+    """statsmodels' result for estimates at `distance` from the null: chi-squared, or F on `df`."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    statistic = float(np.sum((distance @ whitening(covariance, rank)) ** 2))
+    if df is not None:
+        return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
+    return ContrastResults(
+        chi2=statistic, statistic=statistic, df_denom=rank, distribution="chi2", distargs=(rank,)
+    )
+
+
+def whitening(covariance: Floats, rank: int) -> Floats:
+    """The matrix that turns the estimates into `rank` uncorrelated ones of variance 1."""
+    se = np.sqrt(np.abs(np.diag(covariance)))
+    values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    if values[-rank] < 1e-13:
+        raise CalmsmError("There are too few patients or replicates to test so many hypotheses.")
+    return np.asarray(vectors[:, -rank:] / np.sqrt(values[-rank:]) / se[:, None])
