@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.moments import Moments, factor, moments, written_moments
+from calmsm.engine.moments import Moments, calibration_factor, moments, written_moments
 from calmsm.engine.restrictions import Restrictions, Written
 from calmsm.models.columns import Gram
-from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
+from calmsm.models.newton import DRIFT, Evaluated, Minimum, Settings, minimise
 
 _REDUNDANT = 1e-12
 _WELL_CONDITIONED = 1e-7
@@ -37,7 +37,7 @@ class Coordinates:
 
     `ridge` is the penalty on each parameter. It and `matrix` have a row for each replicate, or
     one for all. An exact calibration has `scale`: the size of each restriction's terms, against
-    which what is left of it is judged.
+    which its imbalance is judged.
     """
 
     matrix: Floats
@@ -49,12 +49,13 @@ class Coordinates:
     def size(self) -> int:
         return self.ridge.shape[1]
 
-    def members(self, chosen: Any) -> "Coordinates":
+    def subset(self, chosen: Any) -> "Coordinates":
         if len(self.ridge) == 1:
             return self
         return replace(self, matrix=self.matrix[chosen], ridge=self.ridge[chosen])
 
     def multipliers(self, params: Floats) -> Floats:
+        """lambda: from (replicates, parameters) to (replicates, restrictions)."""
         split = self.matrix.shape[2]
         leading = (self.matrix @ params[:, :split, None])[..., 0]
         return np.hstack([leading, params[:, split:] * self.units])
@@ -66,12 +67,13 @@ class Coordinates:
         return np.concatenate([leading, values[..., split:] * self.units], axis=-1)
 
     def hessian(self, gram: Floats) -> Floats:
+        """The objective's Hessian in the parameters, from K' diag(W) K."""
         hessian = self.gradient(self.gradient(gram).swapaxes(1, 2))
         np.einsum("bpp->bp", hessian)[...] += self.ridge
         return hessian
 
 
-def plain_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
+def _orthonormal_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
     """For exact balance: orthonormal combinations of the restrictions, less the redundant ones.
 
     `second` holds K's second moments. Each of `runs` has a scale of its own.
@@ -79,7 +81,7 @@ def plain_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
     scale = np.ones(len(second))
     for run in runs:
         scale[run] = np.sqrt(np.diag(second)[run].max(initial=0)) or 1
-    if len(second) > _MANY and is_regular(second):
+    if len(second) > _MANY and _is_regular(second):
         units = 1 / np.sqrt(np.diag(second))
         return Coordinates(np.zeros((1, 0, 0)), units, np.zeros((1, len(units))), scale)
     values, vectors = np.linalg.eigh(second / np.outer(scale, scale))
@@ -88,7 +90,8 @@ def plain_coordinates(second: Floats, runs: list[slice]) -> Coordinates:
     return Coordinates(matrix[None], np.zeros(0), np.zeros((1, int(kept.sum()))), scale)
 
 
-def is_regular(second: Floats) -> bool:
+def _is_regular(second: Floats) -> bool:
+    """Whether second moments are so far from singular that no restriction is redundant."""
     try:
         pivots = np.diag(np.linalg.cholesky(second)) ** 2
     except np.linalg.LinAlgError:
@@ -98,6 +101,7 @@ def is_regular(second: Floats) -> bool:
 
 
 def _is_small(restrictions: Restrictions) -> bool:
+    """Whether it pays to write K out."""
     return restrictions.size * len(restrictions.history.grid) <= _MOST_WRITTEN_CELLS
 
 
@@ -126,14 +130,15 @@ class Guide:
 
     @classmethod
     def of(cls, solution: Solution, restrictions: Restrictions) -> "Guide":
-        gram, fixed = None, {}
+        """K is kept in single precision for the Hessian, which only chooses the path."""
+        gram = None
+        fixed = {}
         if _is_small(restrictions) and len(restrictions.history.grid) <= _MOST_GUIDED_ROWS:
             matrix = restrictions.written()
-            gram, pairs = (
-                Gram(matrix.astype(np.float32)),
-                zip(restrictions.slices, restrictions.blocks),
-            )
-            fixed = {n: Written(matrix[at].copy()) for n, (at, b) in enumerate(pairs) if b.is_fixed}
+            gram = Gram(matrix.astype(np.float32))
+            for place, block in enumerate(restrictions.blocks):
+                if block.is_fixed:
+                    fixed[place] = Written(matrix[restrictions.slices[place]].copy())
         return cls(solution.coordinates, solution.params[0], gram, fixed)
 
 
@@ -146,9 +151,10 @@ class Calibration:
     goal: Floats
     coordinates: Coordinates
 
-    def members(self, chosen: Any) -> "Calibration":
-        own = self.restrictions.members(chosen), self.base[chosen], self.goal[chosen]
-        return Calibration(*own, self.coordinates.members(chosen))
+    def subset(self, chosen: Any) -> "Calibration":
+        restrictions = self.restrictions.subset(chosen)
+        coordinates = self.coordinates.subset(chosen)
+        return Calibration(restrictions, self.base[chosen], self.goal[chosen], coordinates)
 
     @cached_property
     def _written(self) -> tuple[Floats, Floats]:
@@ -157,11 +163,12 @@ class Calibration:
         return self.restrictions.written(drawn), self.base[0, drawn]
 
     def _moments(self, multipliers: Floats, fresh: Bools, guide: Gram | None) -> Moments:
+        """By the cheapest route, with cross-products only for the replicates that are `fresh`."""
         if guide is None and _is_small(self.restrictions):
             return written_moments(*self._written, multipliers[0], bool(fresh[0]))
         if guide is None and fresh[0]:
             return moments(self.restrictions, self.base, multipliers)
-        weights = factor(self.restrictions.tilt(multipliers))
+        weights = calibration_factor(self.restrictions.tilt(multipliers))
         weights *= self.base
         gram = np.zeros(0)
         if guide is not None and fresh.any():
@@ -169,45 +176,48 @@ class Calibration:
         return Moments(weights.sum(axis=1), self.restrictions.totals(weights), gram)
 
     def _minimise(self, start: Floats, settings: Settings, guide: Gram | None) -> Minimum:
+        """Minimise sum(W) - l'lambda + sum(ridge * params^2) / 2."""
         subsets = {len(start): self}
 
-        def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
-            if len(members) not in subsets:
+        def objective(params: Floats, active: Ints, fresh: Bools) -> Evaluated:
+            if len(active) not in subsets:
                 subsets.clear()
-                subsets[len(members)] = self.members(members)
-            own = subsets[len(members)]
-            multipliers, pull = own.coordinates.multipliers(params), own.coordinates.ridge * params
+                subsets[len(active)] = self.subset(active)
+            own = subsets[len(active)]
+            multipliers = own.coordinates.multipliers(params)
             total, totals, gram = own._moments(multipliers, fresh, guide)
-            value = total - (own.goal * multipliers).sum(axis=1) + (pull * params).sum(axis=1) / 2
-            hessian = own.coordinates.members(fresh).hessian(gram) if fresh.any() else gram[:0]
+            penalty = (own.coordinates.ridge * params * params).sum(axis=1) / 2
+            value = total - (own.goal * multipliers).sum(axis=1) + penalty
+            hessian = own.coordinates.subset(fresh).hessian(gram) if fresh.any() else gram[:0]
             return value, own._gradient(totals - own.goal, params), hessian
 
-        is_exact = self.coordinates.scale is not None
-        return minimise(
-            objective, start, replace(settings, floor=_UNBOUNDED if is_exact else -np.inf)
-        )
+        if self.coordinates.scale is not None:
+            settings = replace(settings, floor=_UNBOUNDED)
+        return minimise(objective, start, settings)
 
-    def _gradient(self, left: Floats, params: Floats) -> Floats:
-        return self.coordinates.gradient(left[:, None])[:, 0] + self.coordinates.ridge * params
+    def _gradient(self, imbalance: Floats, params: Floats) -> Floats:
+        """The objective's gradient in the parameters, where `imbalance` is K'W - l."""
+        return self.coordinates.gradient(imbalance[:, None])[:, 0] + self.coordinates.ridge * params
 
     def _factors(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """W / W0, and K'W."""
         if "_written" not in vars(self):
-            factors = factor(self.restrictions.tilt(multipliers))
+            factors = calibration_factor(self.restrictions.tilt(multipliers))
             return factors, self.restrictions.totals(factors * self.base)
-        (matrix, base), factors = self._written, np.ones(self.base.shape)
-        factors[self.base != 0] = own = factor(multipliers[0] @ matrix)
+        matrix, base = self._written
+        factors = np.ones(self.base.shape)
+        factors[self.base != 0] = own = calibration_factor(multipliers[0] @ matrix)
         return factors, (matrix @ (own * base))[None]
 
     def _checked(self, found: Minimum) -> Solution:
         """Every restriction is checked, those that were set aside as redundant too."""
         coordinates = self.coordinates
         factors, totals = self._factors(coordinates.multipliers(found.params))
-        left = totals - self.goal
+        imbalance = totals - self.goal
         if coordinates.scale is None:
-            met = np.abs(self._gradient(left, found.params)) <= _TOLERANCE
+            met = np.abs(self._gradient(imbalance, found.params)) <= _TOLERANCE
         else:
-            met = np.abs(left) <= _TOLERANCE * coordinates.scale
+            met = np.abs(imbalance) <= _TOLERANCE * coordinates.scale
         return Solution(coordinates, found.params, factors, found.converged & met.all(axis=1))
 
     def solve(self) -> Solution:
@@ -231,7 +241,7 @@ class Calibration:
         start = np.tile(guide.start, (len(self.base), 1))
         if guide.gram is not None:
             return self._checked(self._minimise(start, _GUIDED, guide.gram))
-        singly = (self.members(slice(member, member + 1)) for member in range(len(start)))
+        singly = (self.subset(slice(n, n + 1)) for n in range(len(start)))
         found = [own._checked(own._minimise(start[:1], _NEAR, None))[1:] for own in singly]
         return Solution(self.coordinates, *map(np.concatenate, zip(*found)))
 
@@ -246,6 +256,6 @@ def exact_coordinates(restrictions: Restrictions, case: Floats, runs: list[slice
     if strip[-1] >= _SAMPLED_STRIP // 2:
         sample = [tile for tile, own in zip(tiles, strip) if own % _SAMPLED_STRIP == 0]
         total, _, gram = moments(restrictions, case, tiles=sample)
-        if total[0] > 0 and is_regular(gram[0]):
-            return plain_coordinates(gram[0] / total[0], runs)
-    return plain_coordinates(moments(restrictions, case).gram[0] / case.sum(), runs)
+        if total[0] > 0 and _is_regular(gram[0]):
+            return _orthonormal_coordinates(gram[0] / total[0], runs)
+    return _orthonormal_coordinates(moments(restrictions, case).gram[0] / case.sum(), runs)

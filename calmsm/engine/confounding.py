@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.failure import Failure, Failures
+from calmsm.engine.failure import Failures, record_fit
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.engine.pipeline import Estimator
-from calmsm.engine.process import Fits, WeightModel
+from calmsm.engine.process import Fits, WeightModel, fit_models
 from calmsm.engine.weights import case_weights
 from calmsm.models.columns import Gram
 from calmsm.models.glm import GLM
@@ -27,7 +27,7 @@ class Expectation:
     """A treatment's expected value on its modelled rows, which the models' places run over.
 
     `scores` are the levels' values, and None for a dose. Several models are the steps from one
-    level to the next. With none, `held` is the expectation.
+    level to the next. With none, `fixed` is the expectation.
     """
 
     models: Sequence[WeightModel]
@@ -35,12 +35,11 @@ class Expectation:
     fixed: Floats | None = None
 
     def fit(self, case: Floats, start: Fits | None = None) -> Fits:
-        return {
-            m.name: m.regression.fit(case, None if start is None else start[m.name].params[0])
-            for m in self.models
-        }
+        params = None if start is None else {name: fit.params[0] for name, fit in start.items()}
+        return fit_models(self.models, case, params)
 
     def mean(self, fits: Fits) -> Floats:
+        """As (replicates, modelled rows)."""
         if self.fixed is not None:
             return self.fixed[None]
         first = self.models[0]
@@ -49,7 +48,7 @@ class Expectation:
         return np.asarray(self.scores[0] + sum(part for part, _ in self._parts(fits)))
 
     def _parts(self, fits: Fits) -> list[tuple[Floats, list[WeightModel]]]:
-        """What each higher level adds to the mean, and the models whose chances multiply in it."""
+        """Each higher level's part of the mean, and the models whose probabilities make it."""
         assert self.scores is not None
 
         def of(model: WeightModel, code: int) -> WeightModel:
@@ -59,7 +58,8 @@ class Expectation:
             gains = self.scores[1:] - self.scores[0]
             chains = [[of(self.models[0], code)] for code in range(1, len(self.scores))]
         else:
-            gains, steps = np.diff(self.scores), [of(model, 1) for model in self.models]
+            gains = np.diff(self.scores)
+            steps = [of(model, 1) for model in self.models]
             chains = [steps[:reached] for reached in range(1, len(self.scores))]
         return [
             (gain * np.exp(sum(model.log_probability(fits) for model in chain)), chain)
@@ -72,8 +72,8 @@ class Expectation:
             return 0.0
         if self.scores is None:
             model = self.models[0]
-            slope = model.by_pattern(per_mean)
-            return model.regression.pull_back(fits[model.name], case, [slope, 0 * slope])
+            per_eta = model.by_pattern(per_mean)
+            return model.regression.pull_back(fits[model.name], case, [per_eta, 0 * per_eta])
         return sum(
             model.pull_back(fits, case, model.by_pattern(per_mean * part))
             for part, chain in self._parts(fits)
@@ -92,6 +92,7 @@ class TreatmentResidual:
     wanted: Ints
 
     def total(self, fits: Fits) -> Floats:
+        """B, as (replicates, rows of the MSM)."""
         residual = self.values - self.expectation.mean(fits)
         sums = np.zeros((len(residual), len(self.grid)))
         # A patient left out of a resample may lie outside the domain of its fits.
@@ -100,9 +101,9 @@ class TreatmentResidual:
 
     def influence(self, fits: Fits, case: Floats, per_total: Floats) -> Any:
         """From derivatives in each row's B to those in each patient's count."""
-        slopes = np.zeros((len(per_total), len(self.grid)))
-        slopes[:, self.wanted] = per_total
-        per_mean = -self.grid.cumulate_back(slopes).take(self.modelled, axis=1)
+        gradient = np.zeros((len(per_total), len(self.grid)))
+        gradient[:, self.wanted] = per_total
+        per_mean = -self.grid.cumulate_back(gradient).take(self.modelled, axis=1)
         return self.expectation.pull_back(fits, case, per_mean) * case
 
 
@@ -124,21 +125,22 @@ class ConfoundedReplicates:
     msm: Estimator
     outcome: OutcomeModel
     columns: Floats
-    surprise: TreatmentResidual
+    residual: TreatmentResidual
     start: Fits
     patients: Ints
     survey: Floats | None
 
     @np.errstate(all="ignore")
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
+        """B is regressed on the MSM's columns, with the MSM's working weights."""
         (params, *_), failures = self.msm.replicate(weights, counts)
         case = case_weights(counts[:, self.patients], self.survey)
-        fits, failures = self.surprise.expectation.fit(case, self.start), dict(failures)
+        fits = self.residual.expectation.fit(case, self.start)
         for name, fit in fits.items():
-            for member in np.flatnonzero(~fit.converged).tolist():
-                failures.setdefault(member, Failure(f"no convergence: {name}", name))
+            # An expectation is well defined even where the treatment is certain.
+            record_fit(failures, name, fit, is_harmless=lambda _: True)
         working = np.where(weights > 0, weights * row_precision(self.outcome, params), 0)
         working[list(failures)] = 1
-        totals = (working * self.surprise.total(fits)) @ self.columns.T
-        slopes = np.linalg.solve(Gram(self.columns)(working), totals[..., None])[..., 0]
-        return (np.hstack([params, slopes]),), failures
+        totals = (working * self.residual.total(fits)) @ self.columns.T
+        bias = np.linalg.solve(Gram(self.columns)(working), totals[..., None])[..., 0]
+        return (np.hstack([params, bias]),), failures

@@ -1,4 +1,4 @@
-"""Weighted Kaplan-Meier and Aalen-Johansen curves.
+"""Weighted Kaplan-Meier and Aalen-Johansen curves, by sums that leave no rounding behind.
 
 A curve steps at each of its group's event times. Place p on it is its value after p steps.
 """
@@ -31,17 +31,21 @@ class Group:
 
     @classmethod
     def of(cls, rows: Ints, start: Floats, stop: Floats, status: Ints, causes: int) -> "Group":
+        """From (start, stop] rows."""
         times = np.unique(stop[status > 0])
         entry, exit = (times.searchsorted(edge, "right") for edge in (start, stop))
         return cls(rows, status, causes, times, entry, exit)
 
     def places(self, times: Floats) -> Ints:
+        """How many steps the curve has taken by each time."""
         return self.times.searchsorted(times, "right")
 
     def estimate(self, weights: Floats) -> "Curve":
         """From the weights of all the groups' rows."""
-        own, size, ends = weights[self.rows], len(self.times), self.status > 0
+        own = weights[self.rows]
         own = own / own.max()
+        size = len(self.times)
+        ends = self.status > 0
         cell = (self.status[ends] - 1) * size + self.exit[ends] - 1
         events = np.bincount(cell, own[ends], self.causes * size).reshape(self.causes, size)
         return Curve(self, own, events, covering(own, self.entry, self.exit - ends, size))
@@ -62,14 +66,15 @@ class Curve:
 
     @cached_property
     def hazards(self) -> Floats:
+        """As (causes, steps)."""
         return self.events * reciprocal(self.at_risk)
 
     @cached_property
     def survival(self) -> Floats:
-        """The chance of no event of any cause, at each place."""
-        staying = np.ones(len(self.survivors) + 1)
-        np.divide(self.survivors, self.at_risk, out=staying[1:], where=self.at_risk > 0)
-        return np.cumprod(staying)
+        """The probability of no event of any cause, at each place."""
+        surviving = np.ones(len(self.survivors) + 1)
+        np.divide(self.survivors, self.at_risk, out=surviving[1:], where=self.at_risk > 0)
+        return np.cumprod(surviving)
 
     @cached_property
     def risks(self) -> Floats:
@@ -87,6 +92,7 @@ class Curve:
         return accumulated(-np.diff(self.survival) * self.group.times)
 
     def restricted_mean(self, horizon: float) -> float:
+        """The area under the survival curve up to `horizon`."""
         place = self.group.places(np.array(horizon))
         return float(self.early_time[place] + horizon * self.survival[place])
 
@@ -99,15 +105,16 @@ class CurveReplicates:
     places: list[Ints]
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
+        """For each group, an array of (replicates, causes + 1, places)."""
         kept, failures = [], {}
         for group, places in zip(self.groups, self.places):
             values = np.zeros((len(weights), group.causes + 1, len(places)))
-            for number, row in enumerate(weights):
+            for replicate, row in enumerate(weights):
                 if row[group.rows].any():
                     curve = group.estimate(row)
-                    values[number] = *curve.risks[:, places], curve.early_time[places]
+                    values[replicate] = *curve.risks[:, places], curve.early_time[places]
                 else:
-                    failures[number] = _EMPTY_GROUP
+                    failures[replicate] = _EMPTY_GROUP
             kept.append(values)
         return tuple(kept), failures
 

@@ -23,21 +23,22 @@ class _Residual(NamedTuple):
     drift: Floats
 
 
-def _of_survival(curve: Curve) -> _Residual:
-    """The derivative of minus the log of survival."""
-    group, share = curve.group, reciprocal(curve.survivors)
-    jump = np.append(0, share)[group.exit] * (group.status > 0)
-    return _Residual(jump, accumulated(share * curve.hazards.sum(axis=0)))
+def _of_survival(curve: Curve, scale: Floats | float = 1.0) -> _Residual:
+    """The derivative of minus the log of survival, with each step's part times `scale`."""
+    per_event = scale * reciprocal(curve.survivors)
+    jump = np.append(0, per_event)[curve.group.exit] * (curve.group.status > 0)
+    return _Residual(jump, accumulated(per_event * curve.hazards.sum(axis=0)))
 
 
 def _of_cause(curve: Curve, cause: int) -> _Residual:
     """A risk's derivative is this, less the risk times `_of_survival`."""
-    group, hazards = curve.group, curve.hazards
+    group = curve.group
     own = curve.survival[:-1] * reciprocal(curve.at_risk)
     any_cause = curve.risks[cause, 1:] * reciprocal(curve.survivors)
     jump = np.append(0, own)[group.exit] * (group.status == cause + 1)
     jump += np.append(0, any_cause)[group.exit] * (group.status > 0)
-    return _Residual(jump, accumulated(own * hazards[cause] + any_cause * hazards.sum(axis=0)))
+    drift = own * curve.hazards[cause] + any_cause * curve.hazards.sum(axis=0)
+    return _Residual(jump, accumulated(drift))
 
 
 class _Path(NamedTuple):
@@ -69,7 +70,8 @@ class _Knots:
         for group in groups:
             is_shared &= np.bincount(cluster[group.rows], minlength=len(is_shared)) > 0
         used = [is_shared[cluster[group.rows]] & (group.entry < group.exit) for group in groups]
-        width, keys = len(self.times) + 1, []
+        width = len(self.times) + 1
+        keys = []
         for group, rows in zip(groups, used):
             shared = np.append(0, self.times.searchsorted(group.times, "right"))
             first = cluster[group.rows[rows]].astype(np.int64) * width
@@ -85,21 +87,20 @@ class _Knots:
             for curve, rows, entry, exit in zip(curves, used, knots[::2], knots[1::2])
         ]
 
-    def _at_knots(self, knot: Ints, values: Floats) -> Floats:
-        return np.bincount(knot, values, len(self.place))
-
     @cached_property
     def _changes(self) -> list[Floats]:
         """For each side, how the weight at risk changes at each knot."""
+        size = len(self.place)
         weights = [side.curve.weights[side.rows] for side in self.sides]
         return [
-            self._at_knots(side.entry, own) - self._at_knots(side.exit, own)
+            np.bincount(side.entry, own, size) - np.bincount(side.exit, own, size)
             for side, own in zip(self.sides, weights)
         ]
 
     def path(self, number: int, residual: _Residual) -> _Path:
+        """The residual path of every cluster in the side with this `number`."""
         side, change = self.sides[number], self._changes[number]
-        jump = self._at_knots(side.exit, (side.curve.weights * residual.jump)[side.rows])
+        jump = np.bincount(side.exit, (side.curve.weights * residual.jump)[side.rows], len(change))
         drift = residual.drift[side.places]
         level = running_within(jump + change * drift[self.place], self._opening)
         return _Path(level, running_within(change, self._opening), jump, drift)
@@ -110,16 +111,17 @@ class _Knots:
         It is built from its changes, as expanding the product outright would lose twice as many
         digits where weights grow over time.
         """
-        size, weights = len(self.times), self._total(one.weight * other.weight)
+        weights = self._total(one.weight * other.weight)
         steps = np.diff(one.drift) * np.diff(other.drift) * weights
         for this, that in ((one, other), (other, one)):
             exposed = self._total(this.weight * that.level) - that.drift[:-1] * weights
             steps -= np.diff(this.drift) * exposed
             midway = that.level - that.weight * that.drift[self.place] - that.jump / 2
-            steps += np.bincount(self.place, this.jump * midway, size + 1)[1:]
+            steps += np.bincount(self.place, this.jump * midway, len(self.times) + 1)[1:]
         return accumulated(steps)
 
     def _total(self, values: Floats) -> Floats:
+        """At each place, the sum over clusters of the value at the cluster's latest knot."""
         return covering(values, self.place, self._until, len(self.times))
 
 
@@ -147,7 +149,7 @@ def risk_covariance(one: Curve, other: Curve, cluster: Ints) -> Covariance:
 
 def _terms(knots: _Knots, number: int) -> Iterator[list[tuple[Floats, _Path]]]:
     """For each cause, the paths that make up its risk's derivative, and their multipliers."""
-    curve, places = knots.sides[number].curve, knots.sides[number].places
+    curve, *_, places = knots.sides[number]
     survival = knots.path(number, _of_survival(curve))
     if curve.group.causes == 1:
         yield [(curve.survival[places], survival)]
@@ -162,8 +164,6 @@ def restricted_mean_gradient(curve: Curve, horizon: float, cluster: Ints) -> Flo
     group = curve.group
     spans = np.diff(np.minimum(group.times, horizon), append=horizon)
     area_beyond = np.cumsum((curve.survival[1:] * spans)[::-1])[::-1]
-    share = area_beyond * reciprocal(curve.survivors)
-    jump = np.append(0, share)[group.exit] * (group.status > 0)
-    drift = accumulated(share * curve.hazards.sum(axis=0))
+    jump, drift = _of_survival(curve, area_beyond)
     by_row = curve.weights * (drift[group.exit] - drift[group.entry] - jump)
     return np.bincount(cluster[group.rows], by_row, cluster.max() + 1)

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     gram: Floats
 
 
-def factor(tilt: Floats) -> Floats:
+def calibration_factor(tilt: Floats) -> Floats:
     """In place: exp(K lambda), kept finite so that rows without weight stay at zero."""
     return np.exp(np.minimum(tilt, _LARGEST_TILT, out=tilt), out=tilt)
 
@@ -49,7 +49,7 @@ def moments(
             tilt = (multipliers[:, None, numbers] @ dense)[:, 0]
             for number, values in marks:
                 tilt += multipliers.take(number, axis=1) * values
-            weights = factor(tilt) * weights
+            weights = calibration_factor(tilt) * weights
         total += weights.sum(axis=1)
         totals[:, numbers] += (dense @ weights[..., None])[..., 0]
         for number, values in marks:
@@ -62,12 +62,15 @@ def moments(
 
 def written_moments(matrix: Floats, base: Floats, multipliers: Floats, with_gram: bool) -> Moments:
     """The same for one problem, whose K' is written out."""
-    total, totals, gram = 0.0, np.zeros(len(matrix)), np.zeros((len(matrix), len(matrix)))
+    total = 0.0
+    totals = np.zeros(len(matrix))
+    gram = np.zeros((len(matrix), len(matrix)))
     for rows in row_blocks(len(base), len(matrix) // 2):
         part = matrix[:, rows]
-        weights = factor(multipliers @ part)
+        weights = calibration_factor(multipliers @ part)
         weights *= base[rows]
-        total, totals = total + weights.sum(), totals + part @ weights
+        total += weights.sum()
+        totals += part @ weights
         if with_gram:
             gram += (part * weights) @ part.T
     return Moments(np.array([total]), totals[None], gram[None])
@@ -77,9 +80,10 @@ def block_gram(block: Block, history: History, weights: Floats) -> Floats:
     """One block's own cross-products, for so few replicates at a time that they stay in cache."""
     if isinstance(block, Written):
         return block.gram(weights)
-    own, step = Restrictions(history, [block]), max(2 * _CELLS_IN_A_TILE // weights.shape[1], 1)
+    own = Restrictions(history, [block])
+    step = max(2 * _CELLS_IN_A_TILE // weights.shape[1], 1)
     batches = (slice(start, start + step) for start in range(0, len(weights), step))
-    return np.vstack([moments(own.members(at), weights[at]).gram for at in batches])
+    return np.vstack([moments(own.subset(at), weights[at]).gram for at in batches])
 
 
 def _stacked(parts: list[Part], slices: list[slice], batch: int) -> tuple[Ints, Floats, _Marks]:
@@ -109,6 +113,7 @@ def _stacked(parts: list[Part], slices: list[slice], batch: int) -> tuple[Ints, 
 def _add_marks(
     marks: _Marks, numbers: Ints, weighted: Floats, weights: Floats, half: Floats
 ) -> None:
+    """Add to `half` each sparse restriction's products with the dense and the sparse ones."""
     size = half.shape[1]
     for place, (number, mark) in enumerate(marks):
         products = (weighted * mark[:, None]).reshape(-1, len(number))

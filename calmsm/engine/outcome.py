@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.failure import Failure, Failures
+from calmsm.engine.failure import Failure, Failures, record, record_fit
 from calmsm.models.cox import Cox
 from calmsm.models.regression import Regression, RegressionFit
 
@@ -21,7 +21,7 @@ class OutcomeEstimate:
     params: Floats
     hazards: Floats
     information: Floats
-    failures: dict[int, Failure]
+    failures: Failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,23 +39,24 @@ class OutcomeModel:
     def estimate(
         self, weights: Floats, counts: Floats, start: Floats | None = None
     ) -> OutcomeEstimate:
+        """`weights` is (replicates, rows). A Cox model needs `counts` for its tied deaths."""
         model = self.model
         if isinstance(model, Cox):
             pooled = model.pool(weights, counts.take(self.patient, axis=1))
             fit = model.solve(pooled, start)
-            params, (information, hazards) = fit.params, model.at_solution(fit, pooled)
+            params = fit.params
+            information, hazards = model.at_solution(fit, pooled)
         else:
             weights = self.with_trials(weights)
             weights = weights / weights.sum(axis=1, keepdims=True)
             fit = model.fit(weights, start)
-            params, hazards = fit.params * model.units, np.zeros((len(weights), 0))
+            params = fit.params * model.units
+            hazards = np.zeros((len(weights), 0))
             information = model.information({(0, 0): model.patterns.pool(weights)}, slice(None))
-        failures = {m: Failure("separation: MSM", "MSM") for m in fit.separated}
-        for member in np.flatnonzero(~fit.converged).tolist():
-            failures[member] = Failure("no convergence: MSM", "MSM")
+        failures: Failures = {}
+        record_fit(failures, "MSM", fit, is_harmless=None)
         least = np.linalg.eigvalsh(np.nan_to_num(information)).min(axis=1, initial=1)
-        for member in np.flatnonzero(least < _SINGULAR).tolist():
-            failures.setdefault(member, UNDETERMINED)
+        record(failures, least < _SINGULAR, UNDETERMINED)
         return OutcomeEstimate(fit, params, hazards, information, failures)
 
 
@@ -72,9 +73,9 @@ class OutcomeReplicates:
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
         estimate = self.outcome.estimate(weights, counts, self.start)
-        values, failures = (estimate.params, estimate.hazards), estimate.failures
+        values = (estimate.params, estimate.hazards)
         if self.competing is None:
-            return values, failures
+            return values, estimate.failures
         more, others = self.competing.replicate(weights, counts)
-        named = {m: Failure(f"{f.reason} (competing event)", f.model) for m, f in others.items()}
-        return (*values, *more), {**named, **failures}
+        named = {n: Failure(f"{f.reason} (competing event)", f.model) for n, f in others.items()}
+        return (*values, *more), {**named, **estimate.failures}

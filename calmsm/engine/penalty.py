@@ -11,7 +11,7 @@ from calmsm.engine.moments import block_gram
 from calmsm.engine.process import Terms, WeightProblem
 from calmsm.engine.restrictions import Restrictions
 
-# A term is zero throughout if centring, or K, leaves less than this share of its square.
+# A term is zero throughout if centring, or K, leaves less than this fraction of its square.
 _CONSTANT = 1e-20
 _VANISHED = 1e-13
 
@@ -39,7 +39,7 @@ class Shrinkage:
     coordinates: Coordinates
 
 
-def term_runs(problem: WeightProblem) -> list[Run]:
+def _term_runs(problem: WeightProblem) -> list[Run]:
     """Those that are not the restrictions themselves, which come last."""
     sizes = [[terms.size for terms in process.terms] for process in problem.processes]
     blocks = [at for at, own in zip(consecutive(map(sum, sizes)), sizes) for _ in own]
@@ -62,35 +62,44 @@ def term_means(terms: Terms, case: Floats) -> tuple[Floats, Floats]:
 def shrinkage(
     problem: WeightProblem, restrictions: Restrictions, case: Floats, base: Floats, rows: Floats
 ) -> Shrinkage:
-    """`base` is the initial weights times the case weights, over the count of `rows`."""
-    runs, batch, mass = term_runs(problem), len(case), base.sum(axis=1)
-    loadings = np.zeros((batch, runs[-1].own.stop, runs[-1].columns.stop))
+    """The penalty rho / 2 * sum(mean square * lambda^2) over the terms, and coordinates for it.
+
+    `base` is the initial weights times the case weights, over the count of `rows`. The automatic
+    rho is the number of penalised terms times the mean over patients of their total weight.
+    """
+    runs = _term_runs(problem)
+    total = base.sum(axis=1)
+    loadings = np.zeros((len(case), runs[-1].own.stop, runs[-1].columns.stop))
     for run in runs:
         loadings[:, run.own, run.columns] = run.terms.loadings
-    uncentred, is_spared = (loadings**2).sum(axis=1), np.zeros(loadings.shape[2], dtype=bool)
-    squares, is_kept = np.zeros(uncentred.shape), np.zeros(uncentred.shape, dtype=bool)
+    uncentred = (loadings**2).sum(axis=1)
+    is_spared = np.zeros(loadings.shape[2], dtype=bool)
+    squares = np.zeros(uncentred.shape)
+    is_kept = np.zeros(uncentred.shape, dtype=bool)
     grams = {
         at.start: block_gram(block, restrictions.history, base)
         for at, block in zip(restrictions.slices, restrictions.blocks)
         if at.start < loadings.shape[1] and block.size
     }
     for terms, block, _, columns in (run for run in runs if run.terms.size):
-        own, gram = loadings[:, block, columns], grams[block.start] / mass[:, None, None]
+        own = loadings[:, block, columns]
+        gram = grams[block.start] / total[:, None, None]
         if terms.constant is not None:
             own -= terms.constant[:, None] * term_means(terms, case)[0][:, None]
         squares[:, columns] = np.einsum("bra,bra->ba", gram @ own, own)
-        length, typical = (own**2).sum(axis=1), np.einsum("brr->b", gram)[:, None] / gram.shape[1]
+        length = (own**2).sum(axis=1)
+        typical = np.einsum("brr->b", gram)[:, None] / gram.shape[1]
         is_kept[:, columns] = length > _CONSTANT * uncentred[:, columns]
         is_kept[:, columns] &= squares[:, columns] > _VANISHED * length * typical
         is_spared[columns.start] = terms.spares_intercept
     is_penalised = is_kept & ~is_spared
     if problem.penalty == "auto":
-        rho = is_penalised.sum(axis=1) * mass * rows / case.sum(axis=1)
+        rho = is_penalised.sum(axis=1) * total * rows / case.sum(axis=1)
     else:
-        rho = np.full(batch, problem.penalty, dtype=float)
+        rho = np.full(len(case), problem.penalty, dtype=float)
     # Parameters are scaled to a curvature of about 1, however large the penalty is.
     ridge = (rho / rows)[:, None] * ~is_spared
-    stiffness = 1 + ridge / mass[:, None]
+    stiffness = 1 + ridge / total[:, None]
     units = is_kept / np.sqrt(np.where(is_kept, squares, 1) * stiffness)
     plain = np.ones(restrictions.size - loadings.shape[1])
     ridge = np.pad(np.where(is_kept, ridge / stiffness, 1), ((0, 0), (0, len(plain))))

@@ -1,6 +1,7 @@
-"""An analysis as one function of how often each patient counts: first weights, then estimates.
+"""An analysis as one function of how often each patient counts, and the workers that resample it.
 
 Arrays have a row for each replicate. The point estimate is the one in which every count is 1.
+A worker imports numpy only, so that it starts quickly.
 """
 
 import pickle
@@ -15,7 +16,8 @@ from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.engine.failure import Failures
 
 _CELLS_IN_A_BATCH = 300_000
-_SMALLEST_BATCH, _LARGEST_BATCH = 5, 96
+_SMALLEST_BATCH = 5
+_LARGEST_BATCH = 96
 _loaded = threading.local()
 
 
@@ -62,6 +64,7 @@ class Pipeline:
     idle: int = 0
 
     def estimate(self, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
+        """A replicate whose weights failed runs on with weights of 1, and keeps its failure."""
         weights, failures = self.weighting.weigh(counts)
         weights[list(failures)] = 1
         values, own = self.estimator.replicate(weights, counts)
@@ -83,9 +86,8 @@ class Scheme:
             group = np.random.default_rng(self.entropy).permutation(size) % self.replicates
             return np.array([group != number for number in numbers], float)[:, cluster]
         # A stream for each replicate, so that it does not matter which worker draws it.
-        draws = (
-            np.random.default_rng([self.entropy, n]).integers(size, size=size) for n in numbers
-        )
+        streams = (np.random.default_rng([self.entropy, number]) for number in numbers)
+        draws = (stream.integers(size, size=size) for stream in streams)
         return np.array([np.bincount(drawn, minlength=size) for drawn in draws], float)[:, cluster]
 
 
@@ -104,6 +106,7 @@ def batch_size(pipeline: Pipeline) -> int:
 
 
 def run_replicates(pipeline: Pipeline, scheme: Scheme, numbers: range) -> Replicates:
+    """Draw the replicates with these `numbers`, and estimate them as one batch."""
     keep_freed_memory()
     values, failures = pipeline.estimate(scheme.counts(numbers, pipeline.cluster))
     reasons = [failures[m].reason if m in failures else "" for m in range(len(numbers))]
@@ -116,10 +119,12 @@ def pack(pipeline: Pipeline) -> np.ndarray:
 
 
 def run_packed(token: str, packed: np.ndarray, scheme: Scheme, numbers: range) -> Replicates:
+    """In a worker, on one thread. The pipeline is unpacked once for each `token`."""
     from threadpoolctl import ThreadpoolController
 
     if getattr(_loaded, "token", None) != token:
-        _loaded.pipeline, _loaded.pools = pickle.loads(packed.data), ThreadpoolController()
+        _loaded.pipeline = pickle.loads(packed.data)
+        _loaded.pools = ThreadpoolController()
         _loaded.token = token
     with _loaded.pools.limit(limits=1):
         return run_replicates(_loaded.pipeline, scheme, numbers)

@@ -1,15 +1,13 @@
-"""What the engine asks of a process, such as a treatment or dropout, that a weight allows for."""
+"""A weighting analysis as arrays: the processes, such as treatment and dropout, behind a weight."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
-from calmsm.arrays import Bools, Floats, Ints, gather, sum_by
-from calmsm.engine.failure import Failure, Failures
-from calmsm.engine.restrictions import Block, History
+from calmsm.arrays import Floats, Ints, gather, sum_by
+from calmsm.engine.failure import Failures
+from calmsm.engine.restrictions import Block, Gradient, History
 from calmsm.models.regression import Regression, RegressionFit
 from calmsm.panel.grid import Grid
 
@@ -19,38 +17,55 @@ Penalty = float | Literal["auto"]
 
 @dataclass(frozen=True, eq=False)
 class WeightModel:
-    """A regression, and the kind of its rows that gives each grid row a factor (-1: none)."""
+    """A regression, and the covariate pattern that gives each grid row a factor (-1: none)."""
 
     name: str
     regression: Regression
     place: Ints
-    # The response whose chance is wanted, if it is not each row's own.
+    # The response whose probability is wanted, if it is not each row's own.
     response: Floats | None = None
-    # Each grid row's log chance, where that comes from elsewhere and is held fixed.
+    # Each grid row's log probability, where that comes from elsewhere and is fixed.
     fixed: Floats | None = None
 
     def log_probability(self, fits: Fits) -> Floats:
+        """As (replicates, grid rows), with 0 on a row that has no factor."""
         if self.fixed is not None:
             return self.fixed
         return gather(self.regression.log_density(fits[self.name], self.response), self.place)
 
     def by_pattern(self, values: Floats, place: Ints | None = None) -> Floats:
-        return sum_by(
-            values, self.place if place is None else place, self.regression.patterns.count
-        )
+        """The transpose of `log_probability`'s indexing: sums of the rows' values by pattern."""
+        place = self.place if place is None else place
+        return sum_by(values, place, self.regression.patterns.count)
 
     def pull_back(
         self, fits: Fits, case: Floats, per_log: Floats, per_score: list[Floats] | None = None
     ) -> Any:
-        """From derivatives in each kind's log chance and scores to those in the case weights."""
+        """From derivatives in each pattern's log probability and scores to those in `case`."""
         if self.fixed is not None:
             return 0.0
         at = self.regression.fitted(fits[self.name], self.response)
         etas = [per_log * score for score in at.score]
-        for (m, k), curvature in at.curvature.items():
-            for first, second in {(m, k), (k, m)} if per_score else ():
-                etas[first] -= per_score[second] * curvature  # type: ignore[index]
+        if per_score:
+            for (m, k), curvature in at.curvature.items():
+                for first, second in {(m, k), (k, m)}:
+                    etas[first] -= per_score[second] * curvature
         return self.regression.pull_back(fits[self.name], case, etas)
+
+    def separates_only_uncensored(self, fits: Fits, replicate: int) -> bool:
+        """For a dropout model: whether its separation is only of a group that never drops out."""
+        return bool((self.regression.response[fits[self.name].separated[replicate]] == 1).all())
+
+
+def fit_models(
+    models: Iterable[WeightModel], case: Floats, start: dict[str, Floats] | None = None
+) -> Fits:
+    """Fit those whose probabilities are not fixed. `case` is (replicates, patients)."""
+    return {
+        model.name: model.regression.fit(case, None if start is None else start[model.name])
+        for model in models
+        if model.fixed is None
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +88,6 @@ class Terms:
     spares_intercept: bool = False
 
 
-@dataclass
-class Slopes:
-    """A statistic's derivatives, a row for each of its elements, as they are worked backwards."""
-
-    case: Floats
-    log_initial: Floats
-    log_kept: Floats
-    # In what each block is made of, under keys of the block's own choice.
-    parts: dict[Any, Any] = field(default_factory=lambda: defaultdict(float))
-
-
 class Process(ABC):
     """Arrays have a row for each replicate. Factors are a row's own, not yet cumulated."""
 
@@ -97,6 +101,7 @@ class Process(ABC):
 
     @property
     def models(self) -> list[WeightModel]:
+        """Numerators and denominators alike."""
         return []
 
     def log_factors(self, fits: Fits) -> dict[str, Floats]:
@@ -109,34 +114,24 @@ class Process(ABC):
 
     @abstractmethod
     def block(self, fits: Fits, history: History) -> Block:
-        """Its restrictions."""
+        """Its restrictions, at the fitted numerators."""
 
-    def is_harmless(self, model: WeightModel, rows: Bools, fits: Fits, member: int) -> bool:
-        """Whether separation on these kinds of row leaves every weight well defined."""
+    def is_harmless(self, model: WeightModel, fits: Fits, replicate: int) -> bool:
+        """Whether the model's separation in this replicate leaves every weight well defined."""
         return False
 
     def failures(self, counts: Floats) -> Failures:
         """Those that the counts alone show."""
         return {}
 
-    def pull_back(self, fits: Fits, case: Floats, per_factor: Floats | None, slopes: Slopes) -> Any:
+    def pull_back(
+        self, fits: Fits, case: Floats, per_factor: Floats | None, gradient: Gradient
+    ) -> Any:
         """The derivatives in the case weights, through its models.
 
         `per_factor` is the derivative in each row's log factor, if the factors are used.
         """
         return 0.0
-
-
-def model_failures(process: Process, needed: list[WeightModel], fits: Fits) -> Failures:
-    failures: Failures = {}
-    for model in (model for model in process.models if model in needed):
-        fit = fits[model.name]
-        for member in np.flatnonzero(~fit.converged).tolist():
-            failures.setdefault(member, Failure(f"no convergence: {model.name}", model.name))
-        for member, rows in fit.separated.items():
-            if not process.is_harmless(model, rows, fits, member):
-                failures.setdefault(member, Failure(f"separation: {model.name}", model.name))
-    return failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +164,7 @@ class WeightProblem:
 
     @property
     def needs_denominators(self) -> bool:
+        """False where the user's own weights take their place on every row."""
         return self.supplied is None or not self.supplied.is_complete
 
     @property

@@ -1,8 +1,13 @@
-"""The restrictions K'W = l, a block for each process, as products with K that never form it."""
+"""The restrictions K'W = l, a block for each process, as products with K that never form it.
+
+The weights W are (replicates, grid rows). The multipliers lambda and the goals l are
+(replicates, restrictions).
+"""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +23,7 @@ _PADDED_CELLS = 400_000
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """On a row without values of its own, it gives arbitrary finite ones: multiply them by 0."""
+    """Columns with values on some rows only. The others get arbitrary ones: multiply them by 0."""
 
     columns: Any
     # The columns' row for each row, and the rows that have one; None if that is all of them.
@@ -27,6 +32,7 @@ class Placed:
 
     @classmethod
     def on(cls, columns: Any, present: Bools) -> "Placed":
+        """`columns` has values for the rows that are `present`, in order."""
         if present.all():
             return cls(columns)
         source = np.maximum(np.cumsum(present, dtype=np.int32) - 1, 0)
@@ -42,13 +48,16 @@ class Placed:
         return values if self.present is None else values.compress(self.present, axis=-1)
 
     def combine(self, multipliers: Floats) -> Floats:
+        """multipliers @ columns, as (replicates, rows)."""
         values = multipliers @ self.columns
         return values if self.source is None else values.take(self.source, axis=1)
 
     def totals(self, weights: Floats) -> Floats:
+        """The transpose of `combine`."""
         return (self.columns @ self.own(weights).T).T
 
     def at(self, rows: slice | Ints) -> Any:
+        """The columns on these rows, as a view where that is possible."""
         if self.source is None:
             return self.columns[:, rows]
         source = self.source[rows]
@@ -57,34 +66,49 @@ class Placed:
         return self.columns.take(source, axis=1)
 
 
+@dataclass
+class Gradient:
+    """A statistic's derivatives, a row for each of its elements, as they are worked backwards."""
+
+    # In each patient's case weight; and in each grid row's log W0 and log `History.stabiliser`.
+    case: Floats
+    log_initial: Floats
+    log_stabiliser: Floats
+    # In what each block is made of, under keys of the block's own choice.
+    parts: dict[Any, Any] = field(default_factory=lambda: defaultdict(float))
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """Sums along each patient's rows. `kept` is the product of the stabilisers before a row."""
+    """Sums along each patient's rows. `stabiliser` multiplies the dropout numerators so far."""
 
     grid: Grid
     first_target: int
-    kept: Floats | None
+    stabiliser: Floats | None
 
-    def members(self, chosen: Any) -> "History":
-        return self if self.kept is None else replace(self, kept=self.kept[chosen])
+    def subset(self, chosen: Any) -> "History":
+        return (
+            self if self.stabiliser is None else replace(self, stabiliser=self.stabiliser[chosen])
+        )
 
     def so_far(self, terms: Floats) -> Floats:
-        """In place: on target rows, the sum of the patient's terms so far, over `kept`."""
+        """In place: on target rows, the sum of the patient's terms so far, over `stabiliser`."""
         self.grid.cumulate(terms)
-        if self.kept is not None:
-            terms /= self.kept
+        if self.stabiliser is not None:
+            terms /= self.stabiliser
         terms[..., : self.first_target] = 0
         return terms
 
     def ahead(self, weights: Floats) -> Floats:
         """The transpose of `so_far`."""
-        total = weights.copy() if self.kept is None else weights / self.kept
+        total = weights.copy() if self.stabiliser is None else weights / self.stabiliser
         total[..., : self.first_target] = 0
         return self.grid.cumulate_back(total)
 
     def reach(self, weights: Floats) -> Floats:
         """The total weight that bears on each row's treatment."""
-        return self.ahead(weights) if self.kept is None else self.ahead(weights) * self.kept
+        ahead = self.ahead(weights)
+        return ahead if self.stabiliser is None else np.multiply(ahead, self.stabiliser, out=ahead)
 
 
 class Part(NamedTuple):
@@ -110,12 +134,13 @@ class Block(ABC):
         """Whether its part of K is the same in every replicate."""
         return True
 
-    def members(self, chosen: Any) -> "Block":
+    def subset(self, chosen: Any) -> "Block":
+        """The block for the `chosen` replicates."""
         return self
 
     @abstractmethod
     def tilt(self, multipliers: Floats) -> Floats:
-        """K lambda."""
+        """K lambda, which is log(W / W0)."""
 
     @abstractmethod
     def totals(self, weights: Floats) -> Floats:
@@ -126,13 +151,13 @@ class Block(ABC):
         """K' on each tile in turn, for cross-products."""
 
     def goal(self, case: Floats) -> Floats:
-        """l."""
+        """l, from the patients' case weights."""
         return np.zeros((len(case), self.size))
 
-    def pull_back(self, multipliers: Floats, weights: Floats, slopes: Any) -> None:  # noqa: B027
+    def pull_back(self, multipliers: Floats, weights: Floats, gradient: Gradient) -> None:  # noqa: B027
         """Add the derivatives of weights' K multipliers in what K is made of."""
 
-    def pull_back_goal(self, multipliers: Floats, case: Floats, slopes: Any) -> None:  # noqa: B027
+    def pull_back_goal(self, multipliers: Floats, case: Floats, gradient: Gradient) -> None:  # noqa: B027
         """Add the derivatives of l' multipliers."""
 
 
@@ -162,6 +187,8 @@ class Written(Block):
 
 @dataclass(frozen=True, eq=False)
 class Restrictions:
+    """All the blocks side by side. Its methods are those of a `Block`."""
+
     history: History
     blocks: list[Block]
 
@@ -173,9 +200,9 @@ class Restrictions:
     def size(self) -> int:
         return self.slices[-1].stop
 
-    def members(self, chosen: Any) -> "Restrictions":
-        blocks = [block.members(chosen) for block in self.blocks]
-        return Restrictions(self.history.members(chosen), blocks)
+    def subset(self, chosen: Any) -> "Restrictions":
+        blocks = [block.subset(chosen) for block in self.blocks]
+        return Restrictions(self.history.subset(chosen), blocks)
 
     def goal(self, case: Floats) -> Floats:
         return np.hstack([block.goal(case) for block in self.blocks])
@@ -190,6 +217,10 @@ class Restrictions:
     def totals(self, weights: Floats) -> Floats:
         return np.hstack([block.totals(weights) for block in self.blocks])
 
+    def pull_back(self, multipliers: Floats, weights: Floats, gradient: Gradient) -> None:
+        for at, block in zip(self.slices, self.blocks):
+            block.pull_back(multipliers[:, at], weights, gradient)
+
     def written(self, wanted: Bools | None = None) -> Floats:
         """K' itself, for a batch of one, on the rows that are wanted."""
         tiles = self.history.grid.tiles()
@@ -200,8 +231,10 @@ class Restrictions:
             rows = np.flatnonzero(wanted[tile.rows])
             places = slice(before[tile.rows.start], before[tile.rows.start] + len(rows))
             for at, (dense, marks) in zip(self.slices, parts):
-                own, sparse = matrix[at, places], dense.shape[1]
-                own[:sparse], own[sparse:] = dense[0].take(rows, axis=1), 0
+                own = matrix[at, places]
+                sparse = dense.shape[1]
+                own[:sparse] = dense[0].take(rows, axis=1)
+                own[sparse:] = 0
                 for number, values in marks:
                     own[sparse + number[rows], np.arange(len(rows))] += values[0, rows]
         return matrix

@@ -5,19 +5,18 @@ counts for each replicate.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, gather
 from calmsm.engine.calibration import Calibration, Guide, Solution, exact_coordinates
-from calmsm.engine.failure import Failure, Failures
+from calmsm.engine.failure import NO_SOLUTION, OVERFLOW, Failures, record, record_fit
 from calmsm.engine.moments import moments
 from calmsm.engine.penalty import Shrinkage, shrinkage
-from calmsm.engine.process import Fits, WeightProblem, model_failures
+from calmsm.engine.process import Fits, WeightProblem, fit_models
 from calmsm.engine.restrictions import History, Restrictions, Written
 
-NO_SOLUTION = Failure("the calibration has no solution")
 # Roughly a second's work, in multiplications for one Hessian summed over the trial solves.
 _BUDGET = 400_000_000
 _MOST_TRIALS = 60
@@ -25,6 +24,8 @@ _MOST_TRIALS = 60
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
+    """The full data's coefficients and calibration, from which each replicate starts."""
+
     params: dict[str, Floats]
     guide: Guide | None
 
@@ -45,13 +46,14 @@ class WeightEstimate:
 
     @property
     def row_case(self) -> Floats:
+        """Each grid row's case weight."""
         return self.case.take(self.problem.grid.patient, axis=1)
 
     @cached_property
     @np.errstate(all="ignore")
     def restrictions(self) -> Restrictions:
-        """Made again when they are wanted, as a large fit would otherwise hold them for nothing."""
-        return restrictions_at(self.problem, self.fits)
+        """Made again when they are wanted, as a large fit would otherwise keep them for nothing."""
+        return _restrictions_at(self.problem, self.fits)
 
     def warm_start(self) -> WarmStart:
         guide = None if self.solution is None else Guide.of(self.solution, self.restrictions)
@@ -60,27 +62,29 @@ class WeightEstimate:
 
 def case_weights(counts: Floats, survey: Floats | None) -> Floats:
     """Survey weights count with a mean of 1, so that their unit does not affect a penalty."""
-    return (
-        counts if survey is None else counts * survey * (counts.sum(1) / (counts @ survey))[:, None]
-    )
+    if survey is None:
+        return counts
+    return counts * survey * (counts.sum(1) / (counts @ survey))[:, None]
 
 
 @np.errstate(all="ignore")
 def estimate_weights(
     problem: WeightProblem, counts: Floats, warm: WarmStart | None = None
 ) -> WeightEstimate:
-    case, needed = case_weights(counts, problem.survey), problem.needed_models
-    if warm is None:
-        fits = {m.name: m.regression.fit(case) for m in problem.models if m.fixed is None}
-    else:
-        fits = {m.name: m.regression.fit(case, warm.params[m.name]) for m in needed}
+    """Fit the models, multiply their factors, and calibrate. `counts` is (replicates, patients)."""
+    case = case_weights(counts, problem.survey)
+    needed = problem.needed_models
+    fits = fit_models(needed, case, warm.params) if warm else fit_models(problem.models, case)
     failures: Failures = {}
     for process in problem.processes:
-        failures = {**model_failures(process, needed, fits), **failures, **process.failures(counts)}
-    restrictions = restrictions_at(problem, fits)
-    initial, clipped = initial_weights(problem, fits, counts, restrictions.history)
-    for member in np.flatnonzero(~np.isfinite(initial.sum(axis=1))).tolist():
-        failures.setdefault(member, Failure("a weight overflows"))
+        for model in process.models:
+            if model in needed:
+                is_harmless = partial(process.is_harmless, model, fits)
+                record_fit(failures, model.name, fits[model.name], is_harmless)
+        failures.update(process.failures(counts))
+    restrictions = _restrictions_at(problem, fits)
+    initial, clipped = _initial_weights(problem, fits, counts, restrictions.history)
+    record(failures, ~np.isfinite(initial.sum(axis=1)), OVERFLOW)
     estimate = WeightEstimate(problem, case, fits, initial, clipped, initial, failures)
     if not problem.calibrate or len(failures) == len(counts):
         return estimate
@@ -88,15 +92,18 @@ def estimate_weights(
 
 
 def point_estimate(problem: WeightProblem) -> WeightEstimate:
+    """The weights of the data themselves, as a batch of one."""
     return estimate_weights(problem, np.ones((1, problem.grid.patients)))
 
 
 def _calibrated(
     estimate: WeightEstimate, restrictions: Restrictions, guide: Guide | None
 ) -> WeightEstimate:
-    problem, case, failures = estimate.problem, estimate.case, dict(estimate.failures)
+    """Replicates are solved together from the `guide`, and alone where that fails."""
+    problem, case = estimate.problem, estimate.case
+    patient = problem.grid.patient
     rows = case @ problem.grid.length
-    base = (case / rows[:, None]).take(problem.grid.patient, axis=1)
+    base = (case / rows[:, None]).take(patient, axis=1)
     base *= estimate.initial
     goal = restrictions.goal(case) / rows[:, None]
     if guide is not None:
@@ -104,35 +111,32 @@ def _calibrated(
         restrictions = replace(restrictions, blocks=blocks)
     shrunk = None if problem.penalty is None else shrinkage(problem, restrictions, case, base, rows)
 
-    def solve_alone(member: int) -> Solution:
-        own = slice(member, member + 1)
-        mine = restrictions.members(own)
+    def solve_alone(replicate: int) -> Solution:
+        own = slice(replicate, replicate + 1)
+        its = restrictions.subset(own)
         if shrunk is not None:
-            coordinates = shrunk.coordinates.members(own)
+            coordinates = shrunk.coordinates.subset(own)
         else:
             runs = consecutive(terms.size for terms in problem.terms)
-            coordinates = exact_coordinates(
-                mine, case[own].take(problem.grid.patient, axis=1), runs
-            )
-        return Calibration(mine, base[own], goal[own], coordinates).solve()
+            coordinates = exact_coordinates(its, case[own].take(patient, axis=1), runs)
+        return Calibration(its, base[own], goal[own], coordinates).solve()
 
     if guide is None:
         solution = solve_alone(0)
     else:
         coordinates = guide.coordinates if shrunk is None else shrunk.coordinates
         solution = Calibration(restrictions, base, goal, coordinates).solve_near(guide)
-        for member in set(np.flatnonzero(~solution.solved).tolist()) - set(failures):
-            alone = solve_alone(member)
-            solution.factors[member], solution.solved[member] = alone.factors[0], alone.solved[0]
-    for member in np.flatnonzero(~solution.solved).tolist():
-        failures.setdefault(member, NO_SOLUTION)
+        for replicate in set(np.flatnonzero(~solution.solved).tolist()) - set(estimate.failures):
+            alone = solve_alone(replicate)
+            solution.factors[replicate] = alone.factors[0]
+            solution.solved[replicate] = alone.solved[0]
+    record(estimate.failures, ~solution.solved, NO_SOLUTION)
     weights = np.multiply(solution.factors, estimate.initial, out=solution.factors)
-    return replace(
-        estimate, weights=weights, failures=failures, solution=solution, shrinkage=shrunk
-    )
+    return replace(estimate, weights=weights, solution=solution, shrinkage=shrunk)
 
 
 def row_weights(estimate: WeightEstimate, place: Ints) -> Floats:
+    """W times the case weight, on the grid rows `place`."""
     return (estimate.weights * estimate.row_case).take(place, axis=1)
 
 
@@ -155,18 +159,19 @@ class RefittedWeights:
         return row_weights(found, self.place), found.failures
 
 
-def restrictions_at(problem: WeightProblem, fits: Fits) -> Restrictions:
+def _restrictions_at(problem: WeightProblem, fits: Fits) -> Restrictions:
+    """Each process's block, at the fitted numerators."""
     stabilisers = [process.log_stabiliser(fits) for process in problem.processes]
     logs = [each for each in stabilisers if each is not None]
-    kept = np.exp(problem.grid.cumulate(sum(logs[1:], logs[0]))) if logs else None
-    history = History(problem.grid, problem.first_target, kept)
+    stabiliser = np.exp(problem.grid.cumulate(sum(logs[1:], logs[0]))) if logs else None
+    history = History(problem.grid, problem.first_target, stabiliser)
     return Restrictions(history, [process.block(fits, history) for process in problem.processes])
 
 
-def initial_weights(
+def _initial_weights(
     problem: WeightProblem, fits: Fits, counts: Floats, history: History
 ) -> tuple[Floats, Bools | None]:
-    """W0, and the rows that were clipped."""
+    """W0, the product of every process's factors so far, and the rows that were clipped."""
     grid = problem.grid
     logs = np.zeros((len(counts), len(grid)))
     if problem.needs_denominators:
@@ -174,8 +179,8 @@ def initial_weights(
             for log_factor in process.log_factors(fits).values():
                 logs += log_factor
         grid.cumulate(logs)
-    elif history.kept is not None:
-        logs += np.log(history.kept)
+    elif history.stabiliser is not None:
+        logs += np.log(history.stabiliser)
     if problem.supplied is not None:
         logs += gather(problem.supplied.log_weights - logs, problem.supplied.anchor)
     weights = np.exp(logs, out=logs)
@@ -222,17 +227,18 @@ def find_conflict(estimate: WeightEstimate, loadings: Floats, transform: Floats)
 
     untried: list[int] = np.argsort(np.nan_to_num(strain), kind="stable").tolist()
     needed: list[int] = []
-    bite, spent = len(untried) // 2, 0
+    dropped = len(untried) // 2
+    spent = 0
     for _ in range(_MOST_TRIALS):
-        bite = max(min(bite, len(untried) // 2), 1)
-        rest = needed + untried[bite:]
+        dropped = max(min(dropped, len(untried) // 2), 1)
+        rest = needed + untried[dropped:]
         spent += len(rest) ** 2 * base.size
         if not untried or spent > _BUDGET:
             break
         if rest and not is_solved(rest):
-            untried = untried[bite:]
-        elif bite == 1:
+            untried = untried[dropped:]
+        elif dropped == 1:
             needed.append(untried.pop(0))
         else:
-            bite //= 2
+            dropped //= 2
     return sorted(needed + untried, key=lambda restriction: -strain[restriction])

@@ -145,9 +145,10 @@ class Exposure:
         weights, copies = self._weights[None], np.ones((1, len(event)))
         stratum, own_case = np.zeros(len(event), dtype=np.intp), np.arange(len(event))
         model = Cox(*self.intervals, event, stratum, columns, own_case)
-        fit = model.fit(weights, copies)
+        pooled = model.pool(weights, copies)
+        fit = model.solve(pooled)
         self._check(role, [regressors], fit, model.patterns.index)
-        (information,), (jumps,) = model.at_fit(fit, weights, copies)
+        (information,), (jumps,) = model.at_solution(fit, pooled)
         if role == "denominator":
             name = self.response.name
             checks.warn_of_skipped_hazard(

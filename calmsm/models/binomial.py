@@ -24,21 +24,22 @@ class Binomial(Likelihood):
             return _logistic(sign, predictors[0])
         curve = LINKS[self.link].curve(predictors[0])
         probability = np.where(response == 1, curve.mean, curve.complement)
-        score = sign * curve.slope / probability
+        score = sign * curve.first / probability
         log_density = np.where(curve.complement < 0, np.nan, np.log(probability))
-        return Derivatives(
-            log_density, [score], {(0, 0): score**2 - sign * curve.bend / probability}
-        )
+        curvature = score**2 - sign * curve.second / probability
+        return Derivatives(log_density, [score], {(0, 0): curvature})
 
     def residuals(self, response: Floats, at: Derivatives) -> list[Floats]:
+        """y - P(A = 1), whatever the link."""
         return [(1 - 2 * response) * np.expm1(at.log_density)]
 
     def start(self, response: Floats) -> list[float]:
+        """The link of the proportion of ones, kept away from 0 and 1."""
         return [LINKS[self.link].of_mean((response.sum() + 0.5) / (len(response) + 1))]
 
 
 def _logistic(sign: Floats, eta: Floats) -> Derivatives:
-    # The bootstrap's inner loop, hence the work in place.
+    """`sign` is 2y - 1. This is the bootstrap's inner loop, hence the work in place."""
     miss = eta * -sign
     np.exp(miss, out=miss)
     probability = miss + 1

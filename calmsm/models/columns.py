@@ -1,4 +1,7 @@
-"""Orthonormal columns in place of a design's own, so that units and offsets do not matter."""
+"""A model's columns: an orthonormal basis for them, a compact form, and their cross-products.
+
+A design is (columns, rows). In an orthonormal basis, units and offsets do not matter.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ _BLOCK_ROWS = 2_048
 _CELLS_IN_CACHE = 32_768
 _ROWS_IN_CACHE = 4_096
 _WIDE = 100
-_MOST_PRODUCTS = 16_000_000
+_MOST_PRODUCTS = 32_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Basis:
         return len(self.values)
 
     def without_intercept(self) -> "Basis":
+        """For a model, such as Cox's, in which something else takes the intercept's place."""
         return Basis(
             self.values[1:],
             self.kept[1:],
@@ -54,7 +58,8 @@ def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
     The values take the design's place in memory.
     """
     fitted = design if rows is None else design[:, rows]
-    triangle, (columns, count) = _triangle(fitted), fitted.shape
+    triangle = _triangle(fitted)
+    columns, count = fitted.shape
     size = np.abs(triangle).max(axis=0, initial=0)
     size[size == 0] = 1
     has_intercept = bool(columns and count) and bool((fitted[0] == 1).all())
@@ -62,19 +67,18 @@ def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
     loadings /= np.sqrt(max(count, 1))
     transform = np.linalg.inv(loadings[:, kept]) / size[kept, None]
     values = design[: len(kept)]
+    independent = slice(None) if len(kept) == columns else kept
     for start in range(0, design.shape[1], _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)
-        values[:, block] = (
-            transform.T @ design[slice(None) if len(kept) == columns else kept, block]
-        )
+        values[:, block] = transform.T @ design[independent, block]
     return Basis(values, kept, loadings * size, transform)
 
 
 def spanned_by_groups(residual: Floats, means: Floats, sizes: Ints) -> bool:
     """Whether a column is aliased with some groups, given its means in them and what is left."""
-    left, centre = residual @ residual, sizes @ means / sizes.sum()
-    spread, size = sizes @ (means - centre) ** 2, sizes @ means**2
-    return bool(left <= max(_ALIASED**2 * spread, _ROUNDING**2 * size))
+    centre = sizes @ means / sizes.sum()
+    spread = sizes @ (means - centre) ** 2
+    return bool(residual @ residual <= max(_ALIASED**2 * spread, _ROUNDING**2 * (sizes @ means**2)))
 
 
 @np.errstate(all="ignore")
@@ -94,6 +98,7 @@ def _triangle(design: Floats) -> Floats:
 
 
 def _independent(triangle: Floats, has_intercept: bool) -> tuple[Ints, Floats]:
+    """By Gram-Schmidt, the columns that earlier ones do not span, and every column's loadings."""
     spread = np.linalg.norm(triangle[int(has_intercept) :], axis=0)
     least = np.maximum(_ALIASED * spread, _ROUNDING)
     if len(triangle) == len(least) and (np.abs(np.diag(triangle)) > least).all():
@@ -121,7 +126,10 @@ def block_diagonal(blocks: list[Floats]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Grouped:
-    """It stands in for the array of `dense`, above each group's indicator times its height."""
+    """Stands in for the array of `dense`, above each group's indicator times its height.
+
+    With one index for each row, a term for each of 1,000 visits costs no more than one column.
+    """
 
     dense: Floats
     group: Ints
@@ -139,9 +147,10 @@ class Grouped:
         return replace(self, dense=self.dense.take(rows, axis), group=self.group.take(rows))
 
     def __rmatmul__(self, coefficients: Floats) -> Floats:
-        own, by_group = coefficients[..., : len(self.dense)], coefficients[..., len(self.dense) :]
-        total = (by_group * self.heights).take(self.group, axis=-1)
-        total += own @ self.dense
+        """Linear predictors: from (..., columns) to (..., rows)."""
+        size = len(self.dense)
+        total = (coefficients[..., size:] * self.heights).take(self.group, axis=-1)
+        total += coefficients[..., :size] @ self.dense
         return total
 
     def __matmul__(self, weights: Floats) -> Floats:
@@ -150,9 +159,11 @@ class Grouped:
         return np.concatenate([self.dense @ weights, sums])
 
     def _sums(self, values: Floats) -> Floats:
+        """Products with the groups' columns: from (sets, rows) to (sets, groups)."""
         return sum_by(values, self.group, len(self.heights)) * self.heights
 
     def add_gram(self, weights: Floats, total: Floats) -> None:
+        """Add X diag(w) X' to `total`, which is (replicates, columns, columns)."""
         size = len(self.dense)
         diagonal = np.arange(size, len(self))
         for weight, own in zip(weights, total):
@@ -169,26 +180,30 @@ def grouped_basis(others: Floats, group: Ints, before: int, fitted: Any) -> Basi
 
     Every group must occur on the `fitted` rows. The values take the place of `others`.
     """
-    rows, groups = slice(None) if fitted is None else fitted, int(group.max()) + 1
+    rows = slice(None) if fitted is None else fitted
+    groups = int(group.max()) + 1
     sizes = np.bincount(group[rows], minlength=groups)
-    heights, means = np.sqrt(sizes.sum() / sizes), sum_by(others[:, rows], group[rows], groups)
-    means /= sizes
+    heights = np.sqrt(sizes.sum() / sizes)
+    means = sum_by(others[:, rows], group[rows], groups) / sizes
     for column, mean in zip(others, means):
         column -= mean.take(group)
         if spanned_by_groups(column[rows], mean, sizes):
             column[:] = 0
     inner = orthonormal_basis(others, fitted)
-    size, width = len(inner), len(others) + groups
+    size = len(inner)
+    width = len(others) + groups
     of_others = 1 + np.arange(len(others)) + (groups - 1) * (np.arange(len(others)) >= before)
-    of_groups, own = np.append(0, before + np.arange(1, groups)), size + np.arange(groups)
+    of_groups = np.append(0, before + np.arange(1, groups))
 
     loadings = np.zeros((size + groups, width))
-    loadings[:size, of_others], loadings[size:, of_others] = inner.loadings, (means / heights).T
-    loadings[own, of_groups], loadings[size:, 0] = 1 / heights, 1 / heights
+    loadings[:size, of_others] = inner.loadings
+    loadings[size:, of_others] = (means / heights).T
+    loadings[size + np.arange(groups), of_groups] = loadings[size:, 0] = 1 / heights
     levels = np.hstack([-means[inner.kept].T @ inner.transform, np.diag(heights)])
     levels[1:] -= levels[0]
     transform = np.zeros((width, size + groups))
-    transform[of_others[inner.kept], :size], transform[of_groups] = inner.transform, levels
+    transform[of_others[inner.kept], :size] = inner.transform
+    transform[of_groups] = levels
     kept = np.sort(np.concatenate([of_groups, of_others[inner.kept]]))
     values: Any = Grouped(inner.values, group, heights)
     return Basis(values, kept, loadings, transform[kept])
@@ -209,26 +224,26 @@ class Gram:
         self.right = left if right is None else right
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The products are quicker to make again than to send to a worker.
+        """Without the products, which are quicker to make again than to send to a worker."""
         return Gram, (self.left, self.right)
 
     @cached_property
     def _products(self) -> tuple[Floats, Any]:
         """Each row's products of two columns, and where each belongs in the result."""
         shape = len(self.left), len(self.right)
-        if self.left is self.right:
-            first, second = np.triu_indices(shape[0])
-        else:
-            first, second = np.indices(shape).reshape(2, -1)
         place = np.zeros(shape, dtype=np.intp)
         if self.left is self.right:
+            first, second = np.triu_indices(shape[0])
             place[second, first] = np.arange(len(first))
+        else:
+            first, second = np.indices(shape).reshape(2, -1)
         place[first, second] = np.arange(len(first))
         left, right = np.ascontiguousarray(self.left.T), np.ascontiguousarray(self.right.T)
         return left.take(first, axis=1) * right.take(second, axis=1), place
 
     def __call__(self, weights: Floats, rows: slice = slice(None)) -> Floats:
-        if len(weights) > 1 and self.left.size * len(self.right) <= 2 * _MOST_PRODUCTS:
+        """From weights (replicates, rows) to cross-products (replicates, left, right)."""
+        if len(weights) > 1 and self.left.size * len(self.right) <= _MOST_PRODUCTS:
             products, place = self._products
             return (weights.astype(products.dtype, copy=False) @ products[rows]).take(place, axis=1)
         left, right = self.left[:, rows], self.right[:, rows]
@@ -236,11 +251,11 @@ class Gram:
         is_wide = self.left is self.right and len(left) > _WIDE
         for start in range(0, left.shape[1], _ROWS_IN_CACHE):
             block = slice(start, start + _ROWS_IN_CACHE)
-            for member, weight in enumerate(weights[:, block].astype(left.dtype, copy=False)):
+            for replicate, weight in enumerate(weights[:, block].astype(left.dtype, copy=False)):
                 if is_wide and weight.min() >= 0:
                     # A matrix times its own transpose takes half the work.
                     scaled = left[:, block] * np.sqrt(weight)
-                    total[member] += scaled @ scaled.T
+                    total[replicate] += scaled @ scaled.T
                 else:
-                    total[member] += (left[:, block] * weight) @ right[:, block].T
+                    total[replicate] += (left[:, block] * weight) @ right[:, block].T
         return total

@@ -1,7 +1,4 @@
-"""The weighted Cox model for (start, stop] rows, with strata and Efron's ties.
-
-Rows that are alike are pooled, and a fit is O(rows log rows).
-"""
+"""The weighted Cox model for (start, stop] rows, with strata and Efron's ties, in O(n log n)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +7,7 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.models.columns import Gram
-from calmsm.models.newton import DRIFT, Settings, minimise
+from calmsm.models.newton import DRIFT, Evaluated, Settings, minimise
 from calmsm.models.patterns import CovariatePatterns
 from calmsm.models.regression import RegressionFit
 
@@ -19,29 +16,30 @@ _ABSORBED = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class EfronTerms:
-    """Efron's method gives each of a time's d deaths a *term*, with a share of 0 to 1 - 1/d.
+    """Efron's method gives each of a time's d deaths a *term*, with a fraction of 0 to 1 - 1/d.
 
-    The term's risk set lacks that share of the dying, and its weight is their mean weight.
+    The term's risk set lacks that fraction of the dying, and its weight is their mean weight.
     """
 
     time: Ints
-    share: Floats
+    fraction: Floats
     weight: Floats
     # By event time: the weight of all who die.
     dying: Floats
 
     @classmethod
     def of(cls, deaths: Ints, dying: Floats) -> "EfronTerms":
+        """From the number of deaths at each event time, and their total weight."""
         time = np.repeat(np.arange(len(deaths)), deaths)
         size = deaths[time]
-        share = (np.arange(len(time)) - (np.cumsum(deaths) - deaths)[time]) / size
-        return cls(time, share, dying[time] / size, dying)
+        fraction = (np.arange(len(time)) - (np.cumsum(deaths) - deaths)[time]) / size
+        return cls(time, fraction, dying[time] / size, dying)
 
     def totals(self, values: Floats, powers: int) -> list[Floats]:
-        """By event time, the sums of values, of values * share, of values * share**2, ..."""
+        """By event time, the sums of values * fraction**m, for m from 0 to `powers`."""
         sums = [np.bincount(self.time, values, len(self.dying))]
         for _ in range(powers):
-            values = values * self.share
+            values = values * self.fraction
             sums.append(np.bincount(self.time, values, len(self.dying)))
         return sums
 
@@ -49,30 +47,34 @@ class EfronTerms:
 class RiskSets:
     """By event time, so that a term costs the same however many columns there are.
 
-    `at_risk` and `dying` sum the weighted relative risks times each column. With s a term's
-    share and S its sum of weighted risks, `jump[m]` sums weight * s**m / S over a time's terms,
-    and `bend[m]` sums weight * s**m / S**2. So `jump[0]` is the baseline hazard's jump.
+    `at_risk` and `dying` sum the weighted relative risks times each column. With f a term's
+    fraction and S its sum of weighted risks, `jump[m]` sums weight * f**m / S over a time's terms,
+    and `second[m]` sums weight * f**m / S**2. So `jump[0]` is the baseline hazard's jump.
     """
 
     def __init__(self, risk: Floats, at_risk: Floats, dying: Floats, terms: EfronTerms) -> None:
-        size = at_risk[0][terms.time] - terms.share * dying[0][terms.time]
+        """`at_risk` and `dying` are (1 + columns, event times), and start with a column of ones."""
+        size = at_risk[0][terms.time] - terms.fraction * dying[0][terms.time]
         hazard = terms.weight / size
-        self.risk, self.at_risk, self.dying = risk, at_risk[1:], dying[1:]
+        self.risk = risk
+        self.at_risk = at_risk[1:]
+        self.dying = dying[1:]
         self.log_sizes = float(terms.weight @ np.log(size))
-        self.jump, self.bend = terms.totals(hazard, 1), terms.totals(hazard / size, 2)
+        self.jump = terms.totals(hazard, 1)
+        self.second = terms.totals(hazard / size, 2)
 
     def means(self, sums: list[Floats]) -> Floats:
-        """By event time, the terms' sums of columns, weighted as in `jump` or `bend`."""
+        """By event time, the terms' sums of columns, weighted as in `jump` or `second`."""
         return self.at_risk * sums[0] - self.dying * sums[1]
 
 
-def total_by(values: Floats, group: Ints, groups: int) -> Floats:
+def _total_by(values: Floats, group: Ints, groups: int) -> Floats:
     """As arrays.sum_by, without its checks, which cost more than the sums of a pooled fit."""
     return np.array([np.bincount(group, row, groups) for row in values])
 
 
 class CoxWeights(NamedTuple):
-    """One replicate: the weight of each kind of row, scaled so that the deaths' sum to 1."""
+    """One replicate: the weight of each pattern, scaled so that the deaths' sum to 1."""
 
     weights: Floats
     terms: EfronTerms
@@ -96,13 +98,16 @@ class Cox:
         entry, leave = (base + np.searchsorted(clock, t, side="right") for t in (start, stop))
         keys = np.unique(leave[event == 1])
         # The event times, stratum by stratum. A row is at risk at those in [entry, leave).
-        self.strata, self.times = keys // (len(clock) + 1), clock[keys % (len(clock) + 1) - 1]
+        self.strata = keys // (len(clock) + 1)
+        self.times = clock[keys % (len(clock) + 1) - 1]
         entry, leave = (np.searchsorted(keys, key, side="right") for key in (entry, leave))
         self.centre = 0.0 if offset is None else float(offset.mean())
         shift = np.zeros(len(stop)) if offset is None else offset - self.centre
         self.patterns = CovariatePatterns([entry * 1.0, leave * 1.0, event, shift, columns], case)
         examples = self.patterns.examples
-        self.entry, self.leave, self.offset = entry[examples], leave[examples], shift[examples]
+        self.entry = entry[examples]
+        self.leave = leave[examples]
+        self.offset = shift[examples]
         self._moments = np.vstack([np.ones(len(self.entry)), columns[:, examples]])
         self.columns = self._moments[1:]
         self.dead = np.flatnonzero(event[examples] == 1)
@@ -112,47 +117,55 @@ class Cox:
 
     @np.errstate(all="ignore")
     def pool(self, case_weights: Floats, case_copies: Floats) -> list[CoxWeights]:
-        (case, time), size, pooled = self._deaths, len(self.times), []
+        """What each replicate's fit needs of its weights and copies, both (replicates, cases)."""
+        case, time = self._deaths
+        pooled = []
         for weights, copies in zip(self.patterns.pool(case_weights), case_copies):
             weights = weights / weights[self.dead].sum()
-            deaths = np.rint(np.bincount(time, copies[case], size)).astype(np.intp)
-            dying = np.bincount(self.death_time, weights[self.dead], size)
+            deaths = np.rint(np.bincount(time, copies[case], len(self.times))).astype(np.intp)
+            dying = np.bincount(self.death_time, weights[self.dead], len(self.times))
             pooled.append(CoxWeights(weights, EfronTerms.of(deaths, dying)))
         return pooled
 
     def risk_sets(self, params: Floats, pooled: CoxWeights) -> RiskSets:
-        risk, size = np.exp(params @ self.columns + self.offset), len(self.times)
+        """At one replicate's coefficients."""
+        risk = np.exp(params @ self.columns + self.offset)
+        size = len(self.times)
         moments = self._moments * (pooled.weights * risk)
-        change = total_by(moments, self.leave, size + 1) - total_by(moments, self.entry, size + 1)
+        change = _total_by(moments, self.leave, size + 1) - _total_by(moments, self.entry, size + 1)
         at_risk = change[:, :0:-1].cumsum(axis=1)[:, ::-1]
-        dying = total_by(moments.take(self.dead, axis=1), self.death_time, size)
+        dying = _total_by(moments.take(self.dead, axis=1), self.death_time, size)
         return RiskSets(risk, at_risk, dying, pooled.terms)
 
-    def _exposure(self, steps: Floats, spared: Floats) -> Floats:
-        """For each row, the sum of `steps` while it is at risk, less `spared` at its death."""
+    def _exposure(self, steps: Floats, at_death: Floats) -> Floats:
+        """For each row, the sum of `steps` while it is at risk, less `at_death` at its death."""
         running = np.zeros(len(steps) + 1)
         steps.cumsum(out=running[1:])
         exposure = running[self.leave] - running[self.entry]
-        exposure[self.dead] -= spared[self.death_time]
+        exposure[self.dead] -= at_death[self.death_time]
         return exposure
 
     def _information(self, sets: RiskSets, weights: Floats) -> Floats:
+        """The sum over deaths of the columns' covariance within the risk set."""
         expected = weights * sets.risk * self._exposure(*sets.jump)
-        squares = sets.means(sets.bend) @ sets.at_risk.T - sets.means(sets.bend[1:]) @ sets.dying.T
+        squares = sets.means(sets.second) @ sets.at_risk.T
+        squares -= sets.means(sets.second[1:]) @ sets.dying.T
         return self._gram(expected[None])[0] - squares
 
     def solve(self, pooled: list[CoxWeights], start: Floats | None = None) -> RegressionFit:
+        """Maximise each replicate's partial likelihood."""
         size = len(self.columns)
         observed = [self.columns[:, self.dead] @ each.weights[self.dead] for each in pooled]
 
-        def objective(params: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
-            value, gradient, hessians = np.empty(len(params)), np.empty(params.shape), []
-            for place, member in enumerate(members):
-                sets = self.risk_sets(params[place], pooled[member])
-                value[place] = sets.log_sizes - params[place] @ observed[member]
-                gradient[place] = sets.means(sets.jump).sum(axis=1) - observed[member]
+        def objective(params: Floats, active: Ints, fresh: Bools) -> Evaluated:
+            value, gradient = np.empty(len(params)), np.empty(params.shape)
+            hessians = []
+            for place, replicate in enumerate(active):
+                sets = self.risk_sets(params[place], pooled[replicate])
+                value[place] = sets.log_sizes - params[place] @ observed[replicate]
+                gradient[place] = sets.means(sets.jump).sum(axis=1) - observed[replicate]
                 if fresh[place]:
-                    hessians.append(self._information(sets, pooled[member].weights))
+                    hessians.append(self._information(sets, pooled[replicate].weights))
             return value, gradient, np.reshape(hessians, (len(hessians), size, size))
 
         begin = np.zeros((len(pooled), size)) + (0 if start is None else start)
@@ -160,10 +173,8 @@ class Cox:
         found = minimise(objective, begin, Settings(tolerance=1e-10, ridge=1e-12))
         moves = np.abs(found.last_step @ self.columns) > DRIFT
         moves &= np.array([each.weights > 0 for each in pooled])
-        separated = {
-            int(member): moves[member]
-            for member in np.flatnonzero(found.converged & moves.any(axis=1))
-        }
+        drifting = np.flatnonzero(found.converged & moves.any(axis=1)).tolist()
+        separated = {replicate: moves[replicate] for replicate in drifting}
         # A replicate without a death has nothing to converge to.
         converged = found.converged & np.array([len(each.terms.time) > 0 for each in pooled])
         return RegressionFit(found.params, converged, found.last_step, separated)
@@ -181,20 +192,13 @@ class Cox:
             hazards.append(sets.jump[0])
         return np.array(informations), np.array(hazards)
 
-    def fit(self, case_weights: Floats, case_copies: Floats) -> RegressionFit:
-        return self.solve(self.pool(case_weights, case_copies))
-
-    def at_fit(
-        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
-    ) -> tuple[Floats, Floats]:
-        return self.at_solution(fit, self.pool(case_weights, case_copies))
-
     def absorbed(self) -> list[int]:
         """The columns that, within every risk set, earlier ones span with a constant."""
         ones = np.ones((1, int(self.patterns.case.max()) + 1))
         (pooled,) = self.pool(ones, ones)
         sets = self.risk_sets(np.zeros(len(self.columns)), pooled)
-        left, found = self._information(sets, pooled.weights), []
+        left = self._information(sets, pooled.weights)
+        found = []
         for column in range(len(left)):
             if left[column, column] < _ABSORBED:
                 found.append(column)
@@ -203,17 +207,16 @@ class Cox:
         return found
 
     def event_weight(self, case_weights: Floats) -> Floats:
+        """Each replicate's total weight of deaths, which `pool` divides by."""
         return self.patterns.pool(case_weights)[:, self.dead].sum(axis=1)
 
-    def score_residuals(
-        self, fit: RegressionFit, case_weights: Floats, case_copies: Floats
-    ) -> Floats:
-        """Each given row's share of a single fit's score, per unit of its weight."""
-        (pooled,) = self.pool(case_weights, case_copies)
+    def score_residuals(self, fit: RegressionFit, weights: Floats, copies: Floats) -> Floats:
+        """Each given row's part of a single fit's score, per unit of its weight."""
+        (pooled,) = self.pool(weights, copies)
         sets = self.risk_sets(fit.params[0], pooled)
         residuals = -self.columns * self._exposure(*sets.jump)
-        for row, steps, spared in zip(residuals, sets.means(sets.bend), sets.means(sets.bend[1:])):
-            row += self._exposure(steps, spared)
+        for row, *sums in zip(residuals, sets.means(sets.second), sets.means(sets.second[1:])):
+            row += self._exposure(*sums)
         residuals *= sets.risk
         dying = pooled.terms.dying
         centres = sets.means(sets.jump) / np.where(dying > 0, dying, 1)

@@ -14,12 +14,12 @@ class Gaussian(Likelihood):
     def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
         mean, log_variance = predictors
         precision = np.exp(-log_variance)
-        pull = (response - mean) * precision
-        half_square = pull * (response - mean) / 2
+        score = (response - mean) * precision
+        half_square = score * (response - mean) / 2
         return Derivatives(
             -half_square - (log_variance + np.log(2 * np.pi)) / 2,
-            [pull, half_square - 0.5],
-            {(0, 0): precision, (0, 1): pull, (1, 1): half_square},
+            [score, half_square - 0.5],
+            {(0, 0): precision, (0, 1): score, (1, 1): half_square},
         )
 
     def start(self, response: Floats) -> list[float]:
@@ -30,6 +30,7 @@ class Gaussian(Likelihood):
 
 
 def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:
+    """The variance is constant unless the formula has a second part."""
     slots = (Slot("mean"), Slot("log variance", part=1 if parts > 1 else None))
     return [Component(Gaussian(), np.ones(len(treatment), bool), treatment, slots)]
 

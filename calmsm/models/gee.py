@@ -1,8 +1,12 @@
-"""A linear model with a working correlation within patients, estimated as R's geepack does."""
+"""A linear model with a working correlation within patients, estimated as R's geepack does.
 
-from collections.abc import Callable, Iterator
+A correlation is fitted by least squares to the products of a patient's residuals, a pair weighing
+the product of its two weights. `solve` does that, and divides the columns by the fitted matrices.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +24,15 @@ class Clusters:
     def __init__(self, patient: Ints, wave: Ints) -> None:
         self.wave, self.waves = wave, int(wave.max()) + 1
         self.is_first = np.append(True, patient[1:] != patient[:-1])
-        self.patient, self.starts = np.cumsum(self.is_first) - 1, np.flatnonzero(self.is_first)
+        self.patient = np.cumsum(self.is_first) - 1
+        self.starts = np.flatnonzero(self.is_first)
         self.sizes = np.diff(self.starts, append=len(patient))
         self.pairs = int(self.sizes @ (self.sizes - 1)) // 2
         # What one pass over the lags costs, counted in pairs.
         self.work = min(self.pairs, _PAIRS_A_CELL * len(self.sizes) * self.waves)
 
     def sums(self, values: Floats) -> Floats:
+        """From (..., rows) to (..., patients)."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def by_wave(self, values: Floats) -> Iterator[Floats]:
@@ -44,7 +50,8 @@ class Clusters:
             size = 1 << (2 * self.waves - 1).bit_length()
             power = sum((np.abs(np.fft.rfft(b, size)) ** 2).sum(0) for b in self.by_wave(values))
             return np.fft.irfft(power, size)[1 : self.waves]
-        totals, is_last = np.zeros(self.waves), np.roll(self.is_first, -1)
+        totals = np.zeros(self.waves)
+        is_last = np.roll(self.is_first, -1)
         early = late = np.arange(len(values))
         while (goes_on := ~is_last[late]).any():
             early, late = early[goes_on], late[goes_on] + 1
@@ -52,18 +59,16 @@ class Clusters:
         return totals[1:]
 
 
-class Working(Protocol):
-    def solve(self, residuals: Floats, columns: Floats) -> Floats: ...
-
-
 class _Exchangeable:
     def __init__(self, clusters: Clusters, weights: Floats) -> None:
         self.clusters, self.weights = clusters, weights
 
     def _products(self, values: Floats) -> float:
+        """The sum of products over each patient's ordered pairs of rows."""
         return float((self.clusters.sums(values) ** 2).sum() - values @ values)
 
     def solve(self, residuals: Floats, columns: Floats) -> Floats:
+        """(1 - alpha) I + alpha J has an inverse in closed form."""
         alpha = self._products(self.weights * residuals) / self._products(self.weights)
         shared = self.clusters.sums(columns) * alpha / (1 + (self.clusters.sizes - 1) * alpha)
         return (columns - shared[:, self.clusters.patient]) / (1 - alpha)
@@ -83,10 +88,11 @@ class _Autoregressive:
         totals = self.clusters.lagged_products(self.weights * residuals)[self.lags - 1]
         gaps = np.diff(self.clusters.wave, prepend=0).clip(min=1)
         carried = np.where(self.clusters.is_first, 0, self._best_decay(totals) ** gaps)
-        fresh = (columns - carried * np.roll(columns, 1, axis=1)) / (1 - carried**2)
-        return fresh - np.roll(carried * fresh, -1, axis=1)
+        innovations = (columns - carried * np.roll(columns, 1, axis=1)) / (1 - carried**2)
+        return innovations - np.roll(carried * innovations, -1, axis=1)
 
     def _best_decay(self, totals: Floats) -> float:
+        """The alpha whose powers best fit the mean products at each lag."""
         from scipy.optimize import brentq
 
         def terms(alpha: float) -> tuple[Ints, Floats, Floats]:
@@ -99,12 +105,12 @@ class _Autoregressive:
             fitted = alpha**lags
             return float(fitted @ (counts * fitted - 2 * products))
 
-        def slope(alpha: float) -> float:
+        def gradient(alpha: float) -> float:
             lags, counts, products = terms(alpha)
             return float((lags * alpha ** (lags - 1)) @ (counts * alpha**lags - products))
 
         def is_bracketed() -> bool:
-            return slope(self.bracket[0]) < 0 < slope(self.bracket[1])
+            return gradient(self.bracket[0]) < 0 < gradient(self.bracket[1])
 
         if not is_bracketed():
             # Far lags flatten the loss near 0, so the grid is fine near 1.
@@ -113,7 +119,7 @@ class _Autoregressive:
             self.bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
             if not is_bracketed():
                 return float(grid[best])
-        return float(brentq(slope, *self.bracket, xtol=1e-15))
+        return float(brentq(gradient, *self.bracket, xtol=1e-15))
 
 
 class _Unstructured:
@@ -126,9 +132,11 @@ class _Unstructured:
             self.blocks += np.array_split(rows, rows.size * size // _BLOCK_CELLS + 1)
 
     def _products(self, values: Floats) -> Floats:
+        """The sum of products for each pair of waves."""
         return np.sum([block.T @ block for block in self.clusters.by_wave(values)], axis=0)
 
     def solve(self, residuals: Floats, columns: Floats) -> Floats:
+        """Each patient's matrix is that of the waves at which the patient has a row."""
         matrix = self._products(self.weights * residuals) / np.where(self.counts, self.counts, 1)
         np.fill_diagonal(matrix, 1)
         solved = np.empty_like(columns)
@@ -141,11 +149,7 @@ class _Unstructured:
         return solved
 
 
-STRUCTURES: dict[str, Callable[[Clusters, Floats], Working]] = {
-    "exchangeable": _Exchangeable,
-    "ar1": _Autoregressive,
-    "unstructured": _Unstructured,
-}
+STRUCTURES = {"exchangeable": _Exchangeable, "ar1": _Autoregressive, "unstructured": _Unstructured}
 CORRELATIONS = ("independence", *STRUCTURES)
 
 
@@ -162,13 +166,14 @@ def fit_gee(
     response: Floats, columns: Floats, patient: Ints, wave: Ints, structure: str, weights: Floats
 ) -> GEEFit:
     """Rows are sorted by patient and `wave`, the rank of their time. `weights` are precisions."""
-    clusters, root = Clusters(patient, wave), np.sqrt(weights)
+    clusters = Clusters(patient, wave)
+    root = np.sqrt(weights)
     scaled: Floats = columns * weights
     params: Floats = np.linalg.lstsq(scaled @ columns.T, scaled @ response, rcond=None)[0]
     residuals = response - params @ columns
     converged = structure == "independence" or clusters.sizes.max() == 1
     if not converged:
-        working = STRUCTURES[structure](clusters, weights)
+        working: Any = STRUCTURES[structure](clusters, weights)
         for _ in range(_ITERATIONS):
             spread = np.sqrt(np.average(residuals**2, weights=weights))
             try:

@@ -27,14 +27,11 @@ class GLM(Likelihood):
         self.link = link
         self.concave = (family, link) in _CONCAVE
         self.is_linear = (family, link) == ("gaussian", "identity")
-        typical = self._typical(response)
+        typical = LINKS[link].curve(np.asarray(self.start(response)[0]))
         self.dispersion = float(response.var() / self._variance(typical)[0])
         self._unit = 1.0
         if link in ("identity", "inverse", "sqrt"):
-            self._unit = float(response.std() / np.abs(typical.slope))
-
-    def _typical(self, response: Floats) -> InverseLink:
-        return LINKS[self.link].curve(np.asarray(self.start(response)[0]))
+            self._unit = float(response.std() / np.abs(typical.first))
 
     def _variance(self, curve: InverseLink) -> tuple[Any, Any]:
         """The variance function and its derivative."""
@@ -45,6 +42,7 @@ class GLM(Likelihood):
         return (curve.mean**2, 2 * curve.mean) if self.family == "gamma" else (1.0, 0.0)
 
     def _quasi(self, response: Floats, curve: InverseLink) -> Floats:
+        """The integral of (y - mean) / variance in the mean, up to a constant."""
         if self.family == "binomial":
             inside = np.where(np.minimum(curve.mean, curve.complement) < 0, np.nan, 0)
             # 0 log 0 counts as 0.
@@ -68,8 +66,9 @@ class GLM(Likelihood):
         variance, growth = self._variance(curve)
         # A mean that has reached its bound in floating point carries no information.
         variance = variance + (variance == 0)
-        residual, gain = response - curve.mean, curve.slope / variance
-        curvature = curve.slope * gain - residual * (curve.bend / variance - gain**2 * growth)
+        residual = response - curve.mean
+        gain = curve.first / variance
+        curvature = curve.first * gain - residual * (curve.second / variance - gain**2 * growth)
         return Derivatives(
             self._quasi(response, curve) / self.dispersion,
             [residual * gain / self.dispersion],
@@ -78,21 +77,25 @@ class GLM(Likelihood):
 
     def _logistic(self, response: Floats, eta: Floats) -> Derivatives:
         """The usual pooled model, in fewer passes over the rows."""
-        odds, is_likely = np.exp(-np.abs(eta)), eta > 0
+        odds = np.exp(-np.abs(eta))
+        is_likely = eta > 0
         larger = 1 / (1 + odds)
-        smaller, miss = odds * larger, response - is_likely
+        smaller = odds * larger
+        miss = response - is_likely
         quasi = miss * eta - np.log1p(odds)
         score = miss + np.copysign(smaller, is_likely - 0.5)
         scale = 1 / self.dispersion
         return Derivatives(quasi * scale, [score * scale], {(0, 0): smaller * larger * scale})
 
     def expected_curvature(self, eta: Floats) -> Floats:
+        """Fisher's working weight: (d mean / d eta)^2 / (variance * dispersion)."""
         if self.is_linear:
             return np.full(eta.shape, 1 / self.dispersion)
         mean = LINKS[self.link].curve(eta).mean
         return self.evaluate(mean, [eta]).curvature[0, 0]
 
     def start(self, response: Floats) -> list[float]:
+        """The link of the mean response, or of its mean size where the link needs it positive."""
         mean = float(response.mean())
         if self.link != "identity" and mean <= 0:
             mean = float(np.abs(response).mean())

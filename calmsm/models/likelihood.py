@@ -37,7 +37,7 @@ class Likelihood(ABC):
         return [1.0] * len(self.start(response))
 
     def residuals(self, response: Floats, at: Derivatives) -> list[Floats]:
-        """Each indicator minus its fitted chance, which is the score under a logit link."""
+        """Each indicator minus its fitted probability, which is the score under a logit link."""
         return at.score
 
 

@@ -9,12 +9,12 @@ from calmsm.arrays import Floats
 
 
 class InverseLink(NamedTuple):
-    """The inverse link at some points. `complement` is 1 - mean without cancellation."""
+    """The inverse link and its two derivatives. `complement` is 1 - mean without cancellation."""
 
     mean: Floats
     complement: Any
-    slope: Any
-    bend: Any
+    first: Any
+    second: Any
 
 
 class Link(NamedTuple):
@@ -24,15 +24,15 @@ class Link(NamedTuple):
 
 def _logit(eta: Floats) -> InverseLink:
     mean, complement = 1 / (1 + np.exp(-eta)), 1 / (1 + np.exp(eta))
-    slope = mean * complement
-    return InverseLink(mean, complement, slope, slope * (complement - mean))
+    first = mean * complement
+    return InverseLink(mean, complement, first, first * (complement - mean))
 
 
 def _probit(eta: Floats) -> InverseLink:
     from scipy.special import ndtr
 
-    slope = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
-    return InverseLink(ndtr(eta), ndtr(-eta), slope, -eta * slope)
+    first = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+    return InverseLink(ndtr(eta), ndtr(-eta), first, -eta * first)
 
 
 def _normal_quantile(mean: float) -> float:
@@ -42,22 +42,26 @@ def _normal_quantile(mean: float) -> float:
 
 
 def _cloglog(eta: Floats) -> InverseLink:
+    """1 - exp(-exp(eta)), with eta capped so that the derivatives do not overflow."""
     rate = np.exp(np.minimum(eta, 700))
     complement = np.exp(-rate)
-    return InverseLink(
-        -np.expm1(-rate), complement, rate * complement, rate * complement * (1 - rate)
-    )
+    first = rate * complement
+    return InverseLink(-np.expm1(-rate), complement, first, first * (1 - rate))
 
 
 def _cauchit(eta: Floats) -> InverseLink:
-    slope = 1 / (np.pi * (1 + eta**2))
+    first = 1 / (np.pi * (1 + eta**2))
     mean, complement = np.arctan2(1, -eta) / np.pi, np.arctan2(1, eta) / np.pi
-    return InverseLink(mean, complement, slope, -2 * np.pi * eta * slope**2)
+    return InverseLink(mean, complement, first, -2 * np.pi * eta * first**2)
 
 
 def _log(eta: Floats) -> InverseLink:
     mean = np.exp(eta)
     return InverseLink(mean, -np.expm1(eta), mean, mean)
+
+
+def _inverse(eta: Floats) -> InverseLink:
+    return InverseLink(1 / eta, None, -(eta**-2), 2 * eta**-3)
 
 
 LINKS = {
@@ -67,8 +71,6 @@ LINKS = {
     "cauchit": Link(_cauchit, lambda mean: np.tan(np.pi * (mean - 0.5))),
     "log": Link(_log, np.log),
     "identity": Link(lambda eta: InverseLink(eta, 1 - eta, 1.0, 0.0), float),
-    "inverse": Link(
-        lambda eta: InverseLink(1 / eta, None, -(eta**-2), 2 * eta**-3), lambda m: 1 / m
-    ),
+    "inverse": Link(_inverse, lambda mean: 1 / mean),
     "sqrt": Link(lambda eta: InverseLink(eta**2, None, 2 * eta, 2.0), np.sqrt),
 }

@@ -19,13 +19,11 @@ class Multinomial(Likelihood):
         log_total = top + np.log(sum((np.exp(eta - top) for eta in predictors), np.exp(-top)))
         probabilities = [np.exp(eta - log_total) for eta in predictors]
         chosen = [response == level for level in range(1, self.levels)]
+        pairs = combinations_with_replacement(range(len(probabilities)), 2)
         return Derivatives(
             sum((eta * is_it for eta, is_it in zip(predictors, chosen)), -log_total),
             [is_it - probability for is_it, probability in zip(chosen, probabilities)],
-            {
-                (m, k): probabilities[m] * ((m == k) - probabilities[k])
-                for m, k in combinations_with_replacement(range(len(probabilities)), 2)
-            },
+            {(m, k): probabilities[m] * ((m == k) - probabilities[k]) for m, k in pairs},
         )
 
     def start(self, response: Floats) -> list[float]:

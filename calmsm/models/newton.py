@@ -7,8 +7,10 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
 
-# (parameters, members of the batch, which of them need a Hessian) -> values, gradients, Hessians
-Objective = Callable[[Floats, Ints, Bools], tuple[Floats, Floats, Floats]]
+# By replicate: the value, the gradient and, for those that asked, the Hessian.
+Evaluated = tuple[Floats, Floats, Floats]
+# Takes the parameters, the numbers of their replicates, and which of them need a Hessian.
+Objective = Callable[[Floats, Ints, Bools], Evaluated]
 
 _SMALL_STEP = 1e-4
 # Steps that shrink tenfold, to below this, are near a finite minimum: the Hessian has settled.
@@ -35,6 +37,8 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
+    """A row per replicate. `last_step` is the step that was proposed last."""
+
     params: Floats
     converged: Bools
     last_step: Floats
@@ -47,11 +51,21 @@ class Minimum:
 
 @np.errstate(all="ignore")
 def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum:
+    """From `start`, which is (replicates, parameters). A replicate leaves once it has converged.
+
+    A step that does not lower the objective is shortened. The search ends where the Newton
+    decrement is below the tolerance, and the step is small or stays long for three iterations.
+    """
     batch, size = start.shape
-    params, step = np.array(start, dtype=float), np.zeros(start.shape)
-    best, length, needs_hessian = np.full(batch, np.inf), np.zeros(batch), np.ones(batch, bool)
-    hessians, gradients = np.empty((batch, size, size)), np.zeros(start.shape)
-    converged, flat_for = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
+    params = np.array(start, dtype=float)
+    step = np.zeros(start.shape)
+    best = np.full(batch, np.inf)
+    length = np.zeros(batch)
+    needs_hessian = np.ones(batch, bool)
+    hessians = np.empty((batch, size, size))
+    gradients = np.zeros(start.shape)
+    converged = np.zeros(batch, dtype=bool)
+    flat_for = np.zeros(batch, dtype=int)
     active = np.arange(batch)
     for _ in range(settings.iterations):
         fresh = needs_hessian[active]
@@ -62,16 +76,18 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
         if fresh.any():
             better[fresh] &= np.isfinite(hessian.sum(axis=(1, 2)))
             hessians[active[fresh & better]] = _positive(hessian[better[fresh]], settings)
-        if (kept := better & ~fresh).any():
-            own = active[kept]
-            hessians[own] += _update(hessians[own], step[own], gradient[kept] - gradients[own])
-        moved, gradient = active[better], gradient[better]
+        if (reused := better & ~fresh).any():
+            own = active[reused]
+            hessians[own] += _update(hessians[own], step[own], gradient[reused] - gradients[own])
+        moved = active[better]
+        gradient = gradient[better]
         gradients[moved] = gradient
         params[moved] += step[moved]
         best[moved] = value[better]
 
         direction = -_solve(hessians if len(moved) == batch else hessians[moved], gradient)
-        previous, length[moved] = length[moved], np.abs(direction).max(axis=1, initial=0)
+        previous = length[moved]
+        length[moved] = np.abs(direction).max(axis=1, initial=0)
         is_closing_in = length[moved] < np.minimum(previous / 10, _CLOSING_IN)
         needs_hessian[moved] = (length[moved] > settings.reuse_below) & ~is_closing_in
         longest = np.abs(params[moved]).max(axis=1, initial=_LONGEST_STEP)
@@ -89,6 +105,7 @@ def minimise(objective: Objective, start: Floats, settings: Settings) -> Minimum
 
 
 def _solve(hessians: Floats, gradients: Floats) -> Floats:
+    """H^-1 g for each replicate; by Cholesky for a single large problem."""
     if len(gradients) == 1 and gradients.size > _MANY_PARAMETERS:
         from scipy.linalg.lapack import dposv  # Its import costs more than a small fit does.
 
@@ -101,9 +118,10 @@ def _solve(hessians: Floats, gradients: Floats) -> Floats:
 def _update(hessian: Floats, step: Floats, change: Floats) -> Floats:
     """BFGS, skipped where the gradient's change is far from the expected, as rounding makes it."""
     expected = (hessian @ step[..., None])[..., 0]
-    seen, foreseen = (np.einsum("bp,bp->b", step, each)[:, None] for each in (change, expected))
-    is_sound = (seen > foreseen / 4) & (seen < foreseen * 4)
-    scaled = np.stack([change / seen, -expected / foreseen], axis=2)
+    observed = np.einsum("bp,bp->b", step, change)[:, None]
+    predicted = np.einsum("bp,bp->b", step, expected)[:, None]
+    is_sound = (observed > predicted / 4) & (observed < predicted * 4)
+    scaled = np.stack([change / observed, -expected / predicted], axis=2)
     return np.where(is_sound[..., None], scaled, 0) @ np.stack([change, expected], axis=1)
 
 

@@ -27,17 +27,18 @@ class Ordinal(Likelihood):
         return InverseLink(
             curve.mean * inside + above,
             curve.complement * inside + below,
-            curve.slope * inside,
-            curve.bend * inside,
+            curve.first * inside,
+            curve.second * inside,
         )
 
     def evaluate(self, response: Floats, predictors: Sequence[Floats]) -> Derivatives:
+        """P(A = k) is F at the upper cut less F at the lower, taken from the nearer tail."""
         upper, lower = self._edge(response, predictors), self._edge(response - 1, predictors)
         probability = np.where(
             lower.mean > 0.5, lower.complement - upper.complement, upper.mean - lower.mean
         )
-        up, down = upper.slope / probability, -lower.slope / probability
-        up_up, down_down = up**2 - upper.bend / probability, down**2 + lower.bend / probability
+        up, down = upper.first / probability, -lower.first / probability
+        up_up, down_down = up**2 - upper.second / probability, down**2 + lower.second / probability
         up_down = up * down
         score = [-(up + down)]
         curvature = {(0, 0): up_up + 2 * up_down + down_down}
@@ -51,8 +52,9 @@ class Ordinal(Likelihood):
         return Derivatives(np.log(probability), score, curvature)
 
     def start(self, response: Floats) -> list[float]:
-        shares = [np.mean(response <= level) for level in range(self.levels - 1)]
-        return [0.0, *(LINKS[self.link].of_mean(float(share)) for share in shares)]
+        """No effect, and the cut points that give the cumulative proportions."""
+        proportions = [np.mean(response <= level) for level in range(self.levels - 1)]
+        return [0.0, *(LINKS[self.link].of_mean(float(p)) for p in proportions)]
 
 
 def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:

@@ -1,4 +1,4 @@
-"""Adding up the weights of rows that are alike, so that a fit sees each pattern once."""
+"""Fewer points in place of many rows: covariate patterns, and a grid of linear predictors."""
 
 from collections.abc import Sequence
 
@@ -21,38 +21,42 @@ class CovariatePatterns:
         # One row of each pattern.
         self.examples: Ints | slice = slice(None)
         self.count = len(case)
-        self._shares: Floats | None = None
-        sample = _fingerprint(columns, slice(None, None, max(len(case) // _SAMPLE, 1)))
-        if 2 * len(np.unique(sample)) < len(sample):
-            prints = _fingerprint(columns, slice(None))
-            sample = prints[:: max(len(case) // _SAMPLE, 1)]
-            distinct = np.unique(sample)
-            index = np.searchsorted(distinct[:-1], prints)
-            if (unseen := distinct.take(index) != prints).any():
-                distinct = np.union1d(distinct, prints[unseen])
-                index = np.searchsorted(distinct, prints)
-            self._index, self.count = index.astype(np.int32), len(distinct)
-            self.examples = np.empty(self.count, dtype=np.intp)
-            self.examples[index] = np.arange(len(case))
+        # By case and pattern, the number of rows.
+        self._incidence: Floats | None = None
+        sampled = slice(None, None, max(len(case) // _SAMPLE, 1))
+        sample = _fingerprint(columns, sampled)
+        if 2 * len(np.unique(sample)) >= len(sample):
+            return  # Too few rows are alike, so each is a pattern of its own.
+        prints = _fingerprint(columns, slice(None))
+        distinct = np.unique(prints[sampled])
+        index = np.searchsorted(distinct[:-1], prints)
+        if (unseen := distinct.take(index) != prints).any():
+            distinct = np.union1d(distinct, prints[unseen])
+            index = np.searchsorted(distinct, prints)
+        self._index = index.astype(np.int32)
+        self.count = len(distinct)
+        self.examples = np.empty(self.count, dtype=np.intp)
+        self.examples[index] = np.arange(len(case))
 
     @property
     def index(self) -> Ints:
         return np.arange(self.count, dtype=np.int32) if self._index is None else self._index
 
     def per_row(self, per_pattern: Floats) -> Floats:
+        """From (..., patterns) to (..., rows)."""
         return per_pattern if self._index is None else per_pattern.take(self._index, axis=-1)
 
     def pool(self, weights: Floats) -> Floats:
-        """From a weight per case to a weight per pattern."""
+        """Total weights: from (replicates, cases) to (replicates, patterns)."""
         cases = weights.shape[1]
         if isinstance(self.examples, slice):
             return gather(weights, self.case)
         if len(weights) == 1 or cases * self.count > _MOST_DENSE_CELLS:
             return sum_by(gather(weights, self.case), self.index, self.count)
-        if self._shares is None:
+        if self._incidence is None:
             cells = (self.case.astype(np.intp) * self.count + self.index)[self.case >= 0]
-            self._shares = np.bincount(cells, minlength=cases * self.count).reshape(cases, -1) * 1.0
-        return weights @ self._shares
+            self._incidence = np.bincount(cells, None, cases * self.count).reshape(cases, -1) * 1.0
+        return weights @ self._incidence
 
     def pull_back(self, per_pattern: Floats, cases: int) -> Floats:
         """The transpose of `pool`."""
@@ -70,21 +74,22 @@ def _fingerprint(columns: Sequence[Floats], rows: slice) -> Floats:
     return prints
 
 
-def onto_grid(points: Floats, shares: Floats) -> tuple[Floats, Floats]:
-    """Fewer points, with shares that give any smooth function of a linear predictor its mean.
+def onto_grid(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Fewer points, with weights that give any smooth function of a linear predictor its mean.
 
-    Each point hands its share to the four grid points around it, as cubic interpolation does.
+    Each point hands its weight to the four grid points around it, as cubic interpolation does.
     """
     place = points / _SPACING
     least = np.floor(place.min())
     if not (size := np.floor(place.max()) - least + 4) < len(points):
-        return points, shares
+        return points, weights
     place -= least
     cell = place.astype(np.intp)
-    past, powers = place - cell, []
+    past = place - cell
+    powers = []
     for _ in range(4):
-        powers.append(np.bincount(cell, shares, int(size) - 3))
-        shares = shares * past
+        powers.append(np.bincount(cell, weights, int(size) - 3))
+        weights = weights * past
     # Lagrange's polynomials for the grid points at -1, 0, 1 and 2, by power.
     lagrange = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
     spread = np.zeros(int(size))

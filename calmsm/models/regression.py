@@ -10,7 +10,7 @@ from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
 from calmsm.models.binomial import Binomial
 from calmsm.models.columns import Gram, Grouped, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
-from calmsm.models.newton import DRIFT, Minimum, Settings, minimise
+from calmsm.models.newton import DRIFT, Evaluated, Minimum, Settings, minimise
 from calmsm.models.patterns import CovariatePatterns
 
 _PILOT_ROWS = 10_000
@@ -18,22 +18,22 @@ _PILOT_ROWS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
-    """One row per member of the batch. Coefficients are those of the orthonormal columns."""
+    """One row per replicate. Coefficients are those of the orthonormal columns."""
 
     params: Floats
     converged: Bools
     last_step: Floats
-    # For the members that show separation: the kinds of row whose fit runs off to infinity.
+    # For the replicates that show separation: the patterns whose fit runs off to infinity.
     separated: dict[int, Bools]
     # Per visit with a term of its own: -1 or 1 where every response is 0 or 1, else 0.
     unanimous: Floats | None = None
 
 
 class Regression:
-    """Works on the distinct kinds of row: `pooling.kind` leads from a given row to its kind.
+    """Works on covariate patterns. `columns` has a (columns, rows) block for each linear predictor.
 
     `visit` lets a binary model recognise a visit at which every response is the same. Its
-    fitted chance is then set at the limit, which Newton's method would only crawl towards.
+    fitted probability is then set at the limit, which Newton's method would only crawl towards.
     """
 
     def __init__(
@@ -46,26 +46,26 @@ class Regression:
         visit: Ints | None = None,
     ) -> None:
         self.likelihood = likelihood
-        distinct = list({id(block): block for block in columns}.values())
-        arrays = [
-            a for b in distinct for a in ([b.dense, b.group] if isinstance(b, Grouped) else [b])
-        ]
-        self.patterns = CovariatePatterns(
-            [response, *arrays, *([] if offset is None else [offset])], case
-        )
+        # Linear predictors may share one block of columns.
+        distinct = {id(block): block for block in columns}
+        arrays = [response]
+        for block in distinct.values():
+            arrays += [block.dense, block.group] if isinstance(block, Grouped) else [block]
+        self.patterns = CovariatePatterns(arrays if offset is None else [*arrays, offset], case)
         examples = self.patterns.examples
         self.response = response[examples]
         if isinstance(likelihood, Binomial) and ((self.response == 0) | (self.response == 1)).all():
             self.response = self.response.astype(np.int8)
         self.offset = None if offset is None else offset[examples]
-        pooled = {id(block): block[:, examples] for block in distinct}
+        pooled = {key: block[:, examples] for key, block in distinct.items()}
         self.columns = [pooled[id(block)] for block in columns]
         self.slices = consecutive(map(len, columns))
 
         fitted = case >= 0
         self.units = np.repeat(likelihood.units(response[fitted]), [len(c) for c in columns])
         constants = likelihood.start(response[fitted])
-        constants[0] -= 0 if offset is None else float(offset.mean())
+        if offset is not None:
+            constants[0] -= float(offset.mean())
         means = [block @ (fitted / max(fitted.sum(), 1)) for block in columns]
         self.start = np.concatenate([m * c for m, c in zip(means, constants)]) / self.units
         self._grams: dict[tuple[int, int], Gram] = {}
@@ -75,10 +75,13 @@ class Regression:
             self._find_own_visits(columns[0], visit, fitted)
 
     def _find_own_visits(self, columns: Any, visit: Ints, fitted: Bools) -> None:
+        """Number the visits whose indicator the columns span. All others share the next number."""
         if isinstance(columns, Grouped):
-            self.own_visits, self.visit = np.arange(len(columns.heights)), self.columns[0].group
+            self.own_visits = np.arange(len(columns.heights))
+            self.visit = self.columns[0].group
             return
-        group, visits = np.where(fitted, visit, -1), int(visit.max(initial=0)) + 1
+        group = np.where(fitted, visit, -1)
+        visits = int(visit.max(initial=0)) + 1
         sizes = np.bincount(visit[fitted], minlength=visits)
         # The columns are orthonormal, so this is the length of each indicator's projection.
         spanned = (sum_by(columns, group, visits) ** 2).sum(axis=0) / max(sizes.sum(), 1)
@@ -89,6 +92,7 @@ class Regression:
             self.visit = number[visit][self.patterns.examples]
 
     def predictors(self, params: Floats, rows: slice = slice(None)) -> list[Floats]:
+        """Each linear predictor, as (replicates, patterns)."""
         scaled = params * self.units
         etas = [scaled[:, at] @ block[:, rows] for at, block in zip(self.slices, self.columns)]
         if self.offset is not None:
@@ -99,11 +103,11 @@ class Regression:
     def fitted(
         self, fit: RegressionFit, response: Floats | None = None, rows: slice = slice(None)
     ) -> Derivatives:
-        """The likelihood at the fit on each kind of row, of its own response or of another."""
-        etas, unanimous = self.predictors(fit.params, rows), fit.unanimous
-        if unanimous is not None and unanimous.any():
+        """The likelihood at the fit on each pattern, of its own response or of another."""
+        etas = self.predictors(fit.params, rows)
+        if fit.unanimous is not None and fit.unanimous.any():
             assert self.likelihood.certainty is not None and self.visit is not None
-            sign = np.pad(unanimous, ((0, 0), (0, 1))).take(self.visit[rows], axis=1)
+            sign = np.pad(fit.unanimous, ((0, 0), (0, 1))).take(self.visit[rows], axis=1)
             etas[0][sign < 0], etas[0][sign > 0] = self.likelihood.certainty
         own = self.response if response is None else np.broadcast_to(response, self.response.shape)
         return self.likelihood.evaluate(own[rows], etas)
@@ -134,9 +138,8 @@ class Regression:
         assert total is not None
         return total
 
-    def _objective(
-        self, params: Floats, weights: Floats, fresh: Bools, stride: int
-    ) -> tuple[Floats, Floats, Floats]:
+    def _objective(self, params: Floats, weights: Floats, fresh: Bools, stride: int) -> Evaluated:
+        """Minus the mean log likelihood, on every `stride`-th pattern. Hessians only if `fresh`."""
         value, gradient = np.zeros(len(params)), np.zeros(params.shape)
         hessian = np.zeros((int(fresh.sum()), len(self.units), len(self.units)))
         chosen = slice(None) if fresh.all() else fresh
@@ -162,6 +165,7 @@ class Regression:
         return value, gradient * self.units, hessian
 
     def _drop_unanimous(self, weights: Floats) -> Floats | None:
+        """In place, take the weight off visits whose responses all agree, and give their signs."""
         if self.visit is None:
             return None
         cell = 2 * self.visit + (self.response == 1)
@@ -172,32 +176,35 @@ class Regression:
         return unanimous
 
     def fit(self, case_weights: Floats, start: Floats | None = None) -> RegressionFit:
+        """`case_weights` is (replicates, cases). Separation is reported, and is no error here."""
         weights = self.patterns.pool(case_weights)
         unanimous = self._drop_unanimous(weights)
         total = weights.sum(axis=1, keepdims=True)
         weights *= 1 / np.where(total == 0, 1, total)
 
         def search(begin: Floats, stride: int, settings: Settings) -> Minimum:
-            def objective(at: Floats, members: Ints, fresh: Bools) -> tuple[Floats, Floats, Floats]:
-                mine = weights if len(members) == len(weights) else weights[members]
-                return self._objective(at, mine, fresh, stride)
+            def objective(at: Floats, active: Ints, fresh: Bools) -> Evaluated:
+                own = weights if len(active) == len(weights) else weights[active]
+                return self._objective(at, own, fresh, stride)
 
             return minimise(objective, begin, settings)
 
-        settings, found = Settings(convex=self.likelihood.concave), None
+        settings = Settings(convex=self.likelihood.concave)
+        found = None
         begin = np.tile(self.start if start is None else start, (len(weights), 1))
         if start is None and (stride := len(self.response) // _PILOT_ROWS) > 8:
             # A pilot fit on a sample of the rows saves about half of the passes over all of them.
             pilot = search(begin, stride, replace(settings, iterations=8, tolerance=1e-9))
-            found = search(pilot.params, 1, settings) if pilot.converged.all() else None
+            if pilot.converged.all():
+                found = search(pilot.params, 1, settings)
         if found is None or not found.converged.all():
             found = search(begin, 1, settings)
         separated = {}
-        for member in np.flatnonzero(found.converged & found.unsettled):
-            step = found.last_step[member]
+        for replicate in np.flatnonzero(found.converged & found.unsettled):
+            step = found.last_step[replicate]
             moves = [np.abs(step[at] @ block) for at, block in zip(self.slices, self.columns)]
-            if (drifting := (np.max(moves, axis=0) > DRIFT) & (weights[member] > 0)).any():
-                separated[int(member)] = drifting
+            if (drifting := (np.max(moves, axis=0) > DRIFT) & (weights[replicate] > 0)).any():
+                separated[int(replicate)] = drifting
         return RegressionFit(found.params, found.converged, found.last_step, separated, unanimous)
 
     def directions_to_infinity(self, fit: RegressionFit) -> list[Floats]:
@@ -216,19 +223,15 @@ class Regression:
     def covariance(self, fit: RegressionFit, case_weights: Floats) -> Floats:
         """The inverse observed information of a single fit, for `params * units`."""
         weights = self.patterns.pool(case_weights)
-        curvature = {
-            pair: weights * c
-            for pair, c in _without(self.fitted(fit), weights == 0).curvature.items()
-        }
+        curvature = _without(self.fitted(fit), weights == 0).curvature
+        curvature = {pair: weights * values for pair, values in curvature.items()}
         scale = np.outer(self.units, self.units)
         information = self.information(curvature, slice(None))[0] * scale
         return np.linalg.pinv(information, 1e-11, hermitian=True) * scale
 
-    def pull_back(
-        self, fit: RegressionFit, case_weights: Floats, slopes: Sequence[Floats]
-    ) -> Floats:
-        """From derivatives in each kind of row's predictors to derivatives in the case weights."""
-        gradient = np.hstack([(block @ slope.T).T for slope, block in zip(slopes, self.columns)])
+    def pull_back(self, fit: RegressionFit, case_weights: Floats, per_eta: list[Floats]) -> Floats:
+        """From derivatives in each pattern's predictors to derivatives in the case weights."""
+        gradient = np.hstack([(block @ each.T).T for each, block in zip(per_eta, self.columns)])
         direction = gradient @ self.covariance(fit, case_weights)
         scores = self.fitted(fit).score
         moves = [direction[:, at] @ block for at, block in zip(self.slices, self.columns)]

@@ -8,6 +8,7 @@ from calmsm.models.likelihood import Component, Family, Slot
 
 
 def _components(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:
+    """Step k is fitted to the rows that reached level k - 1."""
     components = []
     for step in range(1, len(levels)):
         rows = treatment >= step - 1

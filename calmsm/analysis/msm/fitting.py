@@ -10,8 +10,7 @@ from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
-from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, row_gradient
-from calmsm.engine.stacked_sandwich import influence
+from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, influence, row_gradient
 from calmsm.errors import ConvergenceError, DataError
 from calmsm.inference.intervals import Inference, influence_covariance
 from calmsm.messages import listing

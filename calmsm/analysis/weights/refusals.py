@@ -9,7 +9,8 @@ from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.arrays import Bools, Floats, Ints, consecutive
-from calmsm.engine.weights import NO_SOLUTION, WeightEstimate, find_conflict
+from calmsm.engine.failure import NO_SOLUTION
+from calmsm.engine.weights import WeightEstimate, find_conflict
 from calmsm.errors import CalibrationError, CalmsmError, ConvergenceError, PositivityWarning
 from calmsm.messages import listing, warn
 from calmsm.models.regression import RegressionFit

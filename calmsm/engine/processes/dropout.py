@@ -1,4 +1,4 @@
-"""Dropout, for one cause or several: those who stay must stand for all who were at risk.
+"""Dropout, for one cause or several: the uncensored must stand for all who were at risk.
 
 A *state* is a row that one can drop out from: each patient's baseline, then each row of the grid.
 """
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.arrays import Bools, Floats, Ints
-from calmsm.engine.process import Fits, Process, Slopes, Terms, WeightModel
-from calmsm.engine.restrictions import Block, History, Part, Placed
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.process import Fits, Process, Terms, WeightModel
+from calmsm.engine.restrictions import Block, Gradient, History, Part, Placed
 from calmsm.models.columns import Grouped
 from calmsm.panel.grid import Grid, Tile
 
@@ -20,12 +20,12 @@ UNCENSORED = np.ones(1)
 
 @dataclass(frozen=True, eq=False)
 class Dropout(Process):
-    """Each model's factor is the chance of staying on the row before."""
+    """Each model's factor is the probability of remaining uncensored after the row before."""
 
     name: str
     causes: dict[str, WeightModel]
     numerator: WeightModel | None
-    # By state: the numerator's kind of row; the balance columns; the target visits after it.
+    # By state: the numerator's pattern; the balance columns; the target visits after it.
     numerator_place: Ints | None
     columns: Placed
     ahead: Ints
@@ -40,6 +40,7 @@ class Dropout(Process):
         return [*self.causes.values(), *self.numerators]
 
     def log_factors(self, fits: Fits) -> dict[str, Floats]:
+        """Minus the log probability for each cause, plus that of the numerator."""
         logs = {name: -model.log_probability(fits) for name, model in self.causes.items()}
         if (stabiliser := self.log_stabiliser(fits)) is not None:
             name = self.name if self.name in logs else f"{self.name}_numerator"
@@ -50,36 +51,38 @@ class Dropout(Process):
         return None if self.numerator is None else self.numerator.log_probability(fits)
 
     def kappa(self, fits: Fits) -> Floats | None:
-        """The numerator's chance of staying, by state; 1 where the state is not at risk."""
+        """The numerator's probability of remaining uncensored, by state; 1 if not at risk."""
         if self.numerator is None or self.numerator_place is None:
             return None
-        staying = self.numerator.regression.log_density(fits[self.numerator.name], UNCENSORED)
-        probabilities = np.hstack([np.exp(staying), np.ones((len(staying), 1))])
+        logs = self.numerator.regression.log_density(fits[self.numerator.name], UNCENSORED)
+        probabilities = np.hstack([np.exp(logs), np.ones((len(logs), 1))])
         return probabilities.take(self.numerator_place, axis=1)
 
     def block(self, fits: Fits, history: History) -> Block:
-        return _Staying(self.name, history.grid, self.columns, self.ahead, self.kappa(fits))
+        return _DropoutBlock(self.name, history.grid, self.columns, self.ahead, self.kappa(fits))
 
-    def is_harmless(self, model: WeightModel, rows: Bools, fits: Fits, member: int) -> bool:
-        """It is where a group never drops out."""
-        return bool((model.regression.response[rows] == 1).all())
+    def is_harmless(self, model: WeightModel, fits: Fits, replicate: int) -> bool:
+        return model.separates_only_uncensored(fits, replicate)
 
-    def pull_back(self, fits: Fits, case: Floats, per_factor: Floats | None, slopes: Slopes) -> Any:
+    def pull_back(
+        self, fits: Fits, case: Floats, per_factor: Floats | None, gradient: Gradient
+    ) -> Any:
+        """The numerator acts through the factor, the stabiliser and kappa; a cause, the factor."""
         total = 0.0
-        for model in self.causes.values() if per_factor is not None else ():
-            total += model.pull_back(fits, case, -model.by_pattern(per_factor))  # type: ignore[arg-type]
+        if per_factor is not None:
+            for model in self.causes.values():
+                total += model.pull_back(fits, case, -model.by_pattern(per_factor))
         if (numerator := self.numerator) is not None:
-            per_kappa = np.zeros((len(slopes.case), len(self.ahead))) + slopes.parts[self.name]
+            per_kappa = np.zeros((len(gradient.case), len(self.ahead))) + gradient.parts[self.name]
             per_log = numerator.by_pattern(per_kappa, self.numerator_place)
-            per_log += numerator.by_pattern(
-                slopes.log_kept + (0 if per_factor is None else per_factor)
-            )
+            as_factor = 0 if per_factor is None else per_factor
+            per_log += numerator.by_pattern(gradient.log_stabiliser + as_factor)
             total += numerator.pull_back(fits, case, per_log)
         return total
 
 
 @dataclass(frozen=True, eq=False)
-class _Staying(Block):
+class _DropoutBlock(Block):
     """With G the columns times `ahead`, a row of K is G on the row before, less kappa G."""
 
     name: str
@@ -96,7 +99,7 @@ class _Staying(Block):
     def is_fixed(self) -> bool:
         return self.kappa is None
 
-    def members(self, chosen: Any) -> Block:
+    def subset(self, chosen: Any) -> Block:
         return self if self.kappa is None else replace(self, kappa=self.kappa[chosen])
 
     def _combined(self, multipliers: Floats) -> tuple[Floats, Floats]:
@@ -105,7 +108,7 @@ class _Staying(Block):
         values *= self.ahead
         return values[:, : self.grid.patients], values[:, self.grid.patients :]
 
-    def _leaving(self, values: Floats, states: slice) -> Floats:
+    def _times_kappa(self, values: Floats, states: slice) -> Floats:
         return values if self.kappa is None else values * self.kappa[:, states]
 
     @property
@@ -115,19 +118,21 @@ class _Staying(Block):
     def tilt(self, multipliers: Floats) -> Floats:
         baseline, own = self._combined(multipliers)
         tilt = self.grid.previous(own, baseline)
-        tilt -= self._leaving(own, self._on_grid)
+        tilt -= self._times_kappa(own, self._on_grid)
         return tilt
 
     def totals(self, weights: Floats) -> Floats:
+        """G at each state, times the weight on the next row less kappa times its own."""
         states = self.grid.following(weights)
-        states[:, self._on_grid] -= self._leaving(weights, self._on_grid)
+        states[:, self._on_grid] -= self._times_kappa(weights, self._on_grid)
         states *= self.ahead
         return self.columns.totals(states)
 
     def goal(self, case: Floats) -> Floats:
+        """kappa G at baseline, summed over the patients."""
         baseline = slice(self.grid.patients)
-        shares = self._leaving(case, baseline) * self.ahead[baseline]
-        return (self.columns.at(baseline) @ shares.T).T
+        values = self._times_kappa(case, baseline) * self.ahead[baseline]
+        return (self.columns.at(baseline) @ values.T).T
 
     def _states(self, states: Any) -> list[np.ndarray]:
         """G's dense columns and, if it has a term for each visit, their numbers and values."""
@@ -137,35 +142,34 @@ class _Staying(Block):
         return [columns * ahead]
 
     def parts(self, tiles: Sequence[Tile]) -> Iterator[Part]:
+        patients = self.grid.patients
         last: list[np.ndarray] = []
         for tile in tiles:
             if tile.patients is not None:
                 last = self._states(tile.patients)
-            states = slice(
-                tile.rows.start + self.grid.patients, tile.rows.stop + self.grid.patients
-            )
+            states = slice(tile.rows.start + patients, tile.rows.stop + patients)
             own = self._states(states)
             before = [tile.previous(values, earlier) for values, earlier in zip(own, last)]
             last = [tile.last(values) for values in own]
-            leaving = own[0] if self.kappa is None else own[0] * self.kappa[:, None, states]
-            dense, marks = before[0][None] - leaving, []
+            continuing = own[0] if self.kappa is None else own[0] * self.kappa[:, None, states]
+            marks = []
             if len(own) > 1:
-                marks = [
-                    (before[1], before[2][None]),
-                    (own[1], self._leaving(-own[2][None], states)),
-                ]
-            yield Part(dense, marks)
+                marks.append((before[1], before[2][None]))
+                marks.append((own[1], self._times_kappa(-own[2][None], states)))
+            yield Part(before[0][None] - continuing, marks)
 
-    def _add_kappa(self, values: Floats, states: slice, slopes: Slopes) -> None:
+    def _add_kappa(self, values: Floats, states: slice, gradient: Gradient) -> None:
+        """Add the derivatives in log kappa, given those in kappa on some states."""
         if self.kappa is not None:
             change = np.zeros((len(values), len(self.ahead)))
-            change[:, states] = self._leaving(values, states)
-            slopes.parts[self.name] += change
+            change[:, states] = self._times_kappa(values, states)
+            gradient.parts[self.name] += change
 
-    def pull_back(self, multipliers: Floats, weights: Floats, slopes: Slopes) -> None:
-        self._add_kappa(-weights * self._combined(multipliers)[1], self._on_grid, slopes)
+    def pull_back(self, multipliers: Floats, weights: Floats, gradient: Gradient) -> None:
+        self._add_kappa(-weights * self._combined(multipliers)[1], self._on_grid, gradient)
 
-    def pull_back_goal(self, multipliers: Floats, case: Floats, slopes: Slopes) -> None:
-        shares, baseline = self._combined(multipliers)[0], slice(self.grid.patients)
-        slopes.case += self._leaving(shares, baseline)
-        self._add_kappa(shares * case, baseline, slopes)
+    def pull_back_goal(self, multipliers: Floats, case: Floats, gradient: Gradient) -> None:
+        values = self._combined(multipliers)[0]
+        baseline = slice(self.grid.patients)
+        gradient.case += self._times_kappa(values, baseline)
+        self._add_kappa(values * case, baseline, gradient)

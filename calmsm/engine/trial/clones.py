@@ -9,6 +9,8 @@ import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
 
+StepProcess = Literal["treatment", "censoring"]
+
 
 class Ending(IntEnum):
     """Why a clone has no further row."""
@@ -17,7 +19,7 @@ class Ending(IntEnum):
     STOPPED = 0
     DEVIATED = 1
     DROPPED_OUT = 2
-    # Nobody stayed in a step, which ends the strategy for all.
+    # All were censored in a step, which ends the strategy for all.
     CUT_SHORT = 3
 
 
@@ -42,6 +44,7 @@ class Rule:
     intention_to_treat: bool
 
     def requires(self, rows: Ints, followup: int) -> Floats:
+        """The treatment required on each of these original rows."""
         if self.by_row:
             return self.required[rows]
         return np.full(len(rows), self.required[min(followup, len(self.required) - 1)])
@@ -49,12 +52,16 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The clones at risk of being censored, by the number of their entry. Stayers come first."""
+    """The clones at risk of being censored, by their entry's number, with the uncensored first."""
 
-    process: Literal["treatment", "censoring"]
+    process: StepProcess
     followup: int
     clones: Ints
     uncensored: int
+
+    @property
+    def censors_all(self) -> bool:
+        return len(self.clones) > 0 and self.uncensored == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +84,12 @@ class Arm:
     ending: Ints
     # The rows on which a clone deviates though its treatment is not modelled.
     unmodelled: Ints
-    # The step in which nobody stayed, if there was one.
+    # The step in which all were censored, if there was one.
     empty_step: Step | None
 
     @property
     def steps(self) -> list[Step]:
+        """In order, without those that leave nobody uncensored."""
         every = (step for visit in self.visits for step in (visit.adherence, visit.dropout))
         return [step for step in every if step.uncensored]
 
@@ -100,6 +108,7 @@ class Clones:
 
     @classmethod
     def of(cls, entries: Ints, patient: Ints, arms: list[Arm]) -> "Clones":
+        """Lay out the clones' rows from each arm's lengths of follow-up."""
         length = np.column_stack([arm.length for arm in arms]).astype(np.intp)
         starts = np.cumsum(length).reshape(length.shape) - length
         return cls(entries, patient, arms, np.ascontiguousarray(starts.T), int(length.sum()))
@@ -109,31 +118,32 @@ class Clones:
         return self.entries[step.clones] + step.followup
 
 
-def _step(
-    process: Literal["treatment", "censoring"], followup: int, clones: Ints, stays: Bools
-) -> Step:
-    return Step(process, followup, np.append(clones[stays], clones[~stays]), int(stays.sum()))
+def _step(process: StepProcess, followup: int, clones: Ints, uncensored: Bools) -> Step:
+    ordered = np.append(clones[uncensored], clones[~uncensored])
+    return Step(process, followup, ordered, int(uncensored.sum()))
 
 
 def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator[Visit]:
     """`entries` are the rows at which clones enter; `followup` is the most rows that one has."""
     clones = np.arange(len(entries), dtype=np.int32)
-    # The rows on which each may still wait. A treated row leaves it none.
-    patience = np.full(len(entries), min(rule.grace, followup), dtype=np.int32)
-    is_released = np.zeros(len(entries), dtype=bool)
+    # How many rows of the grace period each has left. A treated row ends it.
+    grace_left = np.full(len(entries), min(rule.grace, followup), dtype=np.int32)
+    # Under intention to treat: those who are past being censored for non-adherence.
+    is_exempt = np.zeros(len(entries), dtype=bool)
     for k in range(followup):
         rows = entries[clones] + k
         required, treated = rule.requires(rows, k), records.treated[rows]
-        is_waiting = (required == 1) & (patience[clones] > 0)
-        is_bound = ~(np.isnan(required) | is_waiting | is_released[clones])
-        stays = ~is_bound | (treated == required)
-        at_risk = is_bound & records.modelled[rows]
-        adherence = _step("treatment", k, clones[at_risk], stays[at_risk])
+        in_grace = (required == 1) & (grace_left[clones] > 0)
+        must_adhere = ~(np.isnan(required) | in_grace | is_exempt[clones])
+        adheres = ~must_adhere | (treated == required)
+        at_risk = must_adhere & records.modelled[rows]
+        adherence = _step("treatment", k, clones[at_risk], adheres[at_risk])
         if rule.grace:
-            patience[clones] = np.where(treated, 0, patience[clones] - is_waiting)
+            grace_left[clones] = np.where(treated, 0, grace_left[clones] - in_grace)
         if rule.intention_to_treat:
-            is_released[clones] |= treated | ~is_waiting
-        deviated, clones, rows = clones[~stays], clones[stays], rows[stays]
+            is_exempt[clones] |= treated | ~in_grace
+        deviated = clones[~adheres]
+        clones, rows = clones[adheres], rows[adheres]
         goes_on = ~records.is_last[rows]
         at_risk = records.may_drop_out[rows] & (k + 1 < followup)
         dropout = _step("censoring", k, clones[at_risk], goes_on[at_risk])
@@ -143,25 +153,25 @@ def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator
 
 
 def follow(records: Records, entries: Ints, rule: Rule, followup: int) -> Arm:
-    visits, unmodelled, empty = [], [], None
-    length, ending = np.zeros(len(entries), np.int32), np.zeros(len(entries), np.int8)
+    """Walk until no clone is left, or until a step censors all who are at risk in it."""
+    visits, unmodelled = [], []
+    empty = None
+    length = np.zeros(len(entries), np.int32)
+    ending = np.zeros(len(entries), np.int8)
     for k, visit in enumerate(walk(records, entries, rule, followup)):
         rows = entries[visit.deviated] + k
         unmodelled.append(rows[~records.modelled[rows]])
         ending[visit.deviated] = Ending.DEVIATED
-        if _is_empty(visit.adherence):
-            ending[visit.clones], empty = Ending.CUT_SHORT, visit.adherence
+        if visit.adherence.censors_all:
+            ending[visit.clones] = Ending.CUT_SHORT
+            empty = visit.adherence
             break
         if not len(visit.clones):
             break
         visits.append(visit)
         length[visit.clones] += 1
         ending[visit.dropout.clones[visit.dropout.uncensored :]] = Ending.DROPPED_OUT
-        if _is_empty(visit.dropout):
+        if visit.dropout.censors_all:
             empty = visit.dropout
             break
     return Arm(visits, length, ending, np.concatenate(unmodelled), empty)
-
-
-def _is_empty(step: Step) -> bool:
-    return len(step.clones) > 0 and step.uncensored == 0

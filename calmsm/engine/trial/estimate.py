@@ -1,21 +1,21 @@
-"""A trial's estimate: fit the models to the original rows, then take every step."""
+"""A trial's weights as one function of per-patient counts: fit the models, then take every step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.failure import Failure, Failures
-from calmsm.engine.process import Fits, WeightModel
+from calmsm.engine.failure import NO_SOLUTION, OVERFLOW, Failure, Failures, record, record_fit
+from calmsm.engine.process import Fits, WeightModel, fit_models
 from calmsm.engine.trial.clones import Clones, Step
 from calmsm.engine.trial.tilt import tilt
 from calmsm.engine.weights import case_weights
 
-NO_SOLUTION = Failure("the calibration has no solution")
 NO_FOLLOWER = Failure("nobody follows a strategy")
-OVERFLOW = Failure("a weight overflows")
-# Sees each step with the weights of those at risk before it, and of the stayers after it.
+# Sees each step with the weights of those at risk before it, and of the uncensored after it.
 Watcher = Callable[[Step, Floats, Floats], None]
 _PARTS = 12
 
@@ -32,7 +32,7 @@ class StepCalibration:
 class Weigher:
     """Takes an arm through its steps. Its weights include the case weights, a row per replicate.
 
-    `log_chances` holds, by process and original row, the log chance of what happened there.
+    `log_probabilities` are those of what happened, by process and original row.
     A process that it leaves out is not weighted for.
     """
 
@@ -50,17 +50,13 @@ class Weigher:
         out = np.empty((len(self.case), self.clones.rows))
         for number in range(len(self.clones.arms)):
             self.walk(number, out=out, scaled=scaled)
-        for member in np.flatnonzero(~np.isfinite(out.sum(axis=1))).tolist():
-            self.failures.setdefault(member, OVERFLOW)
+        record(self.failures, ~np.isfinite(out.sum(axis=1)), OVERFLOW)
         return out
 
     def walk(
-        self,
-        arm: int,
-        out: Floats | None = None,
-        scaled: bool = True,
-        watch: Watcher | None = None,
+        self, arm: int, out: Floats | None = None, scaled: bool = True, watch: Watcher | None = None
     ) -> None:
+        """Take each step of an arm in turn, and write its rows' weights into `out` if given."""
         case = self.case.take(self.clones.patient, axis=1)
         weights = case.copy()
         for k, visit in enumerate(self.clones.arms[arm].visits):
@@ -68,8 +64,8 @@ class Weigher:
             if out is not None:
                 reported = weights.take(visit.clones, axis=1)
                 total = reported.sum(axis=1, keepdims=True)
-                for member in np.flatnonzero(total == 0).tolist() if k == 0 else ():
-                    self.failures.setdefault(member, NO_FOLLOWER)
+                if k == 0:
+                    record(self.failures, total[:, 0] == 0, NO_FOLLOWER)
                 if scaled:
                     size = case.take(visit.clones, axis=1).sum(axis=1, keepdims=True)
                     reported *= size / np.where(total == 0, 1, total)
@@ -79,25 +75,26 @@ class Weigher:
     def _take(
         self, arm: int, step: Step, weights: Floats, case: Floats, watch: Watcher | None
     ) -> None:
-        """In place. In a replicate that has none of the stayers, the arm's follow-up ends."""
+        """In place. In a replicate that has none of the uncensored, the arm's follow-up ends."""
         is_weighted = step.process in self.log_probabilities
         if not step.uncensored or not (is_weighted or watch):
             return
-        rows, uncensored = self.clones.rows_of(step), step.clones[: step.uncensored]
+        rows = self.clones.rows_of(step)
+        uncensored = step.clones[: step.uncensored]
         before = weights.take(step.clones, axis=1)
         after = before[:, : step.uncensored].copy()
         if is_weighted:
-            inverse = np.exp(
-                -self.log_probabilities[step.process].take(rows[: step.uncensored], axis=1)
-            )
+            logs = self.log_probabilities[step.process]
+            inverse = np.exp(-logs.take(rows[: step.uncensored], axis=1))
             # A patient left out of a resample may lie outside the domain of its fits.
             np.multiply(after, inverse, out=after, where=after > 0)
-        total, has_uncensored = before.sum(axis=1, keepdims=True), after.any(axis=1)
+        total = before.sum(axis=1, keepdims=True)
+        has_uncensored = after.any(axis=1)
         if self.calibration is not None and len(live := np.flatnonzero(has_uncensored)):
             terms = self.calibration.terms[step.process].take(rows, axis=1)
             size = case.take(uncensored, axis=1).sum(axis=1)[live]
             found = tilt(terms, before[live], after[live], size, self.calibration.penalty)
-            after[live[found.solved]] = (found.shares * total[live])[found.solved]
+            after[live[found.solved]] = (found.weights * total[live])[found.solved]
             for place in np.flatnonzero(~found.solved):
                 self.failures.setdefault(int(live[place]), NO_SOLUTION)
                 self.unsolved = self.unsolved or (arm, step, found.multipliers[place])
@@ -131,37 +128,24 @@ class TrialEstimate:
         return self.weigher.failures
 
 
-def _model_failures(problem: TrialProblem, fits: Fits) -> Failures:
-    """Separation leaves the weights defined only where a group never drops out."""
-    failures: Failures = {}
-    for process, models in problem.models.items():
-        for model in (model for model in models if model.name in fits):
-            fit = fits[model.name]
-            for member in np.flatnonzero(~fit.converged).tolist():
-                failures.setdefault(member, Failure(f"no convergence: {model.name}", model.name))
-            for member, rows in fit.separated.items():
-                if process == "treatment" or not model.regression.response[rows].all():
-                    failures.setdefault(member, Failure(f"separation: {model.name}", model.name))
-    return failures
-
-
 @np.errstate(all="ignore")
 def estimate_trial(
     problem: TrialProblem, counts: Floats, start: dict[str, Floats] | None = None
 ) -> TrialEstimate:
+    """`counts` is (replicates, patients), and `start` has each model's coefficients."""
     case = case_weights(counts, problem.survey)
-    fits = {
-        model.name: model.regression.fit(case, None if start is None else start[model.name])
-        for models in problem.models.values()
-        for model in models
-        if model.fixed is None
-    }
-    # A stayer did what was required, so the chance of staying is that of what was observed.
-    log_probabilities = {
-        process: sum((model.log_probability(fits) for model in models), np.zeros((len(case), 1)))
-        for process, models in problem.models.items()
-    }
-    failures = _model_failures(problem, fits)
+    fits = fit_models(chain(*problem.models.values()), case, start)
+    failures: Failures = {}
+    log_probabilities = {}
+    for process, models in problem.models.items():
+        # The uncensored did what was required, so theirs is the probability of what was observed.
+        logs = (model.log_probability(fits) for model in models)
+        log_probabilities[process] = sum(logs, np.zeros((len(case), 1)))
+        for model in (model for model in models if model.fixed is None):
+            is_harmless = None
+            if process == "censoring":
+                is_harmless = partial(model.separates_only_uncensored, fits)
+            record_fit(failures, model.name, fits[model.name], is_harmless)
     weigher = Weigher(problem.clones, case, log_probabilities, problem.calibration, failures)
     return TrialEstimate(fits, weigher, weigher.weights())
 
