@@ -60,6 +60,7 @@ class CurveEstimates(Results):
         return self._combined(tables, "contrast", alpha)
 
     def _against(self, reference: Any, contrast: str | None) -> GroupContrast | None:
+        """Read `reference` and `contrast`; None if no contrast is asked for."""
         if reference is not None:
             kind = "difference" if contrast is None else contrast
             return GroupContrast.read(self._fits[0].model.labels, reference, kind)
@@ -70,6 +71,7 @@ class CurveEstimates(Results):
         return None
 
     def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
+        """The lines of a plot by group and event, and what they estimate."""
         return curve_lines(self._fits[0], quantity, event, alpha)
 
     def table(

@@ -31,7 +31,7 @@ class Estimates(Results):
         """The columns of `tidy`, indexed by term."""
 
     @abstractmethod
-    def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
+    def _meaning(self, exponentiate: bool, alpha: float) -> dict[Any, Any]:
         """The `attrs` of its tables."""
 
     def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
@@ -46,11 +46,13 @@ class Estimates(Results):
         return list(self.params.index)
 
     def _headings(self, exponentiate: bool, alpha: float) -> dict[str, str]:
+        """What the columns of `tidy` are called in print."""
         return coefficient_headings(exponentiate, alpha)
 
     def _labelled(self, table: pd.DataFrame, exponentiate: bool, alpha: float) -> pd.DataFrame:
+        """The table on the scale that was asked for, which its `attrs` describe."""
         table = exponentiated(table, exponentiate)
-        table.attrs = dict(self._meaning(exponentiate, alpha).items())
+        table.attrs = self._meaning(exponentiate, alpha)
         return table
 
     def _shown(self, exponentiate: bool, alpha: float) -> pd.DataFrame:
@@ -59,6 +61,7 @@ class Estimates(Results):
         return table.rename(columns=self._headings(exponentiate, alpha))
 
     def _in_words(self, terms: list[Any], labels: OwnLabels) -> list[str]:
+        """Labels for the terms, such as "cumulative a" for cum(a)."""
         columns = [name for study in self._studies()[:1] for name in study.table.names]
         return readable([str(term) for term in terms], labels, columns)
 
@@ -117,13 +120,6 @@ class Estimates(Results):
         labels : dict, optional
             Your own words for terms or columns.
         alpha : float, default 0.05
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.plot().get_xlabel()
-        'Mean difference for y, with 95% intervals'
         """
         table = self.tidy(exponentiate, alpha=alpha)
         known = list(table["term"])

@@ -13,6 +13,7 @@ Result = TypeVar("Result")
 
 
 def warnings_of(result: Any) -> tuple[CalmsmWarning, ...]:
+    """The warnings raised in making a result; none for any other object."""
     is_ours = type(result).__module__.startswith("calmsm.")
     return getattr(result, "_warnings", ()) if is_ours else ()
 

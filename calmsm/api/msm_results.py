@@ -468,6 +468,7 @@ class MSMResults(Coefficients):
 
     @keeps_warnings
     def _swapped(self) -> "MSMResults":
+        """The same fit, with the competing event as the outcome."""
         fitted = self._fitted.swapped()
         if (old := self._resampled) is None:
             return MSMResults(fitted, fitted.sandwich(self.cov_type))
@@ -544,5 +545,6 @@ class MSMResults(Coefficients):
         return [self.compare(wide=True, **options), Picture(caption, draw)]
 
     def _confounded(self, treatment: str | None) -> tuple[Analysis, CompiledTreatment]:
+        """The weights' models, and the treatment that a sensitivity analysis is about."""
         is_ratio = table_labels.ratio_name(self._fitted.outcome) is not None
         return confounded_treatment(self._fitted, treatment, is_ratio)

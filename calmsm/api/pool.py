@@ -155,6 +155,7 @@ class PooledResults(Coefficients):
 
 
 def _kind_of_errors(fit: Any) -> str:
+    """The standard errors within a data set, in a word."""
     if isinstance(fit, MSMResults):
         return fit.cov_type
     return "bootstrap" if isinstance(fit, BootstrapResults) else "model-based"

@@ -133,6 +133,7 @@ def _regimes(
 
 
 def _text(value: Any) -> str:
+    """A regime's setting of one column."""
     if isinstance(value, Mapping):
         return ", ".join(f"{each} at {visit}" for visit, each in value.items())
     return ", ".join(map(str, value)) if pd.api.types.is_list_like(value) else str(value)

@@ -76,6 +76,7 @@ class Results(ABC):
         return []
 
     def _refusal(self, method: str) -> CalmsmError:
+        """The error for a method that has no meaning for this result."""
         reason = self._refusals.get(method, _ONLY_WEIGHTS)
         return CalmsmError(f"{method}() does not apply to {type(self).__name__}: {reason}")
 

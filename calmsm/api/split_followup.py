@@ -84,8 +84,10 @@ def split_followup(
     if (measurements is None) != (measured_at is None):
         raise CalmsmError("measurements and measured_at, its time column, go together: pass both.")
     onsets = onsets or {}
-    flags = list(events) if pd.api.types.is_list_like(events) else [events] * (events is not None)
-    frame, measured = as_frame(data), None if measurements is None else as_frame(measurements)
+    events = () if events is None else events
+    flags = list(events) if pd.api.types.is_list_like(events) else [events]
+    frame = as_frame(data)
+    measured = None if measurements is None else as_frame(measurements)
     visits = cut_into_visits(sort_rows(frame, id), start, stop, every)
     for name in flags:
         frame.find(name, "events")
@@ -111,6 +113,7 @@ def split_followup(
 
 
 def _check_names(kept: list[Any], onsets: Iterable[Any], measured: list[Any]) -> None:
+    """Refuse two columns of the result that would share a name."""
     sources = {"split_followup": _OWN_COLUMNS, "data": kept, "onsets": onsets}
     owners: dict[Any, str] = {}
     for source, names in {**sources, "measurements": measured}.items():

@@ -17,7 +17,7 @@ _WEIGHTINGS: dict[str, dict[str, Any]] = {
     "calibrated": {"marker": "s", "color": "#0072B2", "linestyle": "-", "markersize": 4.5},
 }
 _IMBALANCE = "standardised difference or correlation"
-_HELD = "in the numerator: the weights do not balance it"
+_IN_NUMERATOR = "in the numerator: the weights do not balance it"
 _LABEL_CHARACTERS = 44
 _MOST_POINTS = 40
 
@@ -25,15 +25,16 @@ _MOST_POINTS = 40
 def _values(table: pd.DataFrame) -> pd.DataFrame:
     """A term of the numerator is balanced only given itself, so its zero would mislead."""
     values = table[[name for name in _WEIGHTINGS if table[name].notna().any()]].astype(float)
-    values.loc[_is_held(table)] = np.nan
+    values.loc[_in_numerator(table)] = np.nan
     return values
 
 
-def _is_held(table: pd.DataFrame) -> Any:
+def _in_numerator(table: pd.DataFrame) -> Any:
     return np.asarray(table.get("in_numerator", np.zeros(len(table))), dtype=bool)
 
 
 def _groups(table: pd.DataFrame) -> pd.Series:
+    """Each row's process, with its level if it has one."""
     if "level" not in table:
         return table["process"]
     return table["process"] + table["level"].map(lambda level: level and f", {level}")
@@ -59,7 +60,9 @@ def love_height(table: pd.DataFrame) -> float:
 
 
 def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    ax, values = axes(ax, 7.5, max(2.6, love_height(table))), _values(table)
+    """A row for each term of a balance table, with a mark for each kind of weights."""
+    ax = axes(ax, 7.5, max(2.6, love_height(table)))
+    values = _values(table)
     places, begins = _places(table)
     handles = [
         ax.plot(values[name], places, **{**_WEIGHTINGS[name], "linestyle": "none"})[0]
@@ -73,9 +76,9 @@ def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
         ax.text(
             0.01, place - 1.05, plain(group), transform=across, va="center", weight="bold", size=9
         )
-    for place in places[_is_held(table)]:
+    for place in places[_in_numerator(table)]:
         ax.axhspan(place - 0.52, place + 0.52, color="white", linewidth=0, zorder=2)
-        ax.text(0.01, place, _HELD, transform=across, va="center", style="italic", size=8.5)
+        ax.text(0.01, place, _IN_NUMERATOR, transform=across, va="center", style="italic", size=8.5)
     depth = places.max(initial=0) + 0.7
     # Axes that the user made may be too short for the usual size.
     size = float(np.clip(0.8 * ax.bbox.height * 72 / ax.figure.dpi / depth, 4, 8.5))
@@ -88,15 +91,22 @@ def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
 
 
 def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
-    ax, worst = axes(ax), _values(table).abs().groupby(table["time"], observed=True).max()
+    """The largest absolute imbalance of any term at each visit."""
+    ax = axes(ax)
+    worst = _values(table).abs().groupby(table["time"], observed=True).max()
     # Over very many visits, each visit's noise would hide the trend.
-    run, places = -(-len(worst) // _MOST_POINTS) or 1, pd.Series(range(len(worst)), worst.index)
+    run = -(-len(worst) // _MOST_POINTS) or 1
+    places = pd.Series(range(len(worst)), worst.index)
     runs = places.to_numpy() // run
-    middles, means = places.groupby(runs).mean(), worst.groupby(runs).mean()
+    middles = places.groupby(runs).mean()
+    means = worst.groupby(runs).mean()
     handles = [ax.plot(middles, means[each], **_WEIGHTINGS[each])[0] for each in worst]
     ax.axhspan(0, 0.1, color="0.93", zorder=-1)
-    what = "Largest imbalance" + f",\naveraged over runs of {run} visits" * (run > 1)
+    what = "Largest imbalance"
+    if run > 1:
+        what += f",\naveraged over runs of {run} visits"
     ax.set(ylim=(0, None), ylabel=what)
     label_visits(ax, worst.index, name)
-    legend(ax, handles, list(worst), "Without the numerator's terms" * bool(_is_held(table).any()))
+    title = "Without the numerator's terms" if _in_numerator(table).any() else ""
+    legend(ax, handles, list(worst), title)
     return ax

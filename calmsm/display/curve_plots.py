@@ -29,7 +29,8 @@ def step_curves(
     curves: Mapping[str, pd.DataFrame], titles: Titles, bands: bool, ax: "Axes | None"
 ) -> "Axes":
     """Each curve has the columns time, estimate, lower and upper."""
-    ax, handles = axes(ax, 7.0, 4.6), []
+    ax = axes(ax, 7.0, 4.6)
+    handles = []
     # Curves that are already there have fixed the limits, and must stay in view too.
     ax.set_autoscaley_on(True)
     for curve, (colour, line, _) in zip(curves.values(), styles()):
@@ -54,9 +55,11 @@ def regime_curves(
     table: pd.DataFrame, name: str, what: str, bands: bool, ax: "Axes | None", steps: bool = False
 ) -> "Axes":
     """`table` has the columns regime, time, estimate, lower and upper."""
-    ax, handles = axes(ax, 7.0, 4.6), []
+    ax = axes(ax, 7.0, 4.6)
+    handles = []
     curves = dict(list(table.groupby("regime", sort=False)))
-    is_single, is_scaled = len(table) == len(curves), table["time"].dtype.kind in "iuf"
+    is_single = len(table) == len(curves)
+    is_scaled = table["time"].dtype.kind in "iuf"
     for number, (curve, (colour, line, marker)) in enumerate(zip(curves.values(), styles())):
         curve = _thinned(curve) if is_scaled else curve
         time = curve["time"].to_numpy() if is_scaled else np.arange(len(curve))
@@ -120,6 +123,7 @@ def numbers_at_risk(
     lines_taken = len({text.get_position()[1] for text in ax.texts if text.get_label() == _AT_RISK})
 
     def write(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
+        """Put text under the axis, at `x` in data units and `shift` points beside it."""
         offset = shift, -38 - _ROW_POINTS * (lines_taken + line)
         where: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "annotation_clip": False}
         style["label"] = _AT_RISK

@@ -56,7 +56,9 @@ ReportItem = str | list[str] | Summary | Picture
 
 
 def page(title: str, sections: Mapping[str, Sequence[ReportItem]]) -> str:
-    body, figures = [f"<h1>{escape(title)}</h1>"], 0
+    """The whole HTML file, with its figures drawn and numbered."""
+    body = [f"<h1>{escape(title)}</h1>"]
+    figures = 0
     for heading, blocks in sections.items():
         body.append(f"<section><h2>{escape(heading)}</h2>")
         for block in blocks:
@@ -87,6 +89,7 @@ def _html(block: ReportItem, figure: int) -> str:
 
 
 def _drawn(picture: Picture) -> str:
+    """The figure as SVG in base64, whatever the user's Matplotlib settings."""
     import matplotlib.style
 
     image = io.BytesIO()

@@ -33,9 +33,11 @@ def forest_by_method(
 ) -> "Axes":
     """`table` has method, estimate, lower and upper; within a method, a row for each of `terms`."""
     methods = dict(list(table.groupby("method", sort=False)))
-    is_spelled_out, pitch = len(terms) <= _MOST_SPELLED_OUT, len(methods) + 1.5
+    is_spelled_out = len(terms) <= _MOST_SPELLED_OUT
+    pitch = len(methods) + 1.5
     ax = axes(ax, 7.5, 1.5 + pitch * len(terms) * (0.24 if is_spelled_out else 0.07))
-    tops, handles = np.arange(len(terms)) * pitch, []
+    tops = np.arange(len(terms)) * pitch
+    handles = []
     for number, (rows, (colour, _, marker)) in enumerate(zip(methods.values(), styles()), 1):
         ax.hlines(tops + number, rows["lower"], rows["upper"], color=colour, linewidth=1.2)
         style: dict[str, Any] = {"color": colour, "ms": 6 if is_spelled_out else 4}

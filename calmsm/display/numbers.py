@@ -11,8 +11,10 @@ import pandas as pd
 # Columns that are read against a fixed yardstick, whatever the units of the data.
 _DECIMALS = {"z": 2, "t": 2, "df": 1, "p": 3, "unweighted": 3, "initial": 3, "calibrated": 3}
 _ERRORS = ("se", "se of log")
-_MOST_SHARED_DECIMALS, _MOST_DECIMALS = 4, 7
-_SCIENTIFIC_BELOW, _SCIENTIFIC_FROM = 1e-5, 1e9
+_MOST_SHARED_DECIMALS = 4
+_MOST_DECIMALS = 7
+_SCIENTIFIC_BELOW = 1e-5
+_SCIENTIFIC_FROM = 1e9
 _WHOLE_PART = re.compile(r"[<-]?[\d,]*")
 
 
@@ -21,6 +23,7 @@ def _fixed_decimals(column: Any) -> int | None:
 
 
 def _decimals_for(size: float, digits: int) -> int:
+    """The decimals that give a number of this size so many significant digits."""
     return max(digits - 1 - math.floor(math.log10(size)), 0)
 
 
@@ -29,8 +32,10 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
 
     Rows share their decimals, except one that is on a far smaller scale than the rest.
     """
-    is_free = [t.kind == "f" and _fixed_decimals(name) is None for name, t in table.dtypes.items()]
-    sizes = table.loc[:, is_free].abs()
+    is_scaled = [
+        t.kind == "f" and _fixed_decimals(name) is None for name, t in table.dtypes.items()
+    ]
+    sizes = table.loc[:, is_scaled].abs()
     sizes = sizes.where(np.isfinite(sizes) & (sizes > 0))
     errors = sizes.loc[:, sizes.columns.isin(_ERRORS)].max(axis=1).astype(float)
     if "se" not in table and "lower" in table:
@@ -44,6 +49,7 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
 
 
 def _rounded(value: Any, column: Any, decimals: int) -> str:
+    """One cell of a printed table."""
     if pd.isna(value):
         return ""
     if isinstance(value, int | np.integer):
@@ -57,7 +63,9 @@ def _rounded(value: Any, column: Any, decimals: int) -> str:
     if 0 < abs(value) < _SCIENTIFIC_BELOW:
         return f"{value:.2e}"
     # A small value keeps two digits, so that a ratio or a limit never reads as 0.
-    return f"{value + 0:,.{max(decimals, _decimals_for(abs(value) or 1, 2) * bool(value))}f}"
+    if value:
+        decimals = max(decimals, _decimals_for(abs(value), 2))
+    return f"{value + 0:,.{decimals}f}"
 
 
 def _in_line(texts: Sequence[str], blank: str) -> list[str]:

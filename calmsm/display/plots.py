@@ -30,6 +30,7 @@ def off_screen() -> Iterator[None]:
 
 
 def axes(ax: "Axes | None", width: float = 7.0, height: float = 4.2) -> "Axes":
+    """The user's axes, or new ones of this size in inches."""
     if ax is not None:
         return ax
     if _is_off_screen.get():
@@ -80,6 +81,7 @@ def plain_log_ticks(axis: Any, span: float) -> None:
 
 
 def label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
+    """Put the labels at 0, 1, 2, ..., skipping some if they are many."""
     texts = [f"{x:g}" for x in labels] if labels.dtype.kind == "f" else list(labels.astype(str))
     is_long = max(map(len, texts), default=0) > 5
     least = len(texts) // 15 + 1

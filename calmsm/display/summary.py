@@ -39,6 +39,8 @@ class Summary:
     >>> data, weights, fit = calmsm.datasets.example()
     >>> print(fit.summary())
     Marginal structural model...
+    >>> fit.summary().to_csv().splitlines()[0]
+    'term,estimate,se,z,p,lower 95%,upper 95%'
     """
 
     def __init__(
@@ -49,20 +51,15 @@ class Summary:
         notes: list[str],
         headings: dict[str, str] | None = None,
     ) -> None:
-        self._title, self._facts, self._tables, self._notes = title, facts, tables, notes
+        self._title = title
+        self._facts = facts
+        self._tables = tables
+        self._notes = notes
         self._printed = {name: t.rename(columns=headings or {}) for name, t in tables.items()}
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The report's tables by heading, at full precision.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> list(fit.summary().tables)
-        ['Coefficients']
-        """
+        """The report's tables by heading, at full precision."""
         return {heading: table.copy() for heading, table in self._tables.items()}
 
     def _blocks(self, blank: str) -> Iterator[tuple[str, list[list[str]]]]:
@@ -76,7 +73,8 @@ class Summary:
                 columns = [[name, *c] for name, c in bracketed_columns(table, blank).items()]
                 pages = _pages(columns, _WIDTH - max(map(len, labels)))
             for number, page in enumerate(pages):
-                yield heading + ", continued" * bool(number), list(map(list, zip(labels, *page)))
+                caption = f"{heading}, continued" if number else heading
+                yield caption, list(map(list, zip(labels, *page)))
 
     def _edited(self, edit: Callable[[str], str]) -> "Summary":
         """With `edit` applied to the facts and the notes."""
@@ -85,7 +83,8 @@ class Summary:
 
     def _thinned(self, most: int) -> "Summary":
         """With evenly spread rows of each long table, and always its last two."""
-        tables, notes = dict(self._printed), self._notes
+        tables = dict(self._printed)
+        notes = self._notes
         for heading, table in self._printed.items():
             if len(table) > most + 2:
                 step = -(-len(table) // most)
@@ -104,7 +103,8 @@ class Summary:
             for label, *values in cells:
                 aligned = (value.rjust(size) for value, size in zip(values, widths[1:]))
                 lines.append("  ".join([label.ljust(widths[0]), *aligned]).rstrip())
-        lines += [""] * bool(self._notes)
+        if self._notes:
+            lines.append("")
         return "\n".join(lines + [line for note in self._notes for line in _wrap(note, "- ")])
 
     def _repr_html_(self) -> str:
@@ -131,30 +131,15 @@ class Summary:
                 "</table>",
             ]
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
-        return "\n".join([*parts, f"<ul>{notes}</ul>" * bool(notes) + "</div>"])
+        parts.append(f"<ul>{notes}</ul></div>" if notes else "</div>")
+        return "\n".join(parts)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str:
-        """The report as an HTML fragment, also written to `path` if one is given.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> "<table>" in fit.summary().to_html()
-        True
-        """
+        """The report as an HTML fragment, also written to `path` if one is given."""
         return _written(self._repr_html_(), path)
 
     def to_latex(self, path: str | PathLike[str] | None = None) -> str:
-        r"""The report as LaTeX that needs no package, also written to `path` if one is given.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> r"\begin{tabular}" in fit.summary().to_latex()
-        True
-        """
+        """The report as LaTeX that needs no package, also written to `path` if one is given."""
         facts = [f"{_latex(name)}: {_latex(value)}" for name, value in self._facts.items()]
         blocks = [rf"\textbf{{{_latex(self._title)}}}", " \\\\\n".join(facts)]
         for heading, (names, *cells) in self._blocks(_BLANKS):
@@ -170,13 +155,6 @@ class Summary:
         """The tables side by side as one CSV table at full precision, also written to `path`.
 
         A label that a spreadsheet would run as a formula gets a leading apostrophe.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.summary().to_csv().splitlines()[0]
-        'term,estimate,se,z,p,lower 95%,upper 95%'
         """
         flat = {heading: _flat(table) for heading, table in self._tables.items()}
         tables = list(flat.values()) or [pd.DataFrame()]
@@ -198,12 +176,14 @@ class Summary:
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With one level of column names."""
     if table.columns.nlevels == 1:
         return table
     return table.set_axis([": ".join(pair) for pair in table.columns], axis=1)
 
 
 def _pages(columns: list[list[str]], room: int) -> list[list[list[str]]]:
+    """The columns in runs that each fit in `room` characters."""
     pages: list[list[list[str]]] = []
     left = 0
     for column in columns:
@@ -217,6 +197,7 @@ def _pages(columns: list[list[str]], room: int) -> list[list[list[str]]]:
 
 
 def _wrap(text: str, lead: str) -> list[str]:
+    """Lines that hang from `lead`."""
     indent = " " * len(lead)
     return textwrap.wrap(
         text,
@@ -229,17 +210,20 @@ def _wrap(text: str, lead: str) -> list[str]:
 
 
 def _latex(text: str) -> str:
+    """Any text, escaped."""
     if re.fullmatch(r"-[\d.,]+", text):
         return f"$-${text[1:]}"
     return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
 
 
 def _latex_numbers(text: str) -> str:
+    """Padded numbers, with true minus signs and the points in line."""
     signed = re.sub(r"(?<!e)-", "$-$", text.replace("<", _LATEX["<"]))
     return signed.translate(_PHANTOMS)
 
 
 def _inert(label: str) -> str:
+    """A label that a spreadsheet will not run as a formula."""
     is_number = re.fullmatch(r"-?[\d.]+", label)
     return f"'{label}" if label.lstrip().startswith(tuple("=+-@")) and not is_number else label
 

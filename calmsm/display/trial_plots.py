@@ -15,7 +15,8 @@ def by_strategy(panels: Mapping[Any, Panel], ax: "Axes | None", height: float) -
     """One above the other, in the place of `ax`, on shared scales. Returns the first."""
     drawn = [axes(ax, 7.5, max(4.2, height * len(panels)))]
     if len(panels) > 1:
-        figure, place = drawn[0].figure, drawn[0].get_subplotspec()
+        figure = drawn[0].figure
+        place = drawn[0].get_subplotspec()
         if place is None:
             drawn[0].set_axis_off()
             step = 1 / len(panels)

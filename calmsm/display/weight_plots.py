@@ -20,9 +20,12 @@ def weights_by_visit(
 ) -> "Axes":
     """Whiskers reach the 5th and 95th percentiles; the rows beyond are dots."""
     visits, place = np.unique(visit, return_inverse=True)
-    ax, has_boxes = axes(ax, 7.5), len(visits) <= MOST_BOXES
-    order, ends = np.argsort(place, kind="stable"), np.cumsum(np.bincount(place))[:-1]
-    draw, handles = _boxes if has_boxes else _bands, []
+    ax = axes(ax, 7.5)
+    has_boxes = len(visits) <= MOST_BOXES
+    order = np.argsort(place, kind="stable")
+    ends = np.cumsum(np.bincount(place))[:-1]
+    draw = _boxes if has_boxes else _bands
+    handles = []
     for number, values in enumerate(groups.values()):
         handles.append(draw(ax, np.split(values[order], ends), number, len(groups)))
     what = "Weight" if has_boxes else "Weight: median, 5th to 95th\npercentile, and largest"
@@ -37,6 +40,7 @@ def weights_by_visit(
 
 
 def _boxes(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
+    """Draw one of the side-by-side `groups`, and return its entry for the legend."""
     width = 0.76 / groups
     return ax.boxplot(
         by_visit,
@@ -53,8 +57,10 @@ def _boxes(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
 
 
 def _bands(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
+    """As `_boxes`, but as lines, for many visits."""
     low, median, high, most = np.array([np.percentile(v, [5, 50, 95, 100]) for v in by_visit]).T
-    places, is_final = np.arange(len(by_visit)), number == groups - 1
+    places = np.arange(len(by_visit))
+    is_final = number == groups - 1
     style: dict[str, Any] = {"color": "#004C78" if is_final else "#E08A3C"}
     style["linestyle"] = "-" if is_final else "--"
     (line,) = ax.plot(places, median, linewidth=2, **style)
@@ -66,7 +72,9 @@ def _bands(ax: "Axes", by_visit: list[Floats], number: int, groups: int) -> Any:
 
 
 def overlap(groups: dict[str, Floats], what: str, ax: "Axes | None") -> "Axes":
-    ax, handles = axes(ax), []
+    """A histogram of each group's values, on shared bins."""
+    ax = axes(ax)
+    handles = []
     edges = np.histogram_bin_edges(np.concatenate(list(groups.values())), 30)
     for values, (colour, line, _) in zip(groups.values(), styles()):
         share = np.histogram(values, edges)[0] / max(len(values), 1)

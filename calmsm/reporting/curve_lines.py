@@ -78,7 +78,8 @@ def _of_any_event(tables: Tables) -> Tables:
     """The same curves and replicates, with all the causes as one."""
     if len(tables.model.events.labels) == 1:
         return tables
-    fitted, replicates = tables.fitted.of_any_event(), tables.replicates
+    fitted = tables.fitted.of_any_event()
+    replicates = tables.replicates
     if replicates is not None:
         values = tuple(
             np.stack([each[:, :-1].sum(axis=1), each[:, -1]], axis=1)

@@ -89,6 +89,7 @@ def _notes(tables: Tables) -> list[str]:
 
 
 def _distinct(codes: Ints) -> int:
+    """How many different codes there are."""
     return int(np.count_nonzero(np.bincount(codes)))
 
 

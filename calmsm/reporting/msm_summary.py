@@ -78,7 +78,8 @@ def summarise_contrasts(
 
 def _size(outcome: Outcome) -> str:
     """The rows and patients, and the events if the outcome has any."""
-    size, values = outcome.study.size, outcome.response.values
+    size = outcome.study.size
+    values = outcome.response.values
     if (trials := outcome.model.trials) is not None:
         return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
     if outcome.competing is not None:
@@ -94,7 +95,8 @@ def _notes(outcome: Outcome) -> list[str]:
     notes = [*outcome.study.notes, *filter(None, (c.response.note for c in outcome.causes))]
     if aliased := outcome.regressors.aliased:
         notes.append(f"Aliased, and dropped: {listing(aliased, 50)}.")
-    course, name = read_course(outcome), outcome.response.name
+    course = read_course(outcome)
+    name = outcome.response.name
     if outcome.family == "cox" and course.stray.any():
         notes.append(f"Follow-up goes on after {name!r}: the ratios compare rates of all events.")
     if course.pattern == "lasting":

@@ -106,7 +106,8 @@ def _visit_edges(outcome: Outcome, periods: Periods) -> tuple[str, Floats]:
 
 def _from_the_start(table: pd.DataFrame, axis: TimeAxis) -> pd.DataFrame:
     """Nobody has had the event at the start, so a ratio of risks has no value there."""
-    is_survival, contrast = table.attrs["quantity"] == "survival", table.attrs["contrast"]
+    is_survival = table.attrs["quantity"] == "survival"
+    contrast = table.attrs["contrast"]
     value = {None: 1.0 * is_survival, "difference": 0.0, "ratio": 1.0 if is_survival else np.nan}
     first = dict.fromkeys(("estimate", "lower", "upper"), value[contrast])
     parts = []

@@ -105,6 +105,7 @@ def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None
 
 
 def describe_intervals(inference: Inference, alpha: float) -> str:
+    """The level of coefficients' confidence intervals, and where their ends come from."""
     level = confidence_level(alpha)
     if inference.draws is not None:
         return f"{level}, percentiles of the replicates"
@@ -114,6 +115,7 @@ def describe_intervals(inference: Inference, alpha: float) -> str:
 
 
 def describe_curve_intervals(inference: Inference, alpha: float, scale: str) -> str:
+    """The same for predictions under regimes, whose intervals are symmetric on `scale`."""
     text = describe_intervals(inference, alpha)
     if inference.draws is None and scale != "identity":
         text += f", on the {scale} scale"

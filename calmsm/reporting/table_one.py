@@ -27,6 +27,7 @@ class Cells:
     groups: int
 
     def sums(self, values: Floats) -> Floats:
+        """Visits by groups."""
         cell = self.visit * self.groups + self.group
         return np.bincount(cell, values, self.visits * self.groups).reshape(self.visits, -1)
 
@@ -82,7 +83,8 @@ def correlate(
     """Pearson's correlation without `weights` and with them. `cells` has one group."""
 
     def compare(weight: Floats) -> GroupBalance:
-        x, a = cells.centred(values, weight), cells.centred(dose, weight)
+        x = cells.centred(values, weight)
+        a = cells.centred(dose, weight)
         xa, xx, aa = (cells.sums(weight * product)[:, 0] for product in (x * a, x * x, a * a))
         return GroupBalance(cells.means(values, weight), xa / np.sqrt(xx) / np.sqrt(aa))
 

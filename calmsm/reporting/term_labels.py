@@ -54,6 +54,7 @@ def renamed(names: Sequence[Any], labels: Any) -> list[str]:
 
 
 def _read_labels(labels: Any) -> dict[str, str]:
+    """The argument `labels`, with text for keys."""
     if labels is None:
         return {}
     if not isinstance(labels, Mapping | pd.Series):
@@ -84,9 +85,11 @@ class _Words:
     """Whatever is not understood stays as it was written."""
 
     def __init__(self, names: dict[str, str]) -> None:
-        self.names, self.used = names, set[str]()
+        self.names = names
+        self.used = set[str]()
 
     def _named(self, text: str) -> str | None:
+        """The user's words for exactly this text, which are then noted as used."""
         self.used.add(key := text if text in self.names else text.strip("`"))
         return self.names.get(key)
 
@@ -94,6 +97,7 @@ class _Words:
         return self._named(term) or _TIMES.join(map(self._of_variable, _split(term, ":")))
 
     def _of_variable(self, text: str) -> str:
+        """One factor of an interaction, with its level or its place in a basis."""
         if name := self._named(text):
             return name
         if not (coded := re.fullmatch(r"(.*?)\[(T\.)?(.*)\]", text, re.DOTALL)):
@@ -108,6 +112,7 @@ class _Words:
         return f"{self._of_expression(variable)} [{part}]"
 
     def _of_expression(self, text: str) -> str:
+        """Words for a column or a call."""
         if name := self._named(text):
             return name
         function, arguments = _call(text)
@@ -142,7 +147,9 @@ def _call(text: str) -> tuple[str, list[str]]:
 
 
 def _depths(text: str) -> list[int]:
-    depths, depth = [], 0
+    """How many brackets are open after each character."""
+    depths = []
+    depth = 0
     for character in text:
         depth += (character in "([") - (character in ")]")
         depths.append(depth)
