@@ -88,7 +88,7 @@ class Coefficients(Estimates):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values from the normal distribution; after `jackknife` or `pool`, from t."""
-        return self._table()["p"].rename(None)
+        return self._column("p")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of `params`."""
@@ -305,11 +305,10 @@ class ContrastResults(Estimates):
     def __init__(self, fit: Coefficients, hypotheses: Hypotheses) -> None:
         self._fit = fit
         self._hypotheses = hypotheses
-        table = self._table()
-        self.effect = table["estimate"].to_numpy()
-        self.sd = table["se"].to_numpy()
-        self.tvalue = table["statistic"].to_numpy()
-        self.pvalue = table["p"].to_numpy()
+        self.effect = self.params.to_numpy()
+        self.sd = self.bse.to_numpy()
+        self.tvalue = self._column("statistic").to_numpy()
+        self.pvalue = self._column("p").to_numpy()
 
     def __repr__(self) -> str:
         return repr(self.summary())

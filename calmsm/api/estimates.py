@@ -24,7 +24,8 @@ OwnLabels = Mapping[str, str] | None
 class Estimates(Results):
     """A subclass gives its `_table` and says what that means; the rest follows from those."""
 
-    __slots__ = ()
+    __slots__ = ("_kept",)
+    _kept: pd.DataFrame
 
     @abstractmethod
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -33,6 +34,12 @@ class Estimates(Results):
     @abstractmethod
     def _meaning(self, exponentiate: bool, alpha: float) -> dict[Any, Any]:
         """The `attrs` of its tables."""
+
+    def _column(self, name: str) -> pd.Series:
+        """A copy of one column of the table, which is made only once."""
+        if not hasattr(self, "_kept"):
+            self._kept = self._table()
+        return pd.Series(self._kept[name].to_numpy(), self._kept.index, copy=True)
 
     def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
         """`matrix @ params`, and its covariance matrix."""
@@ -68,12 +75,12 @@ class Estimates(Results):
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._table()["estimate"].rename(None)
+        return self._column("estimate")
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._table()["se"].rename(None)
+        return self._column("se")
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """The confidence intervals of `tidy`, in columns 0 and 1."""

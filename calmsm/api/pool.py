@@ -65,12 +65,12 @@ class PooledResults(Coefficients):
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each estimate's t distribution."""
-        return self._table()["df"].rename(None)
+        return self._column("df")
 
     @property
     def missing_information(self) -> pd.Series:
         """The fraction of each estimate's information that the missing values took away."""
-        return self._table()["missing_information"].rename(None)
+        return self._column("missing_information")
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The pooled estimates, with their degrees of freedom and missing information."""

@@ -132,7 +132,8 @@ class _Words:
 
     def _is_single(self, text: str) -> bool:
         """Whether words can stand before it without brackets."""
-        return text.strip("`") in self.names or _call(text)[0] not in ("", "I")
+        is_name = text.isidentifier() or text.strip("`") in self.names
+        return is_name or _call(text)[0] not in ("", "I")
 
     def _renamed(self, match: re.Match[str]) -> str:
         return self._named(match[0]) or match[0]
