@@ -1,6 +1,6 @@
 """Which fits to imputed data sets can be pooled, and their tables once they are."""
 
-import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,8 +60,9 @@ def check_models(outcomes: list[Outcome]) -> None:
 
 def kind_of_weights(study: Study) -> str:
     """Each data set may have its own column of weights, and its own automatic penalty."""
-    description = re.sub(r" with penalty [^,]*", "", study.description)
-    return "a vector" if description.startswith(("column", "given")) else description
+    if not study.is_modelled:
+        return "a vector" if study.is_weighted else "none"
+    return replace(study, spec=replace(study.spec, penalty=None)).description
 
 
 def _is_same(one: Any, other: Any) -> bool:

@@ -1,41 +1,157 @@
-"""The rows that an MSM is fitted to, and their weights: from Weights, or from a bare vector."""
+"""The one description of a weighted analysis, whichever function made its weights."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from calmsm.analysis.weights.compiler import Analysis
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.pipeline import Estimator, FixedWeights, Pipeline
-from calmsm.engine.weights import RefittedWeights, WeightEstimate, row_weights
+from calmsm.engine.process import Fits
 from calmsm.errors import DataError
 from calmsm.formula.design import only_argument
-from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import require_values
 from calmsm.formula.terms import Predictor
 from calmsm.messages import counted
-from calmsm.panel.frame import as_frame
-from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor
-from calmsm.panel.visits import Schedule, visit_labels
+from calmsm.panel.visits import Schedule
 
-_UNWEIGHTED = "none"
+# Where the weights come from, before any calibration. "given" ones have no models behind them.
+Source = Literal["none", "given", "supplied", "maximum likelihood", "learner"]
+
+
+class Advice(NamedTuple):
+    """How the function that made the weights spells each remedy that a message may name."""
+
+    function: str = "fit_weights"
+    every: str = "assignment='every'"
+    initiation: str = "assignment='initiation'"
+    once: str = "assignment='once'"
+    restrict: str = "consider keeping only the patients who could have had either treatment"
+    extreme: str = (
+        "Check their data and the models; stabilising numerators or truncation make the weights "
+        "less extreme."
+    )
+    competing: str = "make it a level of the event: Surv(..., factor(status))"
+
+
+class Weighting(ABC):
+    """Weights as a function of the case weights, so that they can be estimated again."""
+
+    @abstractmethod
+    def study(self) -> "Study":
+        """The description of these weights, on every row that an outcome model may use."""
+
+    @abstractmethod
+    def on_rows(self, rows: Ints) -> Floats:
+        """The weights of some of the Study's rows, times their survey weights; or an error."""
+
+    @abstractmethod
+    def pipeline(self, study: "Study", estimator: Estimator, cluster: Ints) -> Pipeline:
+        """The weights and then the estimator, as a replicate runs them."""
+
+    @abstractmethod
+    def without_dropout(self) -> "Weighting":
+        """The weights for treatment alone."""
+
+    @abstractmethod
+    def with_calibration(self, calibrate: bool, penalty: float | None = None) -> "Weighting":
+        """The same models, calibrated or not. Without `penalty`, theirs stays as it is."""
+
+    @property
+    @abstractmethod
+    def penalty(self) -> float | None:
+        """The one penalty that the calibration used, if there was one."""
+
+    @property
+    @abstractmethod
+    def table(self) -> Table:
+        """That of the Study."""
+
+    @property
+    @abstractmethod
+    def reported(self) -> Ints:
+        """The rows of the table whose weights the user sees."""
+
+    @abstractmethod
+    def initial(self) -> Floats:
+        """The weights before calibration on the `reported` rows, without survey weights."""
+
+    @abstractmethod
+    def final(self) -> Floats:
+        """The weights on the `reported` rows, without survey weights."""
+
+    @abstractmethod
+    def factors(self) -> dict[str, Floats]:
+        """Each model's cumulative factor of the initial weight, on the `reported` rows."""
+
+    def required(self, process: str) -> Iterator[tuple[Any, Bools | None]]:
+        """For each arm, the responses that need a positive probability, by the cohort's rows.
+
+        None stands for every response on every modelled row.
+        """
+        yield None, None
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """For a Study whose units are copies of the patients: what each is a copy of."""
+
+    # For each row of the Study's table, the cohort's row.
+    origin: Ints
+    # For each unit, its patient, and its place among the `arms`.
+    patient: Ints
+    arm: Ints
+    arms: list[Any]
+    # The cohort's rows at which follow-up starts. Each has a copy in every arm, if only an empty
+    # one, and together they are the population.
+    entries: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`member` lists the cohort's patients in the table's codes; some may have no row here."""
+    """Rows, their units and their weights; and what those weights adjust for.
 
+    `cohort` holds the user's records, to which the weight models are fitted. `schedule` holds the
+    rows that an outcome model reads: the same ones, or those of the patients' `copies`.
+    """
+
+    spec: Specification
+    cohort: Cohort
     schedule: Schedule
+    # The units, in the table's codes. Some may have no row here.
     patient_codes: Ints
+    # The table's rows that are analysed, and their weights, which include the survey weights.
     rows: Ints
     weights: Floats
-    description: str
-    notes: list[str]
-    analysis: Analysis | None = None
-    estimate: WeightEstimate | None = None
+    source: Source
+    # None if the weights are held fixed.
+    weighting: Weighting | None = None
+    treatments: Sequence[ModelledTreatment] = ()
+    dropout: ModelledDropout | None = None
+    fits: Fits = field(default_factory=dict)
+    # On each of the cohort's rows, the cause (from 1) of a modelled dropout that follows it.
+    lost: Ints | None = None
+    # A survey weight for each of the cohort's patients.
+    survey_by_patient: Floats | None = None
+    copies: Copies | None = None
+    # Whether only the last visit's outcome is used, and whether dropout can precede it on its row.
+    is_final: bool = False
+    is_closing: bool = False
+    # The roles of the columns that the table adds to the cohort's.
+    added_roles: Mapping[str, str] = field(default_factory=dict)
+    # What the weights are of, or the column that they came in, for a summary.
+    title: str = ""
+    advice: Advice = field(default_factory=Advice)
+    notes: Sequence[str] = ()
 
     @property
     def table(self) -> Table:
@@ -43,143 +159,218 @@ class Study:
 
     @property
     def is_weighted(self) -> bool:
-        return self.description != _UNWEIGHTED
+        return self.source != "none"
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the weights came with their models."""
+        return bool(self.treatments or self.dropout)
+
+    @property
+    def submodels(self) -> list[Submodel]:
+        processes = [*self.treatments, self.dropout]
+        return [model for each in processes if each is not None for model in each.submodels]
+
+    @property
+    def has_learner(self) -> bool:
+        return self.source == "learner"
+
+    def has_fit(self, model: Submodel) -> bool:
+        """Whether a model's probabilities can be read. Supplied weights do not need them all."""
+        if (fit := self.fits.get(model.name)) is None:
+            return model.learner is not None
+        return bool(fit.converged[0] and not (fit.separated and self.source == "supplied"))
 
     @property
     def patient(self) -> Ints:
-        """Each row's place in `member`."""
+        """Each row's unit, as a place in `patient_codes`."""
         place = np.zeros(len(self.table.ids), dtype=np.intp)
         place[self.patient_codes] = np.arange(len(self.patient_codes))
         return place[self.table.patient[self.rows]]
 
     @property
-    def survey(self) -> Floats:
-        survey = None if self.analysis is None else self.analysis.problem.survey
-        return np.ones(len(self.patient_codes)) if survey is None else survey
+    def owner(self) -> Ints:
+        """Each unit's patient, in the cohort's codes."""
+        return self.patient_codes if self.copies is None else self.copies.patient
+
+    def records(self, rows: Ints) -> Ints:
+        """The cohort's row behind each of the table's `rows`."""
+        return rows if self.copies is None else self.copies.origin[rows]
+
+    def arms(self, rows: Ints) -> dict[Any, Bools]:
+        """Which of the table's `rows` are in each arm. Without arms, all are in one called None."""
+        if self.copies is None:
+            return {None: np.ones(len(rows), dtype=bool)}
+        arm = self.copies.arm[self.table.patient[rows]]
+        return {name: arm == number for number, name in enumerate(self.copies.arms)}
 
     @property
-    def size(self) -> str:
-        patients = int(np.count_nonzero(np.bincount(self.patient)))
-        return f"{counted(len(self.rows), 'row')} of {counted(patients, 'patient')}"
+    def drops_out(self) -> Bools:
+        """The analysed rows that are followed by a dropout which the weights adjust for."""
+        if self.lost is None:
+            return np.zeros(len(self.rows), dtype=bool)
+        return self.lost[self.records(self.rows)] > 0
+
+    @property
+    def terminal_events(self) -> dict[Any, Bools]:
+        """For each column that was named in `event`, the analysed rows on which it happens."""
+        event = self.cohort.event[self.records(self.rows)]
+        return {name: event == number for number, name in enumerate(self.spec.events, 1)}
+
+    def survey_of(self, patients: Ints) -> Floats:
+        """The survey weights of some of the cohort's patients; 1 if there are none."""
+        if self.survey_by_patient is None:
+            return np.ones(len(patients))
+        return self.survey_by_patient[patients]
+
+    @property
+    def survey(self) -> Floats:
+        """Each unit's survey weight."""
+        return self.survey_of(self.owner)
 
     def population(self, counts: Floats | None = None) -> Floats:
-        """The case weights of those whom a regime is averaged over, a row for each replicate."""
-        survey = self.survey
-        return survey[None] if counts is None else counts[:, : len(survey)] * survey
-
-    @property
-    def refit(self) -> str:
-        """What a replicate does with the weights."""
-        return "the weights are held fixed" if self.analysis is None else self.analysis.refit
-
-    def pipeline(self, estimator: Estimator, cluster: Ints) -> Pipeline:
-        if self.analysis is None or self.estimate is None:
-            return Pipeline(FixedWeights(self.weights, self.patient), estimator, cluster)
-        weighting = RefittedWeights(
-            self.analysis.problem,
-            self.estimate.warm_start(),
-            grid_places(self.analysis, self.rows),
-            np.searchsorted(self.patient_codes, self.analysis.follow.patient_codes),
-        )
-        is_by_patient = cluster.max() + 1 == len(self.patient_codes)
-        idle = (len(self.table.ids) - len(self.patient_codes)) * int(is_by_patient)
-        return Pipeline(weighting, estimator, cluster, idle)
-
-    def unit(self, predictor: Predictor) -> str:
-        """What standard errors take as independent."""
-        if clusters := predictor.special("cluster"):
-            return clusters[0].args[0].text
-        has_patients = self.analysis is not None or self.table.id is not None
-        return "patient" if has_patients else "row, as no id was given"
+        """The case weights of those whom estimates stand for, with a row for each replicate."""
+        patients = self.patient_codes
+        places: Ints = np.arange(len(patients))
+        if self.copies is not None:
+            patients = self.cohort.table.patient[self.copies.entries]
+            places = len(self.patient_codes) + patients
+        survey = self.survey_of(patients)
+        return survey[None] if counts is None else counts.take(places, axis=1) * survey
 
     def clusters(self, predictor: Predictor, evaluator: Evaluator) -> Ints:
-        """Each member's independent unit, numbered from 0."""
-        return read_clusters(predictor, evaluator, self.patient_codes)
+        """The independent unit, from 0, that each of a replicate's counts goes with.
+
+        There is a count for each unit. With copies there is then one for each patient, since
+        those who have no copy are resampled too.
+        """
+        if self.copies is None:
+            return _read_clusters(predictor, evaluator, self.patient_codes)
+        table = self.cohort.table
+        for node in predictor.special("cluster"):
+            if added := set(columns_in([node], self.table)) - set(table.names):
+                raise node.error(
+                    f"A patient's clones must lie in one cluster, so it cannot use {min(added)!r}."
+                )
+        everyone = np.arange(len(table.ids))
+        cluster = _read_clusters(predictor, Evaluator(table, evaluator.scope), everyone)
+        return np.concatenate([cluster[self.owner], cluster])
+
+    def pipeline(self, estimator: Estimator, cluster: Ints) -> Pipeline:
+        """The whole analysis as a function of a replicate's counts."""
+        if self.weighting is None:
+            return Pipeline(FixedWeights(self.weights, self.patient), estimator, cluster)
+        return self.weighting.pipeline(self, estimator, cluster)
 
     def unweighted(self) -> "Study":
         """The same rows, with the survey weights alone."""
-        return replace(self, weights=self.survey[self.patient], analysis=None, estimate=None)
+        return replace(self, weights=self.survey[self.patient], weighting=None)
+
+    def reweighted(self, weighting: Weighting) -> "Study":
+        """The same rows, under a variant of their weights."""
+        return replace(self, weights=weighting.on_rows(self.rows), weighting=weighting)
 
     def without(self, dropped: Bools, reason: str) -> "Study":
+        """The other rows, with a note of those that were left out."""
         if not dropped.any():
             return self
         if dropped.all():
             raise DataError(f"No row is left to fit: all have {reason}.")
         note = f"Left out for {reason}: {self.table.describe(self.rows[dropped])}."
-        rows, weights = self.rows[~dropped], self.weights[~dropped]
-        return replace(self, rows=rows, weights=weights, notes=[*self.notes, note])
+        kept = ~dropped
+        return replace(
+            self, rows=self.rows[kept], weights=self.weights[kept], notes=[*self.notes, note]
+        )
+
+    @property
+    def size(self) -> str:
+        """How many rows and patients are analysed, in words."""
+        units = np.flatnonzero(np.bincount(self.patient))
+        parts = [counted(len(self.rows), "row")]
+        if self.copies is not None:
+            parts.append(counted(len(units), "clone"))
+        parts.append(counted(int(np.count_nonzero(np.bincount(self.owner[units]))), "patient"))
+        return " of ".join(parts)
+
+    def unit(self, predictor: Predictor) -> str:
+        """What standard errors take as independent, in words."""
+        if clusters := predictor.special("cluster"):
+            return clusters[0].args[0].text
+        has_patients = self.is_modelled or self.table.id is not None
+        return "patient" if has_patients else "row, as no id was given"
+
+    @property
+    def processes(self) -> str:
+        """What the weights adjust for, in words."""
+        names = []
+        if count := len(self.treatments):
+            names.append("treatment" if count == 1 else f"{count} treatments")
+        if self.dropout is not None and self.dropout.causes:
+            names.append("censoring")
+        return " and ".join(names)
+
+    @property
+    def method(self) -> str:
+        """How modelled weights were made, in words."""
+        penalty = self.spec.penalty
+        parts = []
+        if self.spec.calibrate and penalty is None:
+            parts.append("calibrated")
+        elif self.spec.calibrate:
+            amount = penalty if isinstance(penalty, str) else f"{penalty:g}"
+            parts.append(f"calibrated with penalty {amount}")
+        if self.has_learner:
+            parts.append("from a learner")
+        parts = [*(parts or [self.source]), f"for {self.processes}"]
+        if self.survey_by_patient is not None:
+            parts.append("times survey weights")
+        return ", ".join(parts)
+
+    @property
+    def description(self) -> str:
+        """What the weights are, in words."""
+        if not self.is_modelled:
+            return self.title
+        return f"{self.title}: {self.method}" if self.title else self.method
+
+    @property
+    def refit(self) -> str:
+        """What a replicate does with the weights, in words."""
+        if self.weighting is None:
+            return "the weights are held fixed"
+        if self.source == "supplied":
+            again = ", and the calibration is refitted" if self.spec.calibrate else ""
+            return f"the supplied initial weights are held fixed{again}"
+        refitted = "model and the calibration refitted" if self.spec.calibrate else "model refitted"
+        if self.has_learner:
+            return f"the learner's chances are held fixed, and every other {refitted}"
+        return f"every {refitted}"
 
 
-def read_clusters(predictor: Predictor, evaluator: Evaluator, patient_codes: Ints) -> Ints:
-    specials, table = predictor.special("cluster"), evaluator.table
+def source_of(initial: Any, models: Sequence[Submodel]) -> Source:
+    """Where the weights of these models come from, given the argument `initial`."""
+    if initial is not None:
+        return "supplied"
+    return "learner" if any(model.learner is not None for model in models) else "maximum likelihood"
+
+
+def _read_clusters(predictor: Predictor, evaluator: Evaluator, patients: Ints) -> Ints:
+    """The cluster of each of the table's `patients`, numbered from 0."""
+    specials = predictor.special("cluster")
+    table = evaluator.table
     if len(specials) > 1:
         raise specials[1].error("A formula takes one cluster().")
     node = only_argument(specials[0]) if specials else None
     if node is None or (node.kind == "name" and node.value == table.id):
-        return np.arange(len(patient_codes))
-    rows = np.flatnonzero(np.isin(table.patient, patient_codes))
+        return np.arange(len(patients))
+    rows = np.flatnonzero(np.isin(table.patient, patients))
     require_values(evaluator, node, rows, "cluster()")
-    codes, own = as_factor(evaluator.vector(node)).codes, np.zeros(len(table.ids), np.intp)
+    codes = as_factor(evaluator.vector(node)).codes
+    own = np.zeros(len(table.ids), np.intp)
     own[table.patient[rows]] = codes[rows]
     if (moves := codes[rows] != own[table.patient[rows]]).any():
         raise DataError(
             f"{node.text!r} changes within a patient, on {table.describe(rows[moves])}. "
             "Each patient must lie in one cluster."
         )
-    return np.unique(own[patient_codes], return_inverse=True)[1]
-
-
-def grid_places(analysis: Analysis, rows: Ints) -> Ints:
-    """The grid row whose weight is reported on each of the table's `rows`."""
-    follow = analysis.follow
-    place = np.full(len(follow.table), -1, dtype=np.int32)
-    place[follow.row[follow.reported]] = follow.reported
-    return place[rows]
-
-
-def study_of_weights(analysis: Analysis, estimate: WeightEstimate) -> Study:
-    follow = analysis.follow
-    used = np.zeros(len(follow.table), dtype=bool)
-    used[follow.row[follow.used]] = True
-    rows = np.flatnonzero(used).astype(np.int32)
-    weights = row_weights(estimate, grid_places(analysis, rows))[0]
-    return Study(
-        follow.schedule,
-        follow.patient_codes,
-        rows,
-        weights,
-        analysis.description,
-        [],
-        analysis,
-        estimate,
-    )
-
-
-def study_of_vector(
-    data: Any, weights: Any, id: Any, time: Any, drop: bool, is_clustered: bool
-) -> Study:
-    table = sort_rows(as_frame(data), id, time)
-    require_times(table)
-    if not is_clustered:
-        warn_if_long(table, "id= so that standard errors allow for it")
-    values = np.ones(len(table)) if weights is None else table.vector(weights, "weights")
-    name = f"Column {weights!r}" if isinstance(weights, str) else "weights"
-    if (bad := (values < 0) | np.isinf(values)).any():
-        raise DataError(f"{name} is negative or infinite on {table.describe(bad)}. Correct them.")
-    rank, is_known = pd.factorize(table.times, sort=True)[0], ~np.isnan(values)
-    # Leading visits at which nobody has a weight are a baseline, as in Weights.weights.
-    visit = rank - (rank[is_known].min() if is_known.any() else 0) + 1
-    rows = np.flatnonzero(visit > 0)
-    if not (drop or is_known[rows].all()):
-        raise DataError(
-            f"{name} is missing on {table.describe(rows[~is_known[rows]])}. Give every row a "
-            "weight, or pass missing='drop' to leave those rows out."
-        )
-    schedule = Schedule(table, visit, bool((visit == 0).any()), visit_labels(table, visit))
-    given = f"column {weights!r}" if isinstance(weights, str) else "given as a vector"
-    patient_codes = np.flatnonzero(np.bincount(table.patient[visit >= 0]))
-    study = Study(
-        schedule, patient_codes, rows, values[rows], _UNWEIGHTED if weights is None else given, []
-    )
-    study = study.without(np.isnan(study.weights), "a missing weight")
-    return study.without(study.weights == 0, "a weight of zero")
+    return np.unique(own[patients], return_inverse=True)[1]

@@ -17,7 +17,6 @@ from calmsm.analysis.study import Study
 from calmsm.api import result_reports
 from calmsm.api.estimates import Estimates, OwnLabels
 from calmsm.api.kept_warnings import warnings_of
-from calmsm.api.report_sections import Sections, checked_path, report_labels
 from calmsm.arrays import Floats
 from calmsm.display.document import Picture, ReportItem
 from calmsm.display.summary import Summary
@@ -30,6 +29,7 @@ from calmsm.reporting.effect_terms import effect_terms
 from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
 from calmsm.reporting.msm_summary import summarise_contrasts
 from calmsm.reporting.regime_lines import draw_regimes
+from calmsm.reporting.report import Sections, checked_path, report_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

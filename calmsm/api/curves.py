@@ -17,7 +17,8 @@ from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.study import Study
 from calmsm.api.kept_warnings import keeps_warnings, warnings_of
 from calmsm.api.results import Results
-from calmsm.checks.curve_warnings import check_groups
+from calmsm.checks.catalogue import run_checks
+from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
@@ -293,7 +294,7 @@ class CurveEstimates(Results):
         `times`, `reference` and `contrast` are those of `summary`.
         """
         from calmsm.api import result_reports
-        from calmsm.api.report_sections import checked_path
+        from calmsm.reporting.report import checked_path
 
         file = checked_path(path)
         with keeping_warnings() as heard:
@@ -394,7 +395,7 @@ class Curves(CurveEstimates):
 def curves_of_model(model: CurveModel, conf_type: str = "logit") -> Curves:
     """Estimate the curves, and warn of groups that cannot have standard errors."""
     fitted = EstimatedCurves.of(model, conf_type)
-    check_groups(fitted)
+    run_checks(model.study, OutcomeUse.of_curves(fitted))
     return Curves(Tables(fitted))
 
 

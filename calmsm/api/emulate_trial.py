@@ -3,20 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
 from calmsm.analysis.learners.arguments import read_learners
 from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
-from calmsm.analysis.trial.refusals import refuse_trial_failure
+from calmsm.analysis.trial.weighting import TrialWeighting
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
 from calmsm.analysis.weights.specification import Specification, checked, read_events
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.trial import Trial
 from calmsm.arrays import keep_freed_memory
-from calmsm.checks.trial_warnings import warn_of_trial
-from calmsm.engine.trial.estimate import estimate_trial
+from calmsm.checks.catalogue import run_checks
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag, choose
 from calmsm.panel.frame import as_frame, column_names
@@ -133,7 +130,7 @@ def emulate_trial(
     options = {"treatment_balance": treatment_balance, "link": link, "assignment": assignment}
     is_default = isinstance(penalty, str) and penalty == "auto"
     spec = Specification(
-        read_treatments(denominator, **options),
+        read_treatments(denominator, stabilised=False, **options),
         read_dropout(censoring, None, censoring_balance),
         id=id,
         time=time,
@@ -152,7 +149,7 @@ def emulate_trial(
     spec = checked(spec)
     keep_freed_memory()
     analysis = compile_trial(spec, protocol, read_records(frame, spec))
-    estimate = estimate_trial(analysis.problem, np.ones((1, analysis.problem.patients)))
-    refuse_trial_failure(analysis, estimate)
-    warn_of_trial(analysis, estimate)
-    return Trial(analysis, estimate)
+    weighting = TrialWeighting(analysis, analysis.problem)
+    weighting.refuse_failure()
+    run_checks(weighting.study())
+    return Trial(weighting)

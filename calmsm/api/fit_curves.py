@@ -4,9 +4,8 @@ from typing import Any, Literal
 
 from calmsm.analysis.curves.compiler import compile_curves, read_curve_formula
 from calmsm.api.curves import Curves, curves_of_model
+from calmsm.api.fitted_weights import FittedWeights, read_study
 from calmsm.api.kept_warnings import keeps_warnings
-from calmsm.api.weighted_rows import WeightedRows, read_study
-from calmsm.checks.curve_warnings import check_weights
 from calmsm.inference.scales import CONF_TYPES
 from calmsm.messages import choose
 
@@ -63,7 +62,6 @@ def fit_curves(
     parsed, scale = read_curve_formula(formula), choose("conf_type", conf_type, CONF_TYPES)
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     study = read_study(parsed, weights, data, id, time, drop)
-    id_is_cluster = id is None and time is None and not isinstance(weights, WeightedRows)
+    id_is_cluster = id is None and time is None and not isinstance(weights, FittedWeights)
     model = compile_curves(parsed, study, drop, id_is_cluster)
-    check_weights(model)
     return curves_of_model(model, scale)

@@ -5,14 +5,12 @@ from typing import Any, Literal
 from calmsm.analysis.msm.fitting import fit_causes
 from calmsm.analysis.msm.left_side import FamilyName, LinkName, check_corstr, read_family
 from calmsm.analysis.msm.outcome import compile_outcome, compile_with_competing
-from calmsm.analysis.trial.study import TrialStudy
+from calmsm.api.fitted_weights import read_study
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.msm_results import MSMResults
-from calmsm.api.weighted_rows import read_study
 from calmsm.api.weights import Weights
-from calmsm.checks.event_warnings import check_events
-from calmsm.checks.msm_warnings import check_outcome
-from calmsm.checks.trial_outcome_warnings import check_trial_outcome
+from calmsm.checks.catalogue import run_checks
+from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import CalmsmError
 from calmsm.formula.terms import read_formula
 from calmsm.inference.intervals import COV_TYPES
@@ -108,11 +106,7 @@ def fit_msm(
         outcome = compile_outcome(parsed, *model, study, drop)
     else:
         outcome = compile_with_competing(parsed, model, study, drop, competing)
-    if isinstance(outcome.study, TrialStudy):
-        check_trial_outcome(outcome, outcome.study)
-    else:
-        check_outcome(outcome)
-    check_events(outcome)
+    run_checks(outcome.study, OutcomeUse.of_msm(outcome))
     fitted = fit_causes(outcome)
     # Both sandwiches now, so that a fault in either shows at this call.
     own, *_ = [cause.sandwich(errors) for cause in fitted.causes]

@@ -7,13 +7,12 @@ from calmsm.analysis.learners.arguments import read_learners
 from calmsm.analysis.weights.cohort import read_cohort
 from calmsm.analysis.weights.compiler import compile_weights
 from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
-from calmsm.analysis.weights.refusals import refuse_failure
 from calmsm.analysis.weights.specification import Specification, checked, read_events
+from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
-from calmsm.checks.weight_warnings import warn_of_weights
-from calmsm.engine.weights import point_estimate
+from calmsm.checks.catalogue import run_checks
 from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, TreatmentLink
 from calmsm.panel.frame import as_frame, column_names
 
@@ -181,8 +180,7 @@ def fit_weights(
     )
     spec = checked(spec)
     keep_freed_memory()
-    analysis = compile_weights(spec, read_cohort(frame, spec))
-    estimate = point_estimate(analysis.problem)
-    refuse_failure(analysis, estimate)
-    warn_of_weights(analysis, estimate)
-    return Weights(analysis, estimate)
+    weighting = JointWeighting(compile_weights(spec, read_cohort(frame, spec)))
+    weighting.refuse_failure()
+    run_checks(weighting.study())
+    return Weights(weighting)

@@ -3,17 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Literal
 
-import numpy as np
 import pandas as pd
 
 from calmsm.analysis.model_predictions import AnyPredictions
 from calmsm.api.estimates import Estimates
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError
-from calmsm.inference.intervals import Estimate
-from calmsm.messages import listing
-from calmsm.reporting.model_tables import ModelDescription
-from calmsm.reporting.table_labels import limit_headings
+from calmsm.reporting.model_tables import ModelDescription, summarise_model
 
 _PART_OF_WEIGHTS = (
     "it is one of the models behind the weights, and estimates no effect. Pass the weights to "
@@ -49,15 +44,15 @@ class FittedModel(Estimates):
 
     def __init__(self, description: ModelDescription, predictions: AnyPredictions) -> None:
         self._predictions = predictions
-        self._role, self._facts, self._coefficients, self._aliased = description
+        self._description = description
 
     def __repr__(self) -> str:
-        return f"<FittedModel: {self._role}>"
+        return f"<FittedModel: {self._description.role}>"
 
     @property
     def aliased(self) -> list[str]:
         """The columns that were dropped, as empty or as combinations of earlier ones."""
-        return list(self._aliased)
+        return list(self._description.aliased)
 
     def predict(
         self, data: Any = None, which: Literal["mean", "linear"] = "mean"
@@ -87,30 +82,10 @@ class FittedModel(Estimates):
 
     def summary(self, *, alpha: float | None = None) -> Summary:
         """The coefficients and standard errors; with `alpha`, also their confidence intervals."""
-        argument, colon, column = self._role.partition(": ")
-        title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
-        if self._coefficients is None and alpha is None:
-            return Summary(title, self._facts, {}, ["A learner has no coefficients."])
-        table = self._table()[["estimate", "se", "statistic"]].rename(columns={"statistic": "z"})
-        if alpha is not None:
-            limits = self._table(alpha)[["lower", "upper"]]
-            table = pd.concat([table, limits.rename(columns=limit_headings(alpha))], axis=1)
-        notes = []
-        if self._aliased:
-            notes.append(f"Aliased, and dropped: {listing(self._aliased, 50)}.")
-        if not np.isfinite(table["estimate"]).all():
-            notes.append("A coefficient is not finite where its rows all have the same response.")
-        return Summary(title, self._facts, {"Coefficients": table}, notes)
+        return summarise_model(self._description, alpha)
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        if self._coefficients is None:
-            raise CalmsmError(
-                f"A learner fitted the model {self._role!r}, so it has no coefficients. predict() "
-                "gives its chances, and summary() describes it."
-            )
-        table = self._coefficients
-        estimate = Estimate(table["estimate"].to_numpy(), table["se"].to_numpy() ** 2)
-        return estimate.wald_table(alpha).set_axis(table.index)
+        return self._description.wald_table(alpha)
 
     def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
         return {"exponentiated": bool(exponentiate), "errors": "model-based", "alpha": alpha}

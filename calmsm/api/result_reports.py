@@ -12,15 +12,20 @@ import pandas as pd
 from calmsm.analysis.curves.tables import Tables
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study
-from calmsm.api.report_sections import Sections, design_sections, report_labels, write_report
 from calmsm.arrays import Bools
 from calmsm.display.document import Picture, ReportItem
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.reporting import methods_text
-from calmsm.reporting.anonymity import id_remover
 from calmsm.reporting.imputed_balance import summarise_imputed_balance
 from calmsm.reporting.regime_lines import draw_regimes
+from calmsm.reporting.report import (
+    Sections,
+    design_sections,
+    id_remover,
+    report_labels,
+    write_report,
+)
 from calmsm.reporting.table_labels import confidence_level, limit_headings
 
 _MOST_TIMES = 12

@@ -1,10 +1,10 @@
 """A treatment that is modelled as a free choice at every visit, though in the data it is not."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from calmsm.analysis.study import Advice, Study
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import AssignmentWarning
 from calmsm.messages import counted, warn
@@ -16,13 +16,53 @@ _STRAY = 0.02
 # A model that gives a move less than this, on average, has learnt the rule.
 _NEGLIGIBLE = 0.01
 _FEWEST_REPEATS = 5
+# A course of treatment is a rule or not in this many patients; more would only cost time.
+_ENOUGH_PATIENTS = 20_000
 
 
-class Remedies(NamedTuple):
-    """What the caller writes to model a treatment until it starts, and at one visit only."""
+def treatment_stops(study: Study) -> None:
+    """A model of a treatment's start does not adjust for its stops."""
+    advice = study.advice
+    for treatment in (each for each in study.treatments if len(each.returns)):
+        warn(
+            AssignmentWarning,
+            f"With {advice.initiation}, {treatment.node.text!r} should leave "
+            f"{treatment.response.levels[0]!r} for good, but it returns to it on "
+            f"{study.cohort.table.describe(treatment.returns)}. The weights do not adjust for "
+            f"that; {advice.every} does.",
+        )
 
-    initiation: str
-    once: str
+
+def settled_treatment(study: Study) -> None:
+    """A treatment that is modelled as a fresh choice on rows where the data show none."""
+    table = study.cohort.table
+    for treatment in study.treatments:
+        models = treatment.denominators
+        levels = treatment.response.levels
+        is_single = treatment.arguments.assignment == "once" or study.cohort.schedule.is_single
+        if is_single or not all(map(study.has_fit, models)):
+            continue
+        step = -(-len(table.ids) // _ENOUGH_PATIENTS)
+        chosen = np.flatnonzero(table.patient[treatment.rows] % step == 0)
+        chosen = chosen[np.argsort(treatment.rows[chosen])]
+        rows = treatment.rows[chosen]
+        own = np.zeros(len(table))
+        for model in models if levels else ():
+            own[model.rows] += model.log_probability(study.fits)
+        lowest = None
+        if len(levels) > 2:
+            with np.errstate(divide="ignore"):
+                lowest = np.log(models[0].probabilities(study.fits)[0][chosen].clip(0))
+        values = treatment.response.values[chosen]
+        warn_of_fixed_course(
+            treatment.node.text,
+            levels,
+            values,
+            table.patient[rows],
+            own[rows],
+            study.advice,
+            lowest,
+        )
 
 
 def warn_of_fixed_course(
@@ -30,15 +70,15 @@ def warn_of_fixed_course(
     levels: Sequence[str],
     values: Floats,
     patient: Ints,
-    log_probability: Floats | None,
-    remedies: Remedies,
+    log_probability: Floats,
+    advice: Advice,
     log_lowest: Floats | None = None,
 ) -> None:
     """Warn if the denominator model expects changes of treatment that the data rule out.
 
     The arrays run over the modelled rows, sorted by patient and time. `values` are codes into
-    `levels`, or doses if there are no levels. `log_chance` is the fitted log chance of each
-    row's own level, and is not read for a dose. `log_lowest` is that of the lowest level; with
+    `levels`, or doses if there are no levels. `log_probability` is the fitted log probability of
+    each row's own level, and is not read for a dose. `log_lowest` is that of the lowest level; with
     it, patients who switch between treatments but never stop are noticed too.
     """
     later = np.flatnonzero(patient[1:] == patient[:-1]) + 1
@@ -46,9 +86,8 @@ def warn_of_fixed_course(
     moved = before != now
     if not levels:
         if len(later) >= _FEWEST_REPEATS and moved.mean() <= _STRAY / 2:
-            _warn(name, f"{_never(moved)} changes within a patient", len(later), _once(remedies))
+            _warn(name, f"{_never(moved)} changes within a patient", len(later), _once(advice))
         return
-    assert log_probability is not None
     log_probability = log_probability[later]
     kept = [
         level
@@ -56,7 +95,7 @@ def warn_of_fixed_course(
         if _is_rule(moved[before == level], log_probability[before == level])
     ]
     if kept:
-        course, remedy = _course(name, levels, before, now, kept, remedies)
+        course, remedy = _course(name, levels, before, now, kept, advice)
         _warn(name, course, int(np.isin(before, kept).sum()), remedy)
     elif log_lowest is not None and len(levels) > 2:
         treated = before > 0
@@ -84,22 +123,22 @@ def _course(
     before: Floats,
     now: Floats,
     kept: list[int],
-    remedies: Remedies,
+    advice: Advice,
 ) -> tuple[str, str]:
     """The rule that the treatment follows, and the remedy for it."""
     moved, treated, with_lag = before != now, before > 0, _with_lag(name, levels)
     if not moved.any() or len(kept) == len(levels):
-        return f"{_never(moved)} changes within a patient", _once(remedies)
+        return f"{_never(moved)} changes within a patient", _once(advice)
     if 0 not in kept and moved[treated].mean() <= _STRAY:
         verb = "stops" if len(levels) == 2 else "changes"
         course = f"{_never(moved[treated])} {verb} once it has left {levels[0]!r}"
-        remedy = f"Model only its start, with {remedies.initiation}."
-        return course, remedy + f" {with_lag}" * bool(moved[treated].any())
+        remedy = f"Model only its start, with {advice.initiation}."
+        return course, f"{remedy} {with_lag}" if moved[treated].any() else remedy
     if len(levels) == 2:
         return (
             f"{_never(moved[~treated])} leaves {levels[0]!r} once it is there",
             f"Model only its stop: make a column that is 1 where it is {levels[0]!r}, and use "
-            f"that with {remedies.initiation}.",
+            f"that with {advice.initiation}.",
         )
     if (now >= before).all() or (now <= before).all():
         return f"only ever {'rises' if (now > before).any() else 'falls'}", with_lag
@@ -110,8 +149,8 @@ def _never(moved: Bools) -> str:
     return "hardly ever" if moved.any() else "never"
 
 
-def _once(remedies: Remedies) -> str:
-    return f"Model it where it was assigned, with {remedies.once}."
+def _once(advice: Advice) -> str:
+    return f"Model it where it was assigned, with {advice.once}."
 
 
 def _with_lag(name: str, levels: Sequence[str]) -> str:

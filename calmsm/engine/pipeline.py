@@ -21,7 +21,7 @@ _LARGEST_BATCH = 96
 _loaded = threading.local()
 
 
-class Weighting(Protocol):
+class ReplicateWeights(Protocol):
     @property
     def rows(self) -> int:
         """How many rows it works through, which sets the size of a batch."""
@@ -57,7 +57,7 @@ class Pipeline:
     The estimator's patients come first in it. Any that only the weighting uses follow them.
     """
 
-    weighting: Weighting
+    weighting: ReplicateWeights
     estimator: Estimator
     cluster: Ints
     # Patients of the data who have no part in the analysis. A jackknife deals them too.

@@ -5,14 +5,14 @@ import numpy as np
 from calmsm import limits
 from calmsm.analysis.msm.left_side import Intervals
 from calmsm.analysis.responses import Response
+from calmsm.analysis.study import Advice
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.checks.assignment import Remedies
 from calmsm.errors import AssignmentWarning, PortingWarning, VisitWarning
 from calmsm.messages import warn
 from calmsm.models.gee import Clusters
 from calmsm.panel.table import Table
 
-REMEDIES = Remedies("type='first'", "ipwpoint() on each patient's first row")
+REMEDIES = Advice("ipwtm", "type='all'", "type='first'", "ipwpoint() on each patient's first row")
 _FEWEST_FLAGS = 10
 _SKIPPED_HAZARD = 0.1
 

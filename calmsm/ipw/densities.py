@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.failures import no_convergence, separation_text
 from calmsm.analysis.model_predictions import (
     IntervalProbability,
     LinearPredictor,
@@ -19,7 +20,6 @@ from calmsm.analysis.model_predictions import (
 from calmsm.analysis.msm.left_side import Intervals
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
-from calmsm.analysis.weights.refusals import no_convergence, separation_text
 from calmsm.analysis.weights.submodel import build_submodel, slot_regressors, split_density
 from calmsm.api.fitted_model import FittedModel
 from calmsm.arrays import Floats, Ints

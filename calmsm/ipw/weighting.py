@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from calmsm.analysis.given_weights import study_of_rows
 from calmsm.analysis.responses import after_first_change, read_treatment
 from calmsm.analysis.weights.specification import tail_quantiles
 from calmsm.arrays import Floats
-from calmsm.checks.weight_warnings import warn_of_dominance
+from calmsm.checks.catalogue import run_checks
 from calmsm.errors import DataError, PortingWarning, UnusedArgumentWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
@@ -112,7 +113,7 @@ def weigh(
     if exposure.survey is not None:
         final = final * exposure.survey
         survey = table.to_series(exposure.survey, everything, "sample_weights")
-    warn_of_dominance(table, everything, final)
+    run_checks(study_of_rows(table, final, call))
     selvar = table.to_series(np.ones(len(exposure.rows)), exposure.rows, "selvar").notna()
     top, bottom = models.get("numerator"), models["denominator"]
     return IPWResults(weights, clipped, selvar.astype(int), top, bottom, call, survey)

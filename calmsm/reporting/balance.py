@@ -1,226 +1,40 @@
-"""Balance of terms between treatment groups, and between those who stay and those at risk."""
+"""The account that suits a Study's weights, and through it their balance."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from calmsm.analysis.weights.censoring import rows_at_risk
-from calmsm.analysis.weights.column_roles import numerator_covariates, role_of
-from calmsm.analysis.weights.compiler import Analysis
-from calmsm.analysis.weights.treatment import CompiledTreatment
-from calmsm.arrays import Bools, Floats, Ints, sum_by
-from calmsm.engine.weights import WeightEstimate
+from calmsm.analysis.study import Study
+from calmsm.analysis.trial.weighting import TrialWeighting
+from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.errors import CalmsmError
-from calmsm.formula.design import INTERCEPT, build_design, term_text
-from calmsm.formula.evaluate import Evaluator, columns_in
-from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Formula, Predictor, Term, read_formula
-from calmsm.limits import LimitError
-from calmsm.messages import check_flag, choose
-from calmsm.models.families import FAMILIES
-
-WEIGHTINGS = ("unweighted", "initial", "calibrated")
-Total = Callable[[Floats], Floats]
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.terms import read_formula
+from calmsm.messages import check_flag
+from calmsm.reporting.account import Account
+from calmsm.reporting.trial_account import TrialAccount
+from calmsm.reporting.weight_account import WeightAccount
 
 
-@dataclass(frozen=True, eq=False)
-class _Comparison:
-    """`measure(x, weights, total)` takes standardised terms, and a sum within each group."""
-
-    process: str
-    level: str
-    predictor: Predictor
-    rows: Ints
-    visit: Ints
-    # The rows over which a term's standard deviation is taken.
-    modelled: np.ndarray | slice
-    measure: Callable[[Floats, Floats, Total], Floats]
-    numerator: Formula | None
-    # Without weights, if the measure is another.
-    unweighted: Callable[[Floats, Floats, Total], Floats] | None = None
+def account_of(study: Study) -> Account:
+    """The one place where reporting asks which design a Study has."""
+    if isinstance(study.weighting, TrialWeighting):
+        return TrialAccount(study, study.weighting)
+    if isinstance(study.weighting, JointWeighting):
+        return WeightAccount(study, study.weighting)
+    return Account(study)
 
 
 def balance_table(
-    analysis: Analysis,
-    estimate: WeightEstimate,
-    by_visit: bool,
-    terms: str | None,
-    process: str | None,
+    study: Study, by_visit: Any = False, terms: str | None = None, process: str | None = None
 ) -> pd.DataFrame:
-    check_flag("by_visit", by_visit)
-    evaluator, own = analysis.cohort.evaluator, None
-    if terms is not None:
-        formula = read_formula(terms, "terms")
-        evaluator, own = Evaluator(evaluator.table, formula.scope), formula.single("terms")
-    comparisons = [
-        *(c for each in analysis.treatments for c in _treatment(each, estimate, by_visit, own)),
-        *_censoring(analysis, estimate, evaluator, own),
-    ]
-    if process is not None:
-        names = [(each.process.partition(":")[0], each.process) for each in comparisons]
-        choose("process", process, dict.fromkeys(name for pair in names for name in pair))
-        comparisons = [each for each, pair in zip(comparisons, names) if process in pair]
-    if own is not None:
-        comparisons = _where_defined(own, comparisons, evaluator)
-    weights = [np.ones(estimate.initial.shape), estimate.initial, estimate.weights]
-    row_case = estimate.row_case
-    weights = [each * row_case for each in weights[: 2 + analysis.spec.calibrate]]
-    parts = [
-        _tabulate(each, evaluator, weights, by_visit, _held(analysis, each)) for each in comparisons
-    ]
-    table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    table["time"] = analysis.follow.schedule.labels[table["time"].to_numpy(int)]
-    has_levels = table.groupby("process")["level"].nunique().max() > 1
-    shown = ["process", *["level"] * bool(has_levels), "term", *["time"] * by_visit, *WEIGHTINGS]
-    has_covariates = any(
-        numerator_covariates(analysis, f) for f in analysis.spec.numerators.values()
-    )
-    return table.reindex(columns=shown + ["in_numerator"] * has_covariates)
-
-
-def _held(analysis: Analysis, comparison: _Comparison) -> set[str]:
-    """The terms that the numerator holds, or that follow from its baseline covariates."""
-    if comparison.numerator is None:
-        return set()
-    keys = {node.key for node in comparison.numerator.variables}
-    covariates = numerator_covariates(analysis, comparison.numerator)
-    fixed = {name for name in covariates if role_of(analysis, name) == "baseline"}
-
-    def is_held(node: Node) -> bool:
-        names = set(columns_in([node], analysis.follow.table))
-        return node.key in keys or bool(names and names <= fixed)
-
-    return {term_text(term) for term in comparison.predictor.terms if all(map(is_held, term))}
-
-
-def _where_defined(
-    own: Predictor, comparisons: list[_Comparison], evaluator: Evaluator
-) -> list[_Comparison]:
-    if not own.terms:
+    """From the arguments of `balance`, as the user gave them."""
+    by_visit = check_flag("by_visit", by_visit)
+    if terms is None:
+        return account_of(study).balance(by_visit, None, study.cohort.evaluator, process)
+    formula = read_formula(terms, "terms")
+    predictor = formula.single("terms")
+    if not predictor.terms:
         raise CalmsmError("terms has no term to check. Give a formula such as '~ I(age^2)'.")
-    narrowed = []
-    shown: set[Term] = set()
-    for each in comparisons:
-        known = [n for n in own.variables if not is_unusable(evaluator.column(n))[each.rows].any()]
-        terms = tuple(term for term in own.terms if all(node in known for node in term))
-        shown.update(terms)
-        narrowed.append(replace(each, predictor=replace(own, terms=terms, variables=tuple(known))))
-    for node in (node for term in own.terms if term not in shown for node in term):
-        for each in comparisons:
-            require_values(evaluator, node, each.rows, f"the {each.process} balance")
-    return narrowed
-
-
-@np.errstate(all="ignore")
-def _tabulate(
-    comparison: _Comparison,
-    evaluator: Evaluator,
-    weights: list[Floats],
-    by_visit: bool,
-    held: set[str],
-) -> pd.DataFrame:
-    try:
-        layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
-    except LimitError as error:
-        raise LimitError(f"{error} Name the terms to check, as in terms='~ age + cd4'.") from None
-    visits, group = np.unique(comparison.visit * by_visit, return_inverse=True)
-    modelled = design[:, comparison.modelled]
-    varies = (np.ptp(modelled, axis=1) > 0) & (np.array(layout.labels) != INTERCEPT)
-
-    def total(values: Floats) -> Floats:
-        return sum_by(np.atleast_2d(values), group, len(visits))
-
-    x = design[varies] / modelled[varies].std(axis=1, ddof=1, keepdims=True)
-    x -= (total(x) / np.bincount(group))[:, group]
-    x[np.abs(x) < 1e-11] = 0
-    values = {n: comparison.measure(x, w, total).ravel() for n, w in zip(WEIGHTINGS, weights)}
-    if comparison.unweighted is not None:
-        values["unweighted"] = comparison.unweighted(x, weights[0], total).ravel()
-    return pd.DataFrame(
-        {
-            "process": comparison.process,
-            "level": comparison.level,
-            "term": np.repeat(np.array(layout.labels, dtype=object)[varies], len(visits)),
-            "time": np.tile(visits, len(x)),
-            **values,
-            "in_numerator": np.repeat(np.isin(layout.terms, list(held))[varies], len(visits)),
-        }
-    )
-
-
-def _treatment(
-    treatment: CompiledTreatment, estimate: WeightEstimate, by_visit: bool, own: Predictor | None
-) -> Iterator[_Comparison]:
-    history = estimate.restrictions.history
-    correlates = FAMILIES[treatment.family].correlates
-
-    def measure_of(places: Bools, score: Floats, residual: Floats) -> Callable[..., Floats]:
-        def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-            w = (weights if by_visit else history.reach(weights))[0, places]
-            if not correlates:
-                has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
-                return total(w * score * x) / np.where(
-                    has_both, total(w * score * residual), np.nan
-                )
-            size, r, mean = total(w), total(w * score), total(w * x)
-            spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
-            covariance = total(w * score * x) - r * mean / size
-            return np.where(spreads > 0, covariance / np.sqrt(spreads), 0)
-
-        return measure
-
-    for step in treatment.steps:
-        regression = step.numerator.regression
-        at, kind = regression.fitted(estimate.fits[step.numerator.name]), regression.patterns.index
-        residuals = regression.likelihood.residuals(regression.response, at)
-        for slot, regressors in enumerate(step.balance):
-            predictor = regressors.layout.predictor
-            # Cut points and variances are compared only on terms that they were given.
-            if correlates and slot > 0 and not predictor.terms:
-                continue
-            yield _Comparison(
-                treatment.process.name,
-                regressors.name,
-                own or predictor,
-                step.numerator.rows,
-                history.grid.visit[step.is_modelled],
-                slice(None),
-                measure_of(step.is_modelled, at.score[slot][0, kind], residuals[slot][0, kind]),
-                treatment.arguments.formulas["numerator"],
-            )
-
-
-def _censoring(
-    analysis: Analysis, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
-) -> Iterator[_Comparison]:
-    if (dropout := analysis.dropout) is None:
-        return
-    follow, at_risk = analysis.follow, analysis.follow.at_risk
-    ahead, kappa = follow.targets_ahead[at_risk], dropout.process.kappa(estimate.fits)
-
-    def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-        staying = follow.grid.following(weights)[0, at_risk] * ahead
-        everyone = np.hstack([estimate.case, weights]) * (1 if kappa is None else kappa)
-        everyone = everyone[0, at_risk] * ahead
-        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
-
-    def alone(cause: int, x: Floats, weights: Floats, total: Total) -> Floats:
-        everyone = np.hstack([estimate.case, weights])[0, at_risk] * ahead
-        leaves = follow.has_ended & (follow.ending == cause)[follow.state_patient]
-        staying = everyone * ~leaves[at_risk]
-        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
-
-    # The weights of all causes act together. Without weights each is shown alone, since two that
-    # select in opposite ways would hide each other.
-    predictors = {each.role: each.regressors[0].layout.predictor for each in dropout.causes}
-    if own is not None or dropout.arguments.balance is not None:
-        predictors = {dropout.process.name: own or dropout.balance[0].layout.predictor}
-    visit, modelled = follow.state_visit[at_risk], ~follow.is_carried[at_risk]
-    for cause, (name, predictor) in enumerate(predictors.items(), 1):
-        plain = partial(alone, cause) if len(predictors) > 1 else None
-        rows, numerator = rows_at_risk(follow, evaluator, predictor), dropout.arguments.numerator
-        yield _Comparison(name, "", predictor, rows, visit, modelled, measure, numerator, plain)
+    evaluator = Evaluator(study.cohort.table, formula.scope)
+    return account_of(study).balance(by_visit, predictor, evaluator, process)

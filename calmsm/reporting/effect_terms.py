@@ -4,9 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from calmsm.analysis.column_roles import role_of
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.trial.study import TrialStudy
-from calmsm.analysis.weights.column_roles import role_of
 from calmsm.errors import CalmsmError
 from calmsm.formula.design import INTERCEPT, term_text
 from calmsm.formula.evaluate import columns_in
@@ -19,15 +18,11 @@ def effect_terms(outcome: Outcome) -> list[str]:
     layout = outcome.regressors.layout
     labels = outcome.regressors.labels
 
-    def is_treatment(name: str) -> bool:
-        if isinstance(study, TrialStudy):
-            return name in ("strategy", *columns_in([study.trial.cohort.treatment], study.table))
-        return study.analysis is not None and role_of(study.analysis, name) == "treatment"
-
     terms = {
         term_text(term)
         for term in outcome.predictor.terms
-        if any(map(is_treatment, columns_in(list(term), study.table)))
+        if study.treatments
+        and any(role_of(study, name) == "treatment" for name in columns_in(list(term), study.table))
     }
     term_of = dict(zip(layout.labels, layout.terms))
     found = [label for label in labels if term_of.get(label) in terms]

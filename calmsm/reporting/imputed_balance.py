@@ -6,25 +6,10 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.study import Study
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError
+from calmsm.reporting.account import WEIGHTINGS
 from calmsm.reporting.balance import balance_table
 from calmsm.reporting.term_labels import labelled_balance
-from calmsm.reporting.trial_balance import trial_balance
-
-WEIGHTINGS = ["unweighted", "initial", "calibrated"]
-
-
-def _balance(study: Study, by_visit: bool, terms: str | None, process: Any) -> pd.DataFrame:
-    if isinstance(study, TrialStudy) and study.found is not None:
-        return trial_balance(study.trial, study.found, by_visit, terms, process)
-    if study.analysis is not None and study.estimate is not None:
-        return balance_table(study.analysis, study.estimate, by_visit, terms, process)
-    raise CalmsmError(
-        "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
-        "calibrate=False, and use balance() there."
-    )
 
 
 def balance_over(
@@ -34,7 +19,7 @@ def balance_over(
 
     A row that some data sets lack, such as a rare level, is summarised over the others.
     """
-    tables = [_balance(study, by_visit, terms, process) for study in studies]
+    tables = [balance_table(study, by_visit, terms, process) for study in studies]
     if len(tables) == 1:
         return tables[0]
     stacked = pd.concat(tables, ignore_index=True)

@@ -1,17 +1,24 @@
 """The coefficients of a weight model, in the user's own terms."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.model_predictions import AnyPredictions, submodel_predictions
+from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.regressors import Regressors
+from calmsm.analysis.study import Study
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
+from calmsm.inference.intervals import Estimate
 from calmsm.messages import listing
 from calmsm.models.columns import block_diagonal
 from calmsm.models.regression import RegressionFit
+from calmsm.reporting.table_labels import limit_headings
 
 
 class ModelDescription(NamedTuple):
@@ -21,6 +28,35 @@ class ModelDescription(NamedTuple):
     facts: dict[str, str]
     table: pd.DataFrame | None
     aliased: list[str]
+
+    def wald_table(self, alpha: float) -> pd.DataFrame:
+        """The coefficients with their tests and confidence intervals."""
+        if self.table is None:
+            raise CalmsmError(
+                f"A learner fitted the model {self.role!r}, so it has no coefficients. predict() "
+                "gives its chances, and summary() describes it."
+            )
+        estimate = Estimate(self.table["estimate"].to_numpy(), self.table["se"].to_numpy() ** 2)
+        return estimate.wald_table(alpha).set_axis(self.table.index)
+
+
+def summarise_model(model: ModelDescription, alpha: float | None = None) -> Summary:
+    """With `alpha`, the table has confidence intervals too."""
+    argument, colon, column = model.role.partition(": ")
+    title = f"{argument.replace('_', ' ').capitalize()} model{colon}{column}"
+    if model.table is None and alpha is None:
+        return Summary(title, model.facts, {}, ["A learner has no coefficients."])
+    whole = model.wald_table(0.05 if alpha is None else alpha)
+    table = whole[["estimate", "se", "statistic"]].rename(columns={"statistic": "z"})
+    if alpha is not None:
+        limits = whole[["lower", "upper"]].rename(columns=limit_headings(alpha))
+        table = pd.concat([table, limits], axis=1)
+    notes = []
+    if model.aliased:
+        notes.append(f"Aliased, and dropped: {listing(model.aliased, 50)}.")
+    if not np.isfinite(table["estimate"]).all():
+        notes.append("A coefficient is not finite where its rows all have the same response.")
+    return Summary(title, model.facts, {"Coefficients": table}, notes)
 
 
 def coefficient_table(
@@ -55,7 +91,7 @@ def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
     facts, loss = {}, 0.0
     for model in submodels:
         assert model.learner is not None
-        step = f", step {model.regressors[0].name}" * (len(submodels) > 1)
+        step = f", step {model.regressors[0].name}" if len(submodels) > 1 else ""
         facts["Learner"] = model.learner.description
         facts[f"Columns{step}"] = listing(model.learner.columns, 50, quote=False)
         loss -= model.learned_log_probabilities.sum()
@@ -80,3 +116,29 @@ def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.Dat
         table["estimate"] = np.where(runs_off, limit, table["estimate"])
         table["se"] = np.where(runs_off, np.nan, table["se"])
     return table
+
+
+def fitted_models(study: Study) -> dict[str, tuple[ModelDescription, AnyPredictions]]:
+    """Each weight model, by the name of its formula's argument."""
+    patients = (
+        study.patient_codes if study.copies is None else np.arange(len(study.cohort.table.ids))
+    )
+    survey = study.survey_of(patients)
+    case = (survey / survey.mean())[None]
+    models = {}
+    for process in (*study.treatments, study.dropout):
+        if process is None:
+            continue
+        family = "binomial (logit), for staying in the study"
+        kind: tuple[Any, ...] = ()
+        if isinstance(process, ModelledTreatment):
+            family = f"{process.family} ({process.link})"
+            kind = process.family, process.link, process.response.levels
+        for role in dict.fromkeys(model.role for model in process.submodels):
+            facts = {"Formula": study.spec.formulas[role].text, "Family": family}
+            own = [model for model in process.submodels if model.role == role]
+            models[role] = (
+                describe_model(own, study.fits, case, facts),
+                submodel_predictions(own, study.fits, study.cohort.evaluator, *kind),
+            )
+    return models

@@ -8,7 +8,7 @@ import pandas as pd
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.other_causes import other_causes
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.checks.msm_warnings import unadjusted_baseline_sums
+from calmsm.checks.adjustment import unadjusted_baseline_sums
 from calmsm.display.summary import Summary
 from calmsm.inference.hypotheses import Hypotheses
 from calmsm.inference.resampling import Resampled

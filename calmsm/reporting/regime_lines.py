@@ -8,7 +8,6 @@ import pandas as pd
 
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import Periods, periods_of
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Bools, Floats
 from calmsm.display.curve_plots import regime_curves
 from calmsm.display.plots import mark_no_effect
@@ -118,12 +117,9 @@ def _from_the_start(table: pd.DataFrame, axis: TimeAxis) -> pd.DataFrame:
 
 
 def _groups_at_risk(outcome: Outcome) -> dict[str, Bools]:
-    """A regime's curve rests on every patient, so only a trial has rows for each strategy."""
-    study = outcome.study
-    if isinstance(study, TrialStudy):
-        arm = study.trial.rows.arm[study.table.patient[study.rows]]
-        return {str(name): arm == n for n, name in enumerate(study.trial.protocol.names)}
-    return {"all patients": np.ones(len(study.rows), dtype=bool)}
+    """A regime's curve rests on every patient, unless the rows belong to arms."""
+    arms = outcome.study.arms(outcome.study.rows)
+    return {"all patients" if arm is None else str(arm): rows for arm, rows in arms.items()}
 
 
 def _counts(outcome: Outcome, axis: TimeAxis, times: Floats, weighted: bool) -> list[Floats]:

@@ -98,8 +98,7 @@ def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None
     if resampled is not None:
         return resampled.describe(unit, outcome.study.refit)
     text = COV_TYPES[cov_type].format(unit)
-    analysis = outcome.study.analysis
-    if cov_type == "stacked" and analysis is not None and analysis.has_learner:
+    if cov_type == "stacked" and outcome.study.has_learner:
         text += "; the learner's chances are held fixed"
     return text
 

@@ -1,18 +1,11 @@
 """The same MSM under no weights, and under each kind of weights."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import pandas as pd
 
 from calmsm.analysis.msm.fitting import EstimatedMSM, fit_outcome
-from calmsm.analysis.study import Study, grid_places
-from calmsm.analysis.trial.compiler import TrialAnalysis
-from calmsm.analysis.trial.study import TrialStudy
-from calmsm.analysis.trial.variants import reweighted, trial_variants
-from calmsm.analysis.weights.compiler import Analysis, compile_weights
-from calmsm.analysis.weights.refusals import refuse_failure
-from calmsm.engine.weights import point_estimate, row_weights
+from calmsm.analysis.study import Study, Weighting, source_of
 from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Resampled, resample
@@ -22,38 +15,23 @@ from calmsm.messages import warn
 Comparison = dict[tuple[str, str], tuple[EstimatedMSM, Inference] | None]
 
 
-def _variants(
-    study: Study,
-) -> Iterator[tuple[tuple[str, str], Analysis | TrialAnalysis | Study]]:
-    if isinstance(study, TrialStudy):
-        yield from trial_variants(study)
-        return
-    if (own := study.analysis) is None:
+def _variants(study: Study) -> Iterator[tuple[tuple[str, str], Weighting | Study]]:
+    """By adjustment and kind of weights. The Study stands for its own weights."""
+    if (own := study.weighting) is None:
         if study.is_weighted:
             yield ("as given", "supplied"), study
         return
-    analyses = {"treatment" if own.dropout is None else "dropout": own}
-    if own.treatments and own.dropout is not None:
-        alone = compile_weights(own.spec.without_censoring(), own.cohort)
-        analyses = {"treatment": alone, "treatment and dropout": own}
-    for adjustment, analysis in analyses.items():
-        for weights, calibrate in ((analysis.initial_kind, False), ("calibrated", True)):
-            if analysis is own and calibrate == own.spec.calibrate:
-                yield (adjustment, weights), study
-            else:
-                problem = replace(analysis.problem, calibrate=calibrate)
-                yield (adjustment, weights), replace(analysis, problem=problem)
-
-
-def _reweighted(study: Study, analysis: Analysis | TrialAnalysis) -> Study:
-    if isinstance(analysis, TrialAnalysis):
-        assert isinstance(study, TrialStudy)
-        return reweighted(study, analysis)
-    estimate = point_estimate(analysis.problem)
-    if estimate.failures:
-        refuse_failure(analysis, estimate)
-    weights = row_weights(estimate, grid_places(analysis, study.rows))[0]
-    return replace(study, weights=weights, analysis=analysis, estimate=estimate)
+    adjustments = {"treatment" if study.treatments else "dropout": (own, study.source)}
+    if study.treatments and study.dropout is not None and study.dropout.causes:
+        models = [model for each in study.treatments for model in each.denominators]
+        adjustments = {
+            "treatment": (own.without_dropout(), source_of(None, models)),
+            "treatment and dropout": (own, study.source),
+        }
+    for adjustment, (weighting, source) in adjustments.items():
+        for name, calibrate in ((source, False), ("calibrated", True)):
+            is_own = weighting is own and calibrate == study.spec.calibrate
+            yield (adjustment, name), study if is_own else weighting.with_calibration(calibrate)
 
 
 def compare_weightings(
@@ -67,7 +45,7 @@ def compare_weightings(
         if variant is study:
             continue
         try:
-            weighted = variant if isinstance(variant, Study) else _reweighted(study, variant)
+            weighted = variant if isinstance(variant, Study) else study.reweighted(variant)
             fitted = fit_outcome(own.outcome, weighted)
             if resampled is None:
                 results[key] = fitted, fitted.sandwich(inference.cov_type)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from calmsm.analysis.column_roles import role_of
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.study import Study
-from calmsm.analysis.weights.column_roles import role_of
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.design import term_text
@@ -88,11 +88,11 @@ def _set(outcome: Outcome, name: str, column: str, value: Any) -> Filler:
 
 def _continued(outcome: Outcome, name: str, column: str) -> Filler:
     """A column that the regime leaves alone, on the visits that a patient did not reach."""
-    schedule, analysis = outcome.study.schedule, outcome.study.analysis
+    schedule = outcome.study.schedule
     real, first = schedule.table, schedule.visit.min()
     observed, visit = real.column(column), schedule.visit - first
     values = comparable(observed)
-    is_treatment = analysis is not None and role_of(analysis, column) == "treatment"
+    is_treatment = bool(outcome.study.treatments) and role_of(outcome.study, column) == "treatment"
     origin = -np.inf if is_treatment and not schedule.has_baseline else schedule.origin
     if column not in columns_read_after(outcome.inputs, outcome.evaluator, origin):
         return lambda full: take(observed, full.real)

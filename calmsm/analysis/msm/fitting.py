@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calmsm.analysis.failures import no_convergence, separation_text
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.study import Study, grid_places
-from calmsm.analysis.weights.refusals import no_convergence, separation_text
+from calmsm.analysis.study import Study
+from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
@@ -87,13 +88,14 @@ class EstimatedMSM:
                     "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
                 ) from None
         slopes = row_gradient(model, self.estimate, weights, observed=cov_type == "stacked")
-        analysis, found = self.study.analysis, self.study.estimate
-        if cov_type == "robust" or analysis is None or found is None:
+        weighting = self.study.weighting
+        if cov_type == "robust" or not isinstance(weighting, JointWeighting):
             return sum_by(slopes * weights, cluster, clusters)
+        analysis = weighting.analysis
         per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
-        per_weight[:, grid_places(analysis, self.study.rows)] = outcome.model.with_trials(slopes)
+        per_weight[:, weighting.places(self.study.rows)] = outcome.model.with_trials(slopes)
         patients = np.searchsorted(outcome.study.patient_codes, analysis.follow.patient_codes)
-        shares = influence(analysis.problem, found, per_weight)
+        shares = influence(analysis.problem, weighting.estimate, per_weight)
         return sum_by(shares, outcome.cluster[patients], clusters)
 
 

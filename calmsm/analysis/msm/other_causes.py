@@ -1,11 +1,8 @@
 """Signs that an event which the MSM does not model also ends follow-up."""
 
-import numpy as np
-
 from calmsm.analysis.msm.course import OutcomeCourse
 from calmsm.analysis.msm.outcome import Outcome, is_last_fitted
 from calmsm.analysis.study import Study
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.syntax import Node
@@ -20,22 +17,13 @@ def other_causes(outcome: Outcome, course: OutcomeCourse) -> str | None:
     study, rest = outcome.study, ~course.event
     if outcome.competing is not None:
         rest &= outcome.competing.response.values == 0
-    if (analysis := study.analysis) is not None:
-        if (died := analysis.cohort.died[study.rows] & rest).any():
+    for name, happens in study.terminal_events.items():
+        if (died := happens & rest).any():
             return (
-                f"The event= of the weights ends follow-up without {outcome.response.name!r} on "
-                f"{study.table.describe(study.rows[died])}."
+                f"The weights' event {name!r} ends follow-up without "
+                f"{outcome.response.name!r} on {study.table.describe(study.rows[died])}."
             )
-        rest &= ~np.isin(study.rows, analysis.follow.last_row[analysis.follow.dropped])
-    elif isinstance(study, TrialStudy):
-        cohort, rows = study.trial.cohort, study.trial.rows.origin[study.rows]
-        for name, happened in cohort.events.items():
-            if (died := happened[rows] & rest).any():
-                return (
-                    f"The trial's event {name!r} ends follow-up without {outcome.response.name!r} "
-                    f"on {study.table.describe(study.rows[died])}."
-                )
-        rest &= cohort.cause[rows] == 0
+    rest &= ~study.drops_out
     return other_statuses(study, outcome.left_side[-1], rest, is_last_fitted(outcome))
 
 

@@ -110,7 +110,7 @@ def _coarser(outcome: Outcome) -> str:
     advice = (
         f"Every distinct value of {time!r} is a visit: number the visits, and pass that as time="
     )
-    if outcome.family == "cox" and outcome.study.analysis is None:
+    if outcome.family == "cox" and not outcome.study.is_modelled:
         return f"{advice}; a Cox model without history functions needs no time= at all."
     return f"{advice}."
 

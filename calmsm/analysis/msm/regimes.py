@@ -20,7 +20,6 @@ from calmsm.analysis.msm.regime_errors import (
 from calmsm.analysis.msm.regime_terms import regime_blocks
 from calmsm.analysis.msm.trial_regimes import trial_curves
 from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_visits
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Bools, Floats
 from calmsm.errors import CalmsmError, ExtrapolationWarning, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure
@@ -73,7 +72,7 @@ def regime_table(
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
     _check_time_scale(outcome, quantity)
-    if isinstance(outcome.study, TrialStudy):
+    if outcome.study.copies is not None:
         curves = trial_curves(outcome, request.regimes, periods, quantity)
     else:
         blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)

@@ -8,10 +8,9 @@ import pandas as pd
 
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.treatment_residual import chosen_treatment, compile_treatment_residual
-from calmsm.analysis.study import grid_places
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
+from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.confounding import ConfoundedReplicates, row_precision
 from calmsm.engine.outcome import OutcomeModel
@@ -49,7 +48,8 @@ def confounded_treatment(
     fitted: EstimatedMSM, name: str | None, has_ratios: bool
 ) -> tuple[Analysis, CompiledTreatment]:
     """Or an error, where the method does not cover the fit."""
-    outcome, analysis = fitted.outcome, fitted.study.analysis
+    outcome = fitted.outcome
+    weighting = fitted.study.weighting
     if outcome.link != "identity":
         kind = "is a Cox model" if outcome.family == "cox" else f"has the {outcome.link} link"
         remedy = "Fit family='gaussian' for differences, or evalue() on a log or logit link."
@@ -57,32 +57,34 @@ def confounded_treatment(
             f"sensitivity() corrects the outcome on its own scale, so it needs an identity link; "
             f"this MSM {kind}. {'Use evalue() for its ratios.' if has_ratios else remedy}"
         )
-    if isinstance(fitted.study, TrialStudy):
+    if fitted.study.copies is not None:
         raise CalmsmError(
             "sensitivity() does not cover an emulated trial. Use it on an MSM with weights from "
             "fit_weights, or use evalue() on a model of the trial that gives ratios."
         )
-    if analysis is None:
+    if not isinstance(weighting, JointWeighting):
         raise CalmsmError(
             "sensitivity() needs each patient's expected treatment, which comes from the "
             "denominator of fit_weights. Weights of your own can go there as initial=, with "
             "calibrate=False."
         )
-    return analysis, chosen_treatment(analysis, name)
+    return weighting.analysis, chosen_treatment(weighting.analysis, name)
 
 
 def estimate_sensitivity(
     fitted: EstimatedMSM, treatment: CompiledTreatment, cov_type: str, resampled: Resampled | None
 ) -> Sensitivity:
     study, outcome, model = fitted.study, fitted.outcome, fitted.outcome.model.model
-    analysis, found = study.analysis, study.estimate
-    assert analysis is not None and found is not None and isinstance(model, Regression)
+    weighting = study.weighting
+    assert isinstance(weighting, JointWeighting) and isinstance(model, Regression)
+    analysis = weighting.analysis
+    found = weighting.estimate
     if cov_type == "stacked" and outcome.family != "gaussian":
         raise CalmsmError(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
         )
-    residual = compile_treatment_residual(analysis, treatment, grid_places(analysis, study.rows))
+    residual = compile_treatment_residual(analysis, treatment, weighting.places(study.rows))
     with np.errstate(all="ignore"):
         fits = residual.expectation.fit(found.case)
         total = residual.total(fits)[0]

@@ -5,7 +5,7 @@ import numpy as np
 from calmsm.analysis.learners.predictions import LearnerPredictions
 from calmsm.analysis.new_rows import basis_on, defined_on
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.analysis.weights.treatment import CompiledTreatment, Step
+from calmsm.analysis.weights.treatment import CompiledTreatment, DensityStep
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.confounding import Expectation, TreatmentResidual
 from calmsm.engine.process import WeightModel
@@ -71,7 +71,7 @@ def compile_treatment_residual(
     return TreatmentResidual(expectation, values, analysis.follow.grid, modelled, wanted)
 
 
-def _on_every_row(analysis: Analysis, step: Step, modelled: Ints) -> WeightModel:
+def _on_every_row(analysis: Analysis, step: DensityStep, modelled: Ints) -> WeightModel:
     """A later step, which predicts on the rows that did not reach it but is not fitted to them."""
     model, follow, evaluator = step.denominator, analysis.follow, analysis.cohort.evaluator
     rows, reached, (regressors,) = (

@@ -14,7 +14,6 @@ from calmsm.analysis.msm.regime_curves import Parameters, RegimeCurve
 from calmsm.analysis.msm.regime_terms import REGIME_CELLS, TermBlock, terms_on
 from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.trial.entries import EntryPlan, plan_entries
-from calmsm.analysis.trial.study import TrialStudy
 from calmsm.arrays import Floats, Ints
 from calmsm.limits import LimitError
 from calmsm.models.patterns import CovariatePatterns, onto_grid
@@ -51,8 +50,8 @@ def trial_curves(
 ) -> dict[Any, RegimeCurve]:
     study = outcome.study
     curves: dict[Any, RegimeCurve] = {}
-    assert isinstance(study, TrialStudy)
-    entries, visits = study.trial.problem.clones.entries, study.schedule.last
+    assert study.copies is not None
+    entries, visits = study.copies.entries, study.schedule.last
     width = sum(len(cause.regressors.layout.labels) + 2 for cause in outcome.causes)
 
     def terms(plan: EntryPlan, rows: Ints, shown: Ints) -> list[Floats]:

@@ -26,7 +26,9 @@ class CloneTable(Table):
     def describe(self, rows: Any) -> str:
         clones = self.patient[rows]
         patients = self.ids[np.unique(clones)].unique()
-        some = listing(patients[:5].tolist(), quote=False) + ", ..." * (len(patients) > 5)
+        some = listing(patients[:5].tolist(), quote=False)
+        if len(patients) > 5:
+            some += ", ..."
         whose = counted(len(patients), "patient")
         return f"{counted(len(clones), 'row')} of the clones of {whose} ({self.id} {some})"
 
@@ -66,8 +68,8 @@ def expand(original: Table, names: list[Any], entry: Ints, arm: Ints, length: In
     origin = first + followup
     source = origin if original.is_whole else original.source[origin]
     levels = original.names[len(frame.columns) :]
-    held = [*frame.stored, *map(frame.find, levels)]
-    stored = [Stored(source, partial(_load, each), each.dtype) for each in held]
+    shared = [*frame.stored, *map(frame.find, levels)]
+    stored = [Stored(source, partial(_load, each), each.dtype) for each in shared]
     strategy = pd.Categorical.from_codes(arm[clone], pd.Index(names, tupleize_cols=False))
     stored += [
         Stored(pd.Series(strategy, name="strategy")),

@@ -3,10 +3,10 @@
 import numpy as np
 
 from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
-from calmsm.analysis.trial.records import TrialCohort
+from calmsm.analysis.trial.records import TrialRecords
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.trial.clones import Arm, Clones, Rule, follow, walk
-from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning
+from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning, VisitWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
@@ -19,18 +19,26 @@ CLONE_ROWS = 50_000_000
 _SAMPLED_ENTRIES = 2_000
 
 
-def make_clones(protocol: Protocol, cohort: TrialCohort) -> Clones:
-    table, entries = cohort.table, _entries(protocol, cohort)
-    rules = [_rule(protocol, cohort, entries, *each) for each in protocol.strategies.items()]
+def make_clones(protocol: Protocol, records: TrialRecords) -> Clones:
+    table, entries = records.table, _entries(protocol, records)
+    rules = [_rule(protocol, records, entries, *each) for each in protocol.strategies.items()]
     left = (np.flatnonzero(table.is_last) + 1)[table.patient[entries]] - entries
     followup = min(protocol.followup or len(table), int(left.max()))
     if np.minimum(left, followup).sum() * len(rules) > CLONE_ROWS:
-        _refuse_too_many(protocol, cohort, entries, rules, followup)
-    arms = [follow(cohort.records, entries, rule, followup) for rule in rules]
+        _refuse_too_many(protocol, records, entries, rules, followup)
+    arms = [follow(records.arrays, entries, rule, followup) for rule in rules]
     for (name, strategy), rule, arm in zip(protocol.strategies.items(), rules, arms):
-        _check_arm(cohort, name, arm)
+        _check_arm(records, name, arm)
         if isinstance(strategy, Expression):
-            _warn_of_unknown(cohort, name, strategy.node, rule, entries, arm)
+            _warn_of_unknown(records, name, strategy.node, rule, entries, arm)
+    longest = max(len(arm.visits) for arm in arms)
+    if protocol.grace >= longest:
+        warn(
+            VisitWarning,
+            f"grace={protocol.grace} counts visits, and no clone is followed beyond {longest}. So "
+            "nobody ever has to start treatment, and such a strategy is usual care. If you meant "
+            "days, divide by the length of a visit.",
+        )
     return Clones.of(entries, table.patient[entries], arms)
 
 
@@ -46,8 +54,8 @@ def _flags(evaluator: Evaluator, node: Node, what: str) -> Floats:
     return values
 
 
-def _entries(protocol: Protocol, cohort: TrialCohort) -> Ints:
-    table = cohort.table
+def _entries(protocol: Protocol, records: TrialRecords) -> Ints:
+    table = records.table
     if protocol.eligible is None:
         return np.flatnonzero(table.is_first)
     node, evaluator = protocol.eligible.node, Evaluator(table, protocol.eligible.scope)
@@ -64,16 +72,16 @@ def _entries(protocol: Protocol, cohort: TrialCohort) -> Ints:
             f"Nobody is eligible: {node.text!r} is false on all {counted(len(table), 'row')}. "
             "Check its columns' units and coding, or widen it."
         )
-    refuse_post_treatment(cohort, evaluator, node, entries, "Eligibility")
+    refuse_post_treatment(records, evaluator, node, entries, "Eligibility")
     return entries
 
 
 def refuse_post_treatment(
-    cohort: TrialCohort, evaluator: Evaluator, node: Node, entries: Ints, what: str
+    records: TrialRecords, evaluator: Evaluator, node: Node, entries: Ints, what: str
 ) -> None:
     """What a row records after its covariates cannot decide anything on that row."""
-    rows = entries[np.diff(cohort.table.patient[entries], prepend=-1) > 0]
-    for later in cohort.later_nodes:
+    rows = entries[np.diff(records.table.patient[entries], prepend=-1) > 0]
+    for later in records.later_nodes:
         try:
             refuse_own_response(later, [node], evaluator, rows, rows)
         except FormulaError:
@@ -85,25 +93,25 @@ def refuse_post_treatment(
 
 
 def _rule(
-    protocol: Protocol, cohort: TrialCohort, entries: Ints, name: object, strategy: Strategy
+    protocol: Protocol, records: TrialRecords, entries: Ints, name: object, strategy: Strategy
 ) -> Rule:
     options = protocol.grace, protocol.estimand == "intention-to-treat"
     if not isinstance(strategy, Expression):
         return Rule(np.array(strategy), False, *options)
-    evaluator = Evaluator(cohort.table, strategy.scope)
+    evaluator = Evaluator(records.table, strategy.scope)
     required = _flags(evaluator, strategy.node, f"The strategy {name!r}")
-    refuse_post_treatment(cohort, evaluator, strategy.node, entries, "A strategy")
+    refuse_post_treatment(records, evaluator, strategy.node, entries, "A strategy")
     return Rule(required, True, *options)
 
 
 def _refuse_too_many(
-    protocol: Protocol, cohort: TrialCohort, entries: Ints, rules: list[Rule], followup: int
+    protocol: Protocol, records: TrialRecords, entries: Ints, rules: list[Rule], followup: int
 ) -> None:
     """Clones that deviate have no later rows, so a sample of the entries tells the size."""
     some = np.random.default_rng(0).permutation(entries)[:_SAMPLED_ENTRIES]
     by_followup = np.zeros(followup)
     for rule in rules:
-        for k, visit in enumerate(walk(cohort.records, some, rule, followup)):
+        for k, visit in enumerate(walk(records.arrays, some, rule, followup)):
             by_followup[k] += len(visit.clones) * len(entries) / len(some)
     if (size := np.cumsum(by_followup))[-1] > CLONE_ROWS:
         fits = max(int(np.searchsorted(size, 0.9 * CLONE_ROWS)), 1)
@@ -111,18 +119,17 @@ def _refuse_too_many(
             f"{len(entries):,} entries into {len(rules)} strategies would give about "
             f"{float(f'{size[-1]:.2g}'):,.0f} rows; the limit is {CLONE_ROWS:,}. Set followup, the "
             f"most rows that a clone has, to {fits:,} or less; or narrow eligible"
-            + ", or use trials='first'" * (protocol.trials == "every")
-            + "."
+            + (", or use trials='first'." if protocol.trials == "every" else ".")
         )
 
 
-def _check_arm(cohort: TrialCohort, name: object, arm: Arm) -> None:
-    table, treatment = cohort.table, cohort.treatment.text
+def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
+    table, treatment = records.table, records.treatment.text
     if len(rows := np.unique(arm.unmodelled)):
         remedy = (
             f"Let only untreated patients enter, with eligible='lag(ever({treatment}), fill=0) == "
             "0', and require no stop of treatment."
-            if cohort.records.treated[rows].any()
+            if records.arrays.treated[rows].any()
             else "If treatment can stop, pass assignment='every'; if the rows are miscoded, "
             "correct them; or use eligible to keep those patients out."
         )
@@ -148,7 +155,7 @@ def _check_arm(cohort: TrialCohort, name: object, arm: Arm) -> None:
 
 
 def _warn_of_unknown(
-    cohort: TrialCohort, name: object, node: Node, rule: Rule, entries: Ints, arm: Arm
+    records: TrialRecords, name: object, node: Node, rule: Rule, entries: Ints, arm: Arm
 ) -> None:
     """NA allows anything. That is meant if it is written, or is in a column of requirements."""
     is_written = any(part.kind == "constant" and part.text == "NA" for part in node.walk())
@@ -158,7 +165,7 @@ def _warn_of_unknown(
     if len(rows := np.unique(rows[np.isnan(rule.required[rows])])):
         warn(
             CodingWarning,
-            f"The strategy {name!r}, {node.text!r}, is missing on {cohort.table.describe(rows)}, "
+            f"The strategy {name!r}, {node.text!r}, is missing on {records.table.describe(rows)}, "
             "so it allows any treatment there. To require one, fill in its columns, or use "
             "locf(x) or lag(x, fill=0); if that is meant, write ifelse(is.na(x), NA, ...).",
         )

@@ -7,17 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.given_weights import read_survey
 from calmsm.analysis.learners.cross_fitting import with_learners
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.regressors import build_regressors
+from calmsm.analysis.responses import Response
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
 from calmsm.analysis.trial.cloning import make_clones, refuse_post_treatment
 from calmsm.analysis.trial.protocol import Protocol
-from calmsm.analysis.trial.records import TrialCohort
+from calmsm.analysis.trial.records import TrialRecords
 from calmsm.analysis.weights.censoring import union
 from calmsm.analysis.weights.learned import STAYING
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
-from calmsm.analysis.weights.supplied import read_survey
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.process import WeightModel
 from calmsm.engine.trial.estimate import StepCalibration, TrialProblem
@@ -25,12 +27,11 @@ from calmsm.errors import DataError
 from calmsm.formula.design import build_design
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
-from calmsm.formula.terms import Formula, Predictor
+from calmsm.formula.terms import Predictor
 from calmsm.messages import choose
 from calmsm.models.binomial import Binomial
 from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Component, Slot
-from calmsm.panel.followup import follow_up
 
 
 class BalanceTerms(NamedTuple):
@@ -42,56 +43,40 @@ class BalanceTerms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TrialAnalysis:
-    """`models` and `balanced` go by process: "treatment", and "censoring" if it is modelled."""
+    """`balanced` goes by process: "treatment", and "censoring" if it is modelled."""
 
     spec: Specification
     protocol: Protocol
-    cohort: TrialCohort
-    link: str
-    models: dict[str, list[Submodel]]
+    records: TrialRecords
+    treatment: ModelledTreatment
+    dropout: ModelledDropout | None
     balanced: dict[str, BalanceTerms]
     problem: TrialProblem
 
     @cached_property
     def rows(self) -> CloneRows:
-        return rows_of_clones(self.cohort.table, self.protocol.names, self.problem.clones)
+        return rows_of_clones(self.records.table, self.protocol.names, self.problem.clones)
+
+    @property
+    def models(self) -> dict[str, list[Submodel]]:
+        causes = [] if self.dropout is None else self.dropout.causes
+        return {"treatment": self.treatment.denominators, "censoring": causes}
 
     @property
     def submodels(self) -> list[Submodel]:
         return [model for models in self.models.values() for model in models]
 
-    @property
-    def formulas(self) -> dict[str, Formula]:
-        return {role: each for role, each in self.spec.formulas.items() if role != "numerator"}
 
-    @property
-    def has_learner(self) -> bool:
-        return any(model.learner is not None for model in self.submodels)
-
-    @property
-    def description(self) -> str:
-        penalty, kind = (
-            self.spec.penalty,
-            "from a learner" if self.has_learner else "maximum likelihood",
-        )
-        if self.spec.calibrate:
-            amount = f"{penalty!r}" if penalty == "auto" else f"{penalty or 0:g}"
-            kind = "calibrated " + ("exactly" if penalty is None else f"with penalty {amount}")
-            kind += ", from a learner" * self.has_learner
-        survey = ", times survey weights" * (self.problem.survey is not None)
-        return f"{kind}, for {' and '.join(self.balanced)}{survey}"
-
-
-def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) -> TrialAnalysis:
-    table, evaluator, records = cohort.table, cohort.cohort.evaluator, cohort.records
-    clones, own = make_clones(protocol, cohort), spec.treatments[0]
+def compile_trial(spec: Specification, protocol: Protocol, records: TrialRecords) -> TrialAnalysis:
+    table, evaluator = records.table, records.cohort.evaluator
+    clones, own = make_clones(protocol, records), spec.treatments[0]
     link = choose("link", own.link or "logit", FAMILIES["binomial"].links)
     predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
     terms = [node for formula in own.formulas.values() for node in formula.variables]
     _refuse_early_lags(spec, evaluator)
-    firsts, modelled = np.flatnonzero(table.is_first), cohort.rows_at_risk("treatment")
+    firsts, modelled = np.flatnonzero(table.is_first), records.rows_at_risk("treatment")
     for term in terms:
-        refuse_post_treatment(cohort, evaluator, term, firsts, "The treatment model")
+        refuse_post_treatment(records, evaluator, term, firsts, "The treatment model")
     visit = np.unique(table.times).searchsorted(table.times)
 
     def model(role: str, rows: Ints, response: Bools, link: str = "logit") -> Submodel:
@@ -104,13 +89,13 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
         component = Component(Binomial(link), np.ones(len(rows), bool), response * 1.0, (Slot(),))
         return build_submodel(role, component, [regressors], rows, table.patient[rows], visit[rows])
 
-    models = {"treatment": [model("denominator", modelled, records.treated[modelled], link)]}
-    if spec.dropout is not None and records.may_drop_out.any():
-        at_risk, models["censoring"] = cohort.rows_at_risk("censoring"), []
+    models = {"treatment": [model("denominator", modelled, records.arrays.treated[modelled], link)]}
+    if spec.dropout is not None and records.arrays.may_drop_out.any():
+        at_risk, models["censoring"] = records.rows_at_risk("censoring"), []
         for number, role in enumerate(spec.dropout.causes, 1):
-            rows = at_risk[(cohort.cause[at_risk] == 0) | (cohort.cause[at_risk] >= number)]
-            models["censoring"].append(model(role, rows, cohort.cause[rows] != number))
-    survey = _survey(spec, cohort)
+            rows = at_risk[(records.cause[at_risk] == 0) | (records.cause[at_risk] >= number)]
+            models["censoring"].append(model(role, rows, records.cause[rows] != number))
+    survey = read_survey(records.cohort.schedule, np.arange(len(firsts)), spec.sample_weights)
     if spec.learners is not None:
         levels = {
             "treatment": [f"{own.node.text} = {side}" for side in (0, 1)],
@@ -123,7 +108,7 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     for process, fitted in models.items():
         given = f"{process}_balance"
         roles = [given] if given in predictors else [each.role for each in fitted]
-        rows = cohort.rows_at_risk(process)
+        rows = records.rows_at_risk(process)
         balanced[process] = balance_terms([predictors[r] for r in roles], evaluator, rows, roles[0])
     evaluator.forget_columns()
 
@@ -136,7 +121,14 @@ def compile_trial(spec: Specification, protocol: Protocol, cohort: TrialCohort) 
     problem = TrialProblem(
         clones, len(firsts), placed, calibration if spec.calibrate else None, survey
     )
-    return TrialAnalysis(spec, protocol, cohort, link, models, balanced, problem)
+    response = Response(own.node.text, records.arrays.treated[modelled].astype(np.int8), ("0", "1"))
+    treatment = ModelledTreatment(
+        own, "binomial", link, modelled, response, models["treatment"], [], records.returns
+    )
+    dropout = None
+    if spec.dropout is not None:
+        dropout = ModelledDropout(spec.dropout, models.get("censoring", []))
+    return TrialAnalysis(spec, protocol, records, treatment, dropout, balanced, problem)
 
 
 def _on_rows(model: Submodel, size: int) -> WeightModel:
@@ -168,10 +160,3 @@ def _refuse_early_lags(spec: Specification, evaluator: Evaluator) -> None:
                     f"{lag.text} is undefined on a patient's first row, which a trial models too. "
                     "Give the value before it, as in lag(x, fill=0) or lag(x, fill=x)."
                 )
-
-
-def _survey(spec: Specification, cohort: TrialCohort) -> Floats | None:
-    if spec.sample_weights is None:
-        return None
-    follow = follow_up(cohort.cohort.schedule, None, cohort.cohort.died, carry=False, final=False)
-    return read_survey(follow, spec.sample_weights)

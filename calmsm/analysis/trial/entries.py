@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.analysis.trial.study import TrialStudy
+from calmsm.analysis.column_roles import role_of
+from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator, columns_in
@@ -15,7 +16,7 @@ from calmsm.formula.syntax import Node
 from calmsm.formula.usage import columns_read_after
 from calmsm.panel.table import Table
 from calmsm.panel.values import Column, comparable, take
-from calmsm.panel.variation import follows_treatment, group_values, is_constant_within, read_clock
+from calmsm.panel.variation import group_values, is_constant_within, read_clock
 
 
 class ColumnPath(NamedTuple):
@@ -37,27 +38,13 @@ class ColumnPath(NamedTuple):
         return self.by_followup is None or np.ptp(comparable(self.by_followup)) == 0
 
 
-def is_assigned(study: TrialStudy, name: Any) -> bool:
-    """Whether a column is the strategy, the treatment, or made from the treatment's history."""
-    cohort = study.trial.cohort
-    table = cohort.table
-    if name == "strategy" or name in columns_in([cohort.treatment], table):
-        return True
-    if name not in table.names or name == table.time:
-        return False
-    column, visit = table.column(name), cohort.cohort.schedule.visit
-    if any(is_constant_within(comparable(column), group) for group in (table.patient, visit)):
-        return False
-    return follows_treatment(table, column, cohort.records.treated * 1.0)
-
-
 def continued(
-    study: TrialStudy, name: Any, nodes: list[Node], evaluator: Evaluator
+    study: Study, name: Any, nodes: list[Node], evaluator: Evaluator
 ) -> ColumnPath | None:
     """How a column goes on from entry; None if these terms read values that cannot be foreseen."""
     if name == "followup":
         return ColumnPath(None, np.arange(study.schedule.last) * 1.0)
-    clones, original = study.table, study.trial.cohort.table
+    clones, original = study.table, study.cohort.table
     first = original.column(original.time if name == "trial" else name)
     if name == "trial" or name not in columns_read_after(nodes, evaluator, 0):
         return ColumnPath(first, None)
@@ -77,7 +64,7 @@ def continued(
 class EntryPlan:
     """How to fill in each column that an MSM reads, under one regime."""
 
-    study: TrialStudy
+    study: Study
     courses: dict[Any, ColumnPath]
 
     @property
@@ -104,7 +91,7 @@ class EntryPlan:
         clone = np.repeat(np.arange(len(entries)), visits)
         followup, original = (
             np.tile(np.arange(visits), len(entries)),
-            self.study.trial.cohort.table,
+            self.study.cohort.table,
         )
         return replace(
             self.study.table,
@@ -120,7 +107,7 @@ class EntryPlan:
 
 
 def plan_entries(
-    study: TrialStudy,
+    study: Study,
     name: Any,
     planned: Mapping[Any, Column],
     nodes: list[Node],
@@ -131,7 +118,7 @@ def plan_entries(
     for column in dict.fromkeys([*columns_in(nodes, study.table), "followup"]):
         if column in planned:
             courses[column] = ColumnPath(None, planned[column])
-        elif is_assigned(study, column):
+        elif role_of(study, column) == "treatment":
             raise DataError(
                 f"The MSM uses {column!r}, but the regime {name!r} leaves it unset. Set it in the "
                 "regime, or write it in the MSM through a history function of what the regime sets."

@@ -1,18 +1,17 @@
 """The original rows of a trial: treatment, events, dropout, and which rows each model takes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calmsm.analysis.responses import Response, after_first_change, read_binary
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS
-from calmsm.analysis.trial.visits import at_last_visit, warn_of_completers
-from calmsm.analysis.weights.cohort import Cohort, read_cohort
+from calmsm.analysis.weights.cohort import MOVE_THE_EVENT, Cohort, read_cohort
 from calmsm.analysis.weights.specification import Specification
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.trial.clones import Records
-from calmsm.errors import AssignmentWarning, CodingWarning, DataError
+from calmsm.errors import CodingWarning, DataError, VisitWarning
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
@@ -20,91 +19,121 @@ from calmsm.panel.frame import Frame, column_names
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor, as_numbers, level_text
 
-_MOVE_THE_EVENT = (
-    "These rows record an event. If it came before the visit, flag it on the patient's last row "
-    "with a treatment. Do not remove the patients."
-)
+# Calendar months differ by a tenth, and a skipped visit doubles a step.
+_UNEVEN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class TrialCohort:
+class TrialRecords:
     """`cause` numbers from 1 the cause of dropout that follows each row, and is 0 elsewhere."""
 
     cohort: Cohort
     treatment: Node
-    records: Records
-    events: dict[Any, Bools]
+    arrays: Records
     cause: Ints
+    # The rows on which a treatment that should have started for good is 0 again.
+    returns: Ints
     # What a row records after its covariates.
     later_nodes: list[Node]
 
     @property
     def table(self) -> Table:
-        return self.cohort.schedule.table
-
-    @property
-    def notes(self) -> list[str]:
-        """But for that on renumbering: here visits always count from each patient's start."""
-        return [note for note in self.cohort.notes if "consecutive visits" not in note]
+        return self.cohort.table
 
     def rows_at_risk(self, process: str) -> Ints:
+        """The rows to which the models of "treatment", or of "censoring", are fitted."""
         is_treatment = process == "treatment"
-        return np.flatnonzero(self.records.modelled if is_treatment else self.records.may_drop_out)
+        return np.flatnonzero(self.arrays.modelled if is_treatment else self.arrays.may_drop_out)
 
 
-def read_records(frame: Frame, spec: Specification) -> TrialCohort:
+def read_records(frame: Frame, spec: Specification) -> TrialRecords:
     if taken := [name for name in ADDED_COLUMNS if name in column_names(frame)]:
         raise DataError(
             f"The data already have a column {listing(taken)}, which a trial adds to its clones. "
             f"Rename it, as in data.rename(columns={{{taken[0]!r}: 'own_{taken[0]}'}})."
         )
     cohort = read_cohort(frame, spec)
-    table, node = cohort.schedule.table, spec.treatments[0].node
-    is_final, events = at_last_visit(table), _read_events(table, spec.events)
+    table = cohort.table
+    is_final = _at_last_visit(table)
+    _check_events(cohort, spec)
     # Nobody is lost after an event, or after the last visit of all.
-    ends_early = table.is_last & ~is_final & ~np.any(list(events.values()), axis=0)
-    cause = np.where(ends_early, cohort.cause, 0)
-    may_drop_out = ~table.is_last | (cause > 0)
-    if spec.dropout is None:
-        cause[:], may_drop_out[:] = 0, False
-    elif not spec.dropout.flags:
-        cause[ends_early], may_drop_out[ends_early] = 1, True
-        warn_of_completers(table, ends_early)
-    treated, modelled = _read_treatment(node, spec.treatments[0].assignment, cohort)
-    records = Records(treated, modelled, may_drop_out, table.is_last)
-    later = [node, *(Node("name", name, str(name), 0, len(str(name))) for name in events)]
-    later += spec.dropout.flags if spec.dropout else []
-    return TrialCohort(cohort, node, records, events, cause, later)
+    ends_early = table.is_last & ~is_final & ~cohort.died
+    cause = np.zeros(len(table), np.int16)
+    may_drop_out = np.zeros(len(table), dtype=bool)
+    if spec.dropout is not None:
+        cause[ends_early] = cohort.cause[ends_early] if spec.dropout.flags else 1
+        may_drop_out = ~table.is_last | (cause > 0)
+        if not spec.dropout.flags:
+            _warn_of_completers(table, ends_early)
+    node = spec.treatments[0].node
+    treated, modelled, returns = _read_treatment(node, spec.treatments[0].assignment, cohort)
+    arrays = Records(treated, modelled, may_drop_out, table.is_last)
+    return TrialRecords(cohort, node, arrays, cause, returns, [node, *spec.later_nodes])
 
 
-def _read_events(table: Table, names: list[Any]) -> dict[Any, Bools]:
+def _at_last_visit(table: Table) -> Bools:
+    """The rows that no visit could follow. A gap in a patient's visits is an error.
+
+    Patients may begin at any time. They share a schedule, or else all their steps are alike.
+    """
+    rank = pd.factorize(table.times, sort=True, size_hint=100)[0]
+    later = ~table.is_first
+    skips = later & (np.diff(rank, prepend=0) > 1)
+    if not skips.any():
+        return np.asarray(rank == rank.max())
+    steps = np.diff(table.times, prepend=0)
+    if (longest := steps[later].max()) <= _UNEVEN * steps[later].min():
+        return np.asarray(table.times + longest > table.times.max() + 1e-9 * longest)
+    usual = np.median(steps[later])
+    odd = later & ((steps > _UNEVEN * usual) | (steps < usual / _UNEVEN))
+    gaps = min(skips, odd if odd.any() else skips, key=np.count_nonzero)
+    raise DataError(
+        f"Column {table.time!r} shows a gap, or a visit off the schedule, before "
+        f"{table.describe(gaps)}. A trial needs each patient's visits to be consecutive. Add the "
+        "missing rows, with the last values carried forward; end follow-up at the first gap, and "
+        "flag it as dropout; or make equal visits with calmsm.split_followup()."
+    )
+
+
+def _warn_of_completers(table: Table, lost: Bools) -> None:
+    """With late entry, a patient may complete the study before its last visit."""
+    position = np.arange(len(table)) - table.first_row
+    if (complete := lost & (position == position.max())).any():
+        warn(
+            VisitWarning,
+            f"censoring has no left side, so every record that ends before the last {table.time!r} "
+            f"is a dropout; but {table.describe(complete)} end a record as long as any. If they "
+            "completed the study, flag the real dropouts, as in 'dropout ~ terms'.",
+        )
+
+
+def _check_events(cohort: Cohort, spec: Specification) -> None:
+    """A trial counts the events themselves, so each row must have one known outcome."""
+    table = cohort.table
     rows = np.arange(len(table))
-    flags = [read_binary(name, table.column(name), table, rows).values for name in names]
-    events, taken = {}, np.zeros(len(table), dtype=bool)
-    for name, values in zip(names, flags):
-        if (both := taken & (values == 1)).any():
+    flags = {n: read_binary(n, table.column(n), table, rows).values for n in spec.events}
+    has_event = np.any([values == 1 for values in flags.values()], axis=0)
+    for number, (name, values) in enumerate(flags.items(), 1):
+        if (unknown := np.isnan(values) & ~has_event).any():
+            raise DataError(
+                f"Column {name!r} is missing on {table.describe(unknown)}. A row's outcome comes "
+                "before its dropout: fill it in with 0 or 1; or, if it was never seen, remove the "
+                "row and flag the dropout on the row before."
+            )
+        if (both := (values == 1) & cohort.died & (cohort.event < number)).any():
             warn(
                 CodingWarning,
                 f"{name!r} is 1 together with an earlier event in the list, on "
                 f"{table.describe(both)}. The earlier one counts. Order the list so that this is "
                 "right, or correct those rows.",
             )
-        events[name] = (values == 1) & ~taken
-        taken |= events[name]
-    for name, values in zip(names, flags):
-        if (unknown := np.isnan(values) & ~taken).any():
-            raise DataError(
-                f"Column {name!r} is missing on {table.describe(unknown)}. A row's outcome comes "
-                "before its dropout: fill it in with 0 or 1; or, if it was never seen, remove the "
-                "row and flag the dropout on the row before."
-            )
-    return events
 
 
-def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools, Bools]:
-    """The treated rows, and those on which treatment is modelled."""
+def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools, Bools, Ints]:
+    """The treated rows, those on which treatment is modelled, and those on which it is 0 again."""
     evaluator = cohort.evaluator
-    table, column = evaluator.table, evaluator.vector(node)
+    table = cohort.table
+    column = evaluator.vector(node)
     values = as_numbers(column)
     other = np.ones(len(table), bool) if values is None else (values != 0) & (values != 1)
     if values is None or (other := other & ~np.isnan(values)).any():
@@ -113,21 +142,13 @@ def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools,
             f"In a trial the treatment must be 0 or 1, but {node.text!r} has {found} on "
             f"{table.describe(other)}. Make a column that is 1 for the treatment and 0 for none."
         )
-    modelled = np.ones(len(table), dtype=bool)
+    started = returns = np.zeros(len(table), dtype=bool)
     if assignment == "initiation":
         known = np.flatnonzero(~np.isnan(values))
-        started, returns = after_first_change(
-            Response(node.text, values[known], ("0", "1")), table, known
-        )
-        if returns.any():
-            warn(
-                AssignmentWarning,
-                f"With assignment='initiation', {node.text!r} should stay 1 once it has started, "
-                f"but it returns to 0 on {table.describe(returns)}. The weights do not adjust for "
-                "that; assignment='every' does.",
-            )
-        modelled = ~started
-    for rows, remedy in ((modelled & cohort.died, _MOVE_THE_EVENT), (modelled, None)):
+        response = Response(node.text, values[known], ("0", "1"))
+        started, returns = after_first_change(response, table, known)
+    modelled = ~started
+    for rows, remedy in ((modelled & cohort.died, MOVE_THE_EVENT), (modelled, None)):
         require_values(evaluator, node, np.flatnonzero(rows), "the treatment model", remedy)
     if np.ptp(values[modelled]) == 0:
         raise DataError(
@@ -136,4 +157,4 @@ def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools,
             "requires the other value. Check its coding and your filters."
         )
     # A treatment that has started for good need not be recorded again.
-    return values != 0, modelled
+    return values != 0, modelled, np.flatnonzero(returns)

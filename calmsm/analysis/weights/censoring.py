@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.processes import ModelledDropout
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.weights.process_arguments import DropoutArguments
 from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
@@ -31,8 +32,8 @@ class CompiledDropout:
     process: Dropout
 
     @property
-    def submodels(self) -> list[Submodel]:
-        return [*self.causes, *filter(None, [self.numerator])]
+    def modelled(self) -> ModelledDropout:
+        return ModelledDropout(self.arguments, self.causes, self.numerator)
 
 
 def union(predictors: list[Predictor]) -> Predictor:

@@ -1,7 +1,7 @@
 """From the user's frame to the rows of an analysis, with its deaths and dropouts."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.messages import warn
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
 from calmsm.panel.visits import Schedule, find_padding, number_visits
+
+MOVE_THE_EVENT = (
+    "These rows record an event. If it came before the visit, flag it on the patient's last row "
+    "with a treatment. Do not remove the patients."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +33,20 @@ class Cohort:
     evaluator: Evaluator
     cause: Ints
     event: Ints
-    padding: Table
+    padding: Table | None
     notes: list[str]
+    # Filled as the checks ask what part a column plays.
+    roles: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, schedule: Schedule, evaluator: Evaluator) -> "Cohort":
+        """Rows of which no event and no dropout is known."""
+        nothing = np.zeros(len(schedule.table), dtype=np.int16)
+        return cls(schedule, evaluator, nothing, nothing, None, [])
+
+    @property
+    def table(self) -> Table:
+        return self.schedule.table
 
     @property
     def died(self) -> Bools:
@@ -57,7 +74,7 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
             _refuse_later_rows(table, values == 1, flag, what)
 
     schedule, keep = number_visits(table, spec.baseline, spec.gaps)
-    notes += _schedule_notes(spec, table, schedule, keep)
+    notes += _gap_notes(spec, table, keep)
     is_cut = np.zeros(len(schedule.table), dtype=bool)
     if not keep.all():
         is_cut = np.isin(table.patient, table.patient[~keep])[keep]
@@ -65,13 +82,14 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     table, event, cause = schedule.table, _first_flag(died), _first_flag(lost)
     _require_flags(spec, schedule, zip(events, died), zip(dropouts, lost), (event > 0, cause > 0))
     at_end = schedule.visit == schedule.last
-    if np.isnan(died[:, at_end & (cause > 0)]).any():
+    if np.isnan(died[:, at_end & (cause > 0) & (event == 0)]).any():
         # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
         event[at_end] = 0
     leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (not dropouts))
     cause[leaves & (cause == 0)] = 1
     evaluator = Evaluator(table, spec.scope)
-    return Cohort(schedule, evaluator, cause, event, everything.subset(padded), notes)
+    padding = everything.subset(padded) if padded.any() else None
+    return Cohort(schedule, evaluator, cause, event, padding, notes)
 
 
 def _stacked(flags: list[Response], rows: int) -> Floats:
@@ -85,9 +103,7 @@ def _first_flag(flags: Floats) -> Ints:
     return first
 
 
-def _schedule_notes(
-    spec: Specification, table: Table, schedule: Schedule, keep: Bools
-) -> list[str]:
+def _gap_notes(spec: Specification, table: Table, keep: Bools) -> list[str]:
     notes = []
     if not keep.all():
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
@@ -99,8 +115,6 @@ def _schedule_notes(
             f"gaps='censor' sets aside {1 - keep.mean():.0%} of the rows. Check that {spec.time!r} "
             "counts scheduled visits from each patient's own start, with none off the schedule.",
         )
-    if schedule.renumbered:
-        notes.append("Each patient's rows were numbered as consecutive visits.")
     return notes
 
 

@@ -1,18 +1,18 @@
 """Putting the compiled formulas together as one problem of arrays, and keeping its labels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from calmsm import limits
+from calmsm.analysis.given_weights import read_supplied, read_survey
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
 from calmsm.analysis.weights.cohort import Cohort
 from calmsm.analysis.weights.learned import with_learned_probabilities
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel
-from calmsm.analysis.weights.supplied import read_supplied, read_survey
 from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatment
 from calmsm.arrays import Floats
 from calmsm.engine.process import Process, WeightProblem
@@ -29,7 +29,8 @@ class Label(NamedTuple):
     term: str
 
     def __str__(self) -> str:
-        return f"{self.block}{' ' * bool(self.level)}{self.level}: {self.term}"
+        block = f"{self.block} {self.level}" if self.level else self.block
+        return f"{block}: {self.term}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +41,8 @@ class Analysis:
     treatments: list[CompiledTreatment]
     dropout: CompiledDropout | None
     problem: WeightProblem
-    # Filled as the warnings ask what part a column plays.
-    column_roles: dict[str, str] = field(default_factory=dict)
+    # A survey weight for each of the table's patients.
+    survey: Floats | None
 
     @property
     def compiled(self) -> list[CompiledTreatment | CompiledDropout]:
@@ -49,46 +50,7 @@ class Analysis:
 
     @property
     def submodels(self) -> list[Submodel]:
-        return [model for each in self.compiled for model in each.submodels]
-
-    @property
-    def processes(self) -> str:
-        treatments = f"{len(self.treatments)} treatments" if self.treatments[1:] else "treatment"
-        return " and ".join(
-            [treatments] * bool(self.treatments) + ["censoring"] * bool(self.dropout)
-        )
-
-    @property
-    def has_learner(self) -> bool:
-        return any(model.learner is not None for model in self.submodels)
-
-    @property
-    def initial_kind(self) -> str:
-        """Where the weights before calibration come from."""
-        if self.spec.initial is not None:
-            return "supplied"
-        return "learner" if self.has_learner else "maximum likelihood"
-
-    @property
-    def description(self) -> str:
-        spec, kind = self.spec, "from a learner" if self.has_learner else self.initial_kind
-        if spec.calibrate:
-            penalty = "auto" if isinstance(spec.penalty, str) else f"{spec.penalty or 0:g}"
-            kind = "calibrated" + ("" if spec.penalty is None else f" with penalty {penalty}")
-            kind += ", from a learner" * self.has_learner
-        survey = ", times survey weights" * (spec.sample_weights is not None)
-        return f"{kind}, for {self.processes}{survey}"
-
-    @property
-    def refit(self) -> str:
-        """What a replicate does with the weights."""
-        if self.has_learner:
-            others = f"every other model {'and the calibration ' * self.spec.calibrate}refitted"
-            return f"the learner's chances are held fixed, and {others}"
-        if self.spec.initial is None:
-            return f"every model {'and the calibration ' * self.spec.calibrate}refitted"
-        again = ", and the calibration is refitted" * self.spec.calibrate
-        return f"the supplied initial weights are held fixed{again}"
+        return [model for each in self.compiled for model in each.modelled.submodels]
 
     @property
     def balanced(self) -> list[tuple[str, Regressors]]:
@@ -114,7 +76,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     cause = None if spec.dropout is None else cohort.cause
     carry, final = spec.exits == "carry", spec.outcome_at == "final"
     follow = follow_up(cohort.schedule, cause, cohort.died, carry=carry, final=final)
-    survey = None if spec.sample_weights is None else read_survey(follow, spec.sample_weights)
+    survey = read_survey(follow.schedule, follow.patient_codes, spec.sample_weights)
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
     treatments, dropout = [], None
     is_fitted = spec.learners is None and spec.initial is None
@@ -141,7 +103,7 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
         follow.first_target,
         processes,
         follow.reported,
-        survey,
+        None if survey is None else survey[follow.patient_codes],
         supplied,
         spec.truncate,
         spec.calibrate,
@@ -149,4 +111,4 @@ def compile_weights(spec: Specification, cohort: Cohort) -> Analysis:
     )
     if spec.calibrate:
         limits.check_restrictions(sum(terms.size for terms in problem.terms))
-    return Analysis(spec, cohort, follow, treatments, dropout, problem)
+    return Analysis(spec, cohort, follow, treatments, dropout, problem, survey)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from calmsm.analysis.learners.arguments import Learners
 from calmsm.analysis.learners.cross_fitting import with_learners
 from calmsm.analysis.weights.censoring import CompiledDropout
@@ -27,11 +25,7 @@ def with_learned_probabilities(
 ) -> tuple[list[CompiledTreatment], CompiledDropout | None]:
     models = [pair for each in treatments for pair in _denominators(each, learners)]
     models += [(cause, STAYING) for cause in dropout.causes] if dropout else []
-    by_patient = None
-    if survey is not None:
-        by_patient = np.zeros(len(follow.table.ids))
-        by_patient[follow.patient_codes] = survey
-    learned = with_learners(learners, models, evaluator, by_patient)
+    learned = with_learners(learners, models, evaluator, survey)
     treatments = [_treatment(each, learned, follow) for each in treatments]
     return treatments, None if dropout is None else _dropout(dropout, learned, follow)
 

@@ -72,7 +72,7 @@ def _serving(text: Any, argument: str, main: str, sides: list[Node | None]) -> F
     formula = read_formula(text, argument)
     own = formula.response
     if own is not None and not all(side is not None and side.key == own.key for side in sides):
-        order = " With a list, keep the same order in both." * (len(sides) == 1)
+        order = " With a list, keep the same order in both." if len(sides) == 1 else ""
         raise own.error(
             f"The left side of {argument} must be that of {main}, or be left out.{order}"
         )
@@ -91,7 +91,10 @@ def _one_each(argument: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def read_treatments(denominator: Any, **options: Any) -> list[TreatmentArguments]:
+def read_treatments(
+    denominator: Any, stabilised: bool = True, **options: Any
+) -> list[TreatmentArguments]:
+    """`stabilised` weights have a numerator, if only an intercept."""
     if denominator is None:
         timing = options.get("assignment", "every")
         _refuse_orphans("denominator", **options | {"assignment": None if timing == "every" else 1})
@@ -104,16 +107,14 @@ def read_treatments(denominator: Any, **options: Any) -> list[TreatmentArguments
                 "denominator needs the treatment on its left side, as in 'art ~ lag(cd4)'."
             )
         own = {"denominator": formula}
-        texts = {
-            "numerator": "~ 1" if numerator is None else numerator,
-            "treatment_balance": balance,
-        }
-        for argument, text in texts.items():
+        if numerator is None and stabilised:
+            numerator = "~ 1"
+        for argument, text in (("numerator", numerator), ("treatment_balance", balance)):
             if text is not None:
                 own[argument] = _serving(text, argument, "denominator", [node])
         family = None if family is None else choose("family", family, FAMILIES)
         timing = cast(Assignment, choose("assignment", assignment, get_args(Assignment)))
-        suffix = f": {node.text}" * is_list(denominator)
+        suffix = f": {node.text}" if is_list(denominator) else ""
         treatments.append(TreatmentArguments(node, suffix, own, family, link, timing))
     return treatments
 

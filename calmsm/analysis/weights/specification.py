@@ -10,6 +10,7 @@ from calmsm.analysis.weights.process_arguments import DropoutArguments, Treatmen
 from calmsm.engine.process import Penalty
 from calmsm.errors import CalmsmError
 from calmsm.formula.scope import Scope
+from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, joint_scope
 from calmsm.messages import check_flag, choose, is_number
 from calmsm.options import Exits, Gaps, OutcomeAt
@@ -47,8 +48,11 @@ class Specification:
     def scope(self) -> Scope:
         return joint_scope(self.formulas.values())
 
-    def without_censoring(self) -> "Specification":
-        return replace(self, dropout=None, initial=None)
+    @property
+    def later_nodes(self) -> list[Node]:
+        """The events and the flags of dropout, which a row records after its treatment."""
+        events = [Node("name", name, str(name), 0, len(str(name))) for name in self.events]
+        return events + (self.dropout.flags if self.dropout else [])
 
 
 def read_events(event: Any, columns: list[Any]) -> list[Any]:

@@ -51,6 +51,12 @@ class Submodel:
         others = [np.exp(regression.log_density(fits[self.name], c[None])[0]) for c in codes]
         return [regression.patterns.per_row(p) for p in (1 - np.sum(others, axis=0), *others)]
 
+    def log_probability(self, fits: Fits) -> Floats:
+        """Of each row's own response."""
+        if self.learned is not None:
+            return self.learned_log_probabilities
+        return self.regression.patterns.per_row(self.regression.log_density(fits[self.name])[0])
+
     def holding(self, model: WeightModel, rows: Ints) -> WeightModel:
         """With the learner's chances, if it has one. `rows` is the table's row for each place."""
         if self.learned is None:

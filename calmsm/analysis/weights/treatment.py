@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
-from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.cohort import MOVE_THE_EVENT, Cohort
 from calmsm.analysis.weights.process_arguments import TreatmentArguments
 from calmsm.analysis.weights.submodel import (
     Submodel,
@@ -20,25 +21,21 @@ from calmsm.arrays import Bools, Ints, consecutive
 from calmsm.engine.process import Terms
 from calmsm.engine.processes.treatment import Treatment
 from calmsm.engine.restrictions import Placed
-from calmsm.errors import AssignmentWarning, CalmsmError, DataError, FormulaError
+from calmsm.errors import CalmsmError, DataError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
 from calmsm.formula.usage import refuse_own_response
-from calmsm.messages import choose, warn
+from calmsm.messages import choose
 from calmsm.models.families import FAMILIES
 from calmsm.panel.followup import FollowUp
 from calmsm.panel.values import comparable
 
 _ROLE = "the treatment model"
-_MOVE_THE_EVENT = (
-    "These rows record an event. If it came before the visit, flag it on the patient's last row "
-    "with a treatment. Do not remove the patients."
-)
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class DensityStep:
     """One factor of the treatment's density, on the grid rows that `is_modelled` marks."""
 
     is_modelled: Bools
@@ -53,16 +50,28 @@ class CompiledTreatment:
     response: Response
     family: str
     link: str
-    steps: list[Step]
+    steps: list[DensityStep]
     process: Treatment
+    # Where only its start is modelled: the later rows on which it is back at its lowest level.
+    returns: Ints
 
     @property
     def node(self) -> Node:
         return self.arguments.node
 
     @property
-    def submodels(self) -> list[Submodel]:
-        return [model for step in self.steps for model in (step.numerator, step.denominator)]
+    def modelled(self) -> ModelledTreatment:
+        denominators = [step.denominator for step in self.steps]
+        return ModelledTreatment(
+            self.arguments,
+            self.family,
+            self.link,
+            denominators[0].rows,
+            self.response,
+            denominators,
+            [step.numerator for step in self.steps],
+            self.returns,
+        )
 
     @property
     def balance(self) -> list[Regressors]:
@@ -77,10 +86,10 @@ def compile_treatment(
     `is_fitted` says that the weights rest on the denominator's maximum-likelihood fit.
     """
     node, evaluator, grid = spec.node, cohort.evaluator, follow.grid
-    modelled = _modelled_places(spec, node, follow, evaluator)
+    modelled, returns = _modelled_places(spec, follow, evaluator)
     modelled_rows = follow.row[modelled]
     deaths = modelled_rows[cohort.died[modelled_rows]]
-    require_values(evaluator, node, deaths, _ROLE, _MOVE_THE_EVENT)
+    require_values(evaluator, node, deaths, _ROLE, MOVE_THE_EVENT)
     response, family = _read(spec, node, evaluator, modelled_rows)
     links = FAMILIES[family].links
     link = choose("link", links[0] if spec.link is None else spec.link, links)
@@ -117,7 +126,7 @@ def compile_treatment(
         top, bottom = (m.on_grid(spread_patterns(m, is_modelled, len(grid))) for m in submodels)
         pairs.append((top, bottom))
         balance = [each.released() for each in regressors]
-        steps.append(Step(is_modelled, submodels[0], submodels[1], balance))
+        steps.append(DensityStep(is_modelled, submodels[0], submodels[1], balance))
     levels = np.zeros((len(response.levels), grid.patients), dtype=bool)
     if response.levels:
         levels[response.values.astype(np.intp), grid.patient[modelled]] = True
@@ -125,7 +134,7 @@ def compile_treatment(
     process = Treatment(spec.name, pairs, [placed for placed, _ in columns], terms, levels)
     if response.levels:
         response = replace(response, values=response.values.astype(np.int8))
-    return CompiledTreatment(spec, response, family, link, steps, process)
+    return CompiledTreatment(spec, response, family, link, steps, process, returns)
 
 
 def _terms(
@@ -171,13 +180,16 @@ def _read(
 
 
 def _modelled_places(
-    spec: TreatmentArguments, node: Node, follow: FollowUp, evaluator: Evaluator
-) -> Ints:
+    spec: TreatmentArguments, follow: FollowUp, evaluator: Evaluator
+) -> tuple[Ints, Ints]:
+    """The grid's rows that are modelled, and the table's on which a started treatment stopped."""
+    node = spec.node
+    none = np.empty(0, dtype=np.intp)
     if spec.assignment == "initiation":
-        started = _has_started(spec, node, follow, evaluator)
-        return np.flatnonzero(follow.is_real & ~started[follow.row])
+        started, returns = _has_started(spec, node, follow, evaluator)
+        return np.flatnonzero(follow.is_real & ~started[follow.row]), np.flatnonzero(returns)
     if spec.assignment == "every":
-        return np.flatnonzero(follow.is_real)
+        return np.flatnonzero(follow.is_real), none
     places = np.flatnonzero(follow.is_real & (follow.grid.visit == 1))
     values, rows = comparable(evaluator.vector(node)), follow.row[places]
     if follow.schedule.has_baseline and (values[rows] == values[rows - 1]).all():
@@ -186,13 +198,13 @@ def _modelled_places(
             f"{node.text!r} only repeats its baseline value, on all {follow.table.describe(rows)}. "
             "Pass baseline=None, so that the treatment is modelled where it was assigned."
         )
-    return places
+    return places, none
 
 
 def _has_started(
     spec: TreatmentArguments, node: Node, follow: FollowUp, evaluator: Evaluator
-) -> Bools:
-    """The table's rows that come after the patient left the lowest level."""
+) -> tuple[Bools, Bools]:
+    """The table's rows after the patient left the lowest level, and those that are back at it."""
     if spec.family is not None and FAMILIES[spec.family].continuous:
         raise CalmsmError("assignment='initiation' needs a treatment with levels, not a dose.")
     table, visit = follow.table, follow.schedule.visit
@@ -202,16 +214,9 @@ def _has_started(
     rows = np.flatnonzero(is_known & (visit >= 0))
     response = _read(spec, node, evaluator, rows)[0]
     started, returns = after_first_change(response, table, rows)
-    if returns.any():
-        warn(
-            AssignmentWarning,
-            f"With assignment='initiation', {node.text!r} should leave {response.levels[0]!r} for "
-            f"good, but it returns to it on {table.describe(returns)}. The weights do not adjust "
-            "for that; assignment='every' does.",
-        )
     if not (~started & (visit > 0)).any():
         raise DataError(
             f"Every patient has started {node.text!r} by baseline, so no initiation is left to "
             "model. Use an earlier baseline, or baseline=None."
         )
-    return started
+    return started, returns

@@ -1,8 +1,9 @@
 """The parts of a report that depend on the weights alone, and the writing of the file."""
 
 import platform
+import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
@@ -14,19 +15,17 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.study import Study
-from calmsm.analysis.trial.study import TrialStudy
-from calmsm.api.trial import Trial
-from calmsm.api.weights import Weights
 from calmsm.arrays import Bools
-from calmsm.display import balance_plots, weight_plots
+from calmsm.display import balance_plots
 from calmsm.display.document import Picture, ReportItem, page
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.limits import LimitError
-from calmsm.reporting.anonymity import id_remover
-from calmsm.reporting.flow import patient_flow, summarise_vector
-from calmsm.reporting.methods_text import weighting_methods
+from calmsm.reporting.account import Account, count_distinct
+from calmsm.reporting.balance import account_of, balance_table
+from calmsm.reporting.model_tables import fitted_models, summarise_model
 from calmsm.reporting.term_labels import CheckedLabels, labelled_balance, readable
+from calmsm.reporting.weight_figures import plot_overlap, plot_weights
 
 Sections = dict[str, list[ReportItem]]
 # That of the running source, which need not be the installed one.
@@ -34,6 +33,7 @@ _VERSION = sys.modules["calmsm"].__version__
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
 _MOST_VISITS = 24
 _TERMS_IN_A_FIGURE = 42
+_OVERLAP = "Overlap of the treatment groups, by the denominator model."
 _SPREAD = (
     "The weights, on a log scale. Boxes span the quartiles; whiskers, or bands where visits are "
     "many, span the 5th to 95th percentiles."
@@ -50,22 +50,14 @@ def checked_path(path: Any) -> Path:
     return found
 
 
-def fitted_weights(study: Study) -> Weights | Trial | None:
-    if isinstance(study, TrialStudy) and study.found is not None:
-        return Trial(study.trial, study.found)
-    if study.analysis is not None and study.estimate is not None:
-        return Weights(study.analysis, study.estimate)
-    return None
-
-
 def report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabels | None:
     """A key may name a term of the balance, or one of the `compared` coefficients."""
     if labels is None:
         return None
-    weights, terms = fitted_weights(study), list(compared)
-    if weights is not None:
+    terms = list(compared)
+    if study.weighting is not None:
         with suppress(LimitError):
-            terms += list(weights.balance()["term"])
+            terms += list(balance_table(study)["term"])
     elif not compared:
         raise CalmsmError("labels has no effect: this report has no balance and no comparison.")
     readable(terms, labels, study.table.names)
@@ -76,53 +68,67 @@ def design_sections(
     study: Study, methods: Iterable[str], events: dict[str, Bools], labels: Any
 ) -> Sections:
     """`methods` are the sentences that follow those on the weights."""
-    sentences = [*weighting_methods(study), *methods, f"We used calmsm {_VERSION}."]
+    account = account_of(study)
+    sentences = [*account.methods(), *methods, f"We used calmsm {_VERSION}."]
     sections: Sections = {
         "Methods": [" ".join(sentences)],
-        "Flow of patients": [Summary(*patient_flow(study, events))],
+        "Flow of patients": [_patient_flow(account, events)],
     }
-    if (weights := fitted_weights(study)) is not None:
-        return sections | {
-            "Weight models": [model.summary() for model in weights.models.values()],
-            "Weights": [weights.summary()._thinned(_MOST_VISITS), *_weight_pictures(weights)],
-            "Balance": _balance(weights, study, labels),
-        }
-    if study.is_weighted:
-        schedule, name = study.schedule, str(study.table.time or "")
-        values = {"weights": study.weights}, schedule.visit[study.rows], schedule.labels
-        draw = partial(weight_plots.weights_by_visit, *values, name, None)
-        spread = Summary(*summarise_vector(study))._thinned(_MOST_VISITS)
-        sections["Weights"] = [spread, Picture(_SPREAD, draw)]
-        sections["Balance"] = ["The weights came without their models, so balance is not shown."]
+    if not study.is_weighted:
+        return sections
+    if study.weighting is not None:
+        models = fitted_models(study).values()
+        sections["Weight models"] = [summarise_model(description) for description, _ in models]
+    sections["Weights"] = [
+        account.summary()._thinned(_MOST_VISITS),
+        Picture(_SPREAD, partial(plot_weights, study)),
+    ]
+    # Supplied weights need not have a fitted denominator.
+    for treatment in study.treatments if study.source != "supplied" else ():
+        draw = partial(plot_overlap, study, treatment=treatment.node.text)
+        sections["Weights"].append(Picture(_OVERLAP, draw))
+    sections["Balance"] = _balance(account, labels)
     return sections
 
 
-def _weight_pictures(weights: Weights | Trial) -> list[ReportItem]:
-    caption = "Overlap of the treatment groups, by the denominator model."
-    if isinstance(weights, Trial):
-        return [Picture(_SPREAD, weights.plot), Picture(caption, weights.plot_overlap)]
-    # Supplied weights need not have a fitted denominator.
-    treatments = weights._analysis.treatments * (weights._analysis.spec.initial is None)
-    draws = [partial(weights.plot_overlap, treatment=each.node.text) for each in treatments]
-    return [Picture(_SPREAD, weights.plot), *(Picture(caption, draw) for draw in draws)]
+def _patient_flow(account: Account, events: dict[str, Bools]) -> Summary:
+    """`events` marks, by name, the fitted rows on which the outcome has an event."""
+    study = account.study
+    owner = study.owner[study.patient]
+    counts = {
+        "In the data": len(study.cohort.table.ids),
+        **account.entered(),
+        "In the outcome analysis": count_distinct(owner),
+        **{f"Of those, with {name}": count_distinct(owner[rows]) for name, rows in events.items()},
+    }
+    parts = {"From the data to the analysis": counts, "How follow-up ended": account.endings()}
+    tables = {name: pd.Series(each).to_frame("patients") for name, each in parts.items() if each}
+    notes = ["No id was given, so each row counts as a patient."] if study.table.id is None else []
+    return Summary("", {}, tables, notes)
 
 
-def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[ReportItem]:
+def _balance(account: Account, labels: Any) -> list[ReportItem]:
+    """Each process's table, and Love plots that each fit on a page."""
+    study = account.study
+    if study.weighting is None:
+        return ["The weights came without their models, so balance is not shown."]
     try:
-        table = weights.balance()
+        table = balance_table(study)
     except LimitError:
         return ["There are too many terms and rows to tabulate."]
     if table.empty:
         return ["There is no term to balance."]
-    table = labelled_balance(table, labels, study.table.names)
-    held = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
+    table = labelled_balance(table, labels, study.cohort.table.names)
+    is_marked = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
     shown = table[["unweighted", "initial", "calibrated"]].dropna(axis=1, how="all")
-    shown = shown.mask(held, axis=0).set_axis(table["term"].mask(held, table["term"] + " †"))
+    shown = shown.mask(is_marked, axis=0).set_axis(
+        table["term"].mask(is_marked, table["term"] + " †")
+    )
     keys = table[[key for key in ("strategy", "process", "level") if key in table]].to_numpy()
     names = np.array([", ".join(filter(None, map(str, row))) for row in keys])
     tables = {name: shown[names == name] for name in dict.fromkeys(names.tolist())}
-    notes = ["† In the numerator: the weights do not balance it."] * bool(held.any())
-    blocks: list[ReportItem] = [_meaning(weights), Summary("", {}, tables, notes)]
+    notes = ["† In the numerator: the weights do not balance it."] if is_marked.any() else []
+    blocks: list[ReportItem] = [account.balance_meaning, Summary("", {}, tables, notes)]
     parts = table.groupby("strategy", sort=False) if "strategy" in table else [(None, table)]
     for strategy, rows in parts:
         whose = "" if strategy is None else f" under the strategy “{strategy}”"
@@ -132,17 +138,16 @@ def _balance(weights: Weights | Trial, study: Study, labels: Any) -> list[Report
     return blocks
 
 
-def _meaning(weights: Weights | Trial) -> str:
-    if isinstance(weights, Trial):
-        return (
-            "Standardised mean differences: the clones that stay in a step minus all who were at "
-            "risk in it, averaged over the steps."
-        )
-    return (
-        "For a treatment, standardised mean differences (those with the level minus the others), "
-        "or correlations if it is continuous or ordinal. For censoring, those who stay minus all "
-        "who were at risk. Visits are pooled."
-    )
+def id_remover(study: Study) -> Callable[[str], str]:
+    """A report is for others, but messages list patients: "9 rows of 2 patients (id 4, 17)"."""
+    table = study.cohort.table
+    names = "|".join(re.escape(str(name)) for name in (table.id, "index"))
+    labels = [table.ids, table.frame.index]
+    # If an id may hold a bracket, only the last bracket is sure to be past the list.
+    is_unclear = any(")" in str(x) for ids in labels if ids.dtype.kind not in "iufMm" for x in ids)
+    listed = ".*" if is_unclear else "[^)]*"
+    pattern = re.compile(rf"(\d(?: rows?| patients?)?) \((?:{names}) {listed}\)", re.DOTALL)
+    return lambda text: pattern.sub(r"\1", text)
 
 
 def write_report(

@@ -1,0 +1,219 @@
+"""The weights of emulate_trial: their estimate, their Study, and why they may have no solution."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.failures import refuse_failed_models
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.study import Advice, Copies, Study, Weighting, source_of
+from calmsm.analysis.time_at_risk import warn_of_short_visits
+from calmsm.analysis.trial.compiler import TrialAnalysis
+from calmsm.analysis.trial.protocol import ADDED_COLUMNS
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.engine.pipeline import Estimator, Pipeline
+from calmsm.engine.trial.estimate import (
+    RefittedTrial,
+    StepCalibration,
+    TrialEstimate,
+    TrialProblem,
+    estimate_trial,
+)
+from calmsm.errors import CalibrationError, CalmsmError
+from calmsm.messages import counted, listing
+from calmsm.panel.frame import Frame, Stored
+from calmsm.panel.table import Table
+from calmsm.panel.visits import Schedule
+
+_ADVICE = Advice(
+    "emulate_trial",
+    once="fit_weights and assignment='once'",
+    restrict="use eligible to keep the patients who could have followed every strategy",
+    extreme="Check their data and the models, or shorten followup.",
+    competing="use the trial's curves()",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TrialWeighting(Weighting):
+    """Weights of clones, calibrated one step after another. `problem` may be a variant."""
+
+    analysis: TrialAnalysis
+    problem: TrialProblem
+
+    @cached_property
+    def estimate(self) -> TrialEstimate:
+        return estimate_trial(self.problem, np.ones((1, self.problem.patients)))
+
+    def study(self) -> Study:
+        analysis = self.analysis
+        clones = analysis.rows
+        table = clones.table
+        assert table.rank is not None
+        labels = pd.Index(np.maximum(np.arange(-1, table.rank.max() + 1), 0))
+        owner = analysis.records.table.patient[clones.entry]
+        return Study(
+            analysis.spec,
+            analysis.records.cohort,
+            Schedule(table, table.rank + 1, False, labels),
+            np.arange(len(table.ids)),
+            table.source,
+            self.estimate.weights[0],
+            source_of(analysis.spec.initial, analysis.submodels),
+            self,
+            [analysis.treatment],
+            analysis.dropout,
+            self.estimate.fits,
+            analysis.records.cause,
+            self.problem.survey,
+            Copies(
+                clones.origin,
+                owner,
+                clones.arm,
+                analysis.protocol.names,
+                self.problem.clones.entries,
+            ),
+            added_roles=dict(zip(ADDED_COLUMNS, ("treatment", "baseline", "time"))),
+            title=f"of an emulated trial ({analysis.protocol.estimand})",
+            advice=_ADVICE,
+        )
+
+    def on_rows(self, rows: Ints) -> Floats:
+        self.refuse_failure()
+        return self.estimate.weights[0, rows]
+
+    def pipeline(self, study: Study, estimator: Estimator, cluster: Ints) -> Pipeline:
+        start = {name: fit.params[0] for name, fit in self.estimate.fits.items()}
+        place = None if len(study.rows) == len(study.table) else study.rows
+        return Pipeline(RefittedTrial(self.problem, start, place), estimator, cluster)
+
+    def without_dropout(self) -> Weighting:
+        models = {"treatment": self.problem.models["treatment"]}
+        return TrialWeighting(self.analysis, replace(self.problem, models=models))
+
+    def with_calibration(self, calibrate: bool, penalty: float | None = None) -> Weighting:
+        own = self.problem.calibration
+        terms = {process: each.values for process, each in self.analysis.balanced.items()}
+        calibration = StepCalibration(terms, penalty or (None if own is None else own.penalty))
+        problem = replace(self.problem, calibration=calibration if calibrate else None)
+        return TrialWeighting(self.analysis, problem)
+
+    @property
+    def penalty(self) -> float | None:
+        """The automatic penalty differs from step to step."""
+        calibration = self.problem.calibration
+        return None if calibration is None else calibration.penalty or None
+
+    @property
+    def table(self) -> Table:
+        return self.analysis.rows.table
+
+    @property
+    def reported(self) -> Ints:
+        return self.analysis.rows.table.source
+
+    def initial(self) -> Floats:
+        plain = replace(self.estimate.weigher, calibration=None, failures={})
+        return self._without_case(plain.weights())
+
+    def final(self) -> Floats:
+        self.refuse_failure()
+        return self._without_case(self.estimate.weights)
+
+    def factors(self) -> dict[str, Floats]:
+        factors = {}
+        for process, models in self.problem.models.items():
+            for model, labelled in zip(models, self.analysis.models[process]):
+                logs = {process: model.log_probability(self.estimate.fits)}
+                alone = replace(
+                    self.estimate.weigher, log_probabilities=logs, calibration=None, failures={}
+                )
+                name = process if process == "treatment" else labelled.role
+                factors[name] = self._without_case(alone.weights(scaled=False))
+        return factors
+
+    def _without_case(self, weights: Floats) -> Floats:
+        return np.asarray(weights[0] / self.estimate.weigher.case[0, self.analysis.rows.patient])
+
+    def required(self, process: str) -> Iterator[tuple[Any, Bools | None]]:
+        clones = self.problem.clones
+        treated = self.analysis.records.arrays.treated
+        for name, arm in zip(self.analysis.protocol.names, clones.arms):
+            # By row: whether some clone is uncensored there, and whether some clone is censored.
+            stays, leaves = np.zeros((2, len(treated)), dtype=bool)
+            for step in (step for step in arm.steps if step.process == process):
+                rows = clones.rows_of(step)
+                stays[rows[: step.uncensored]] = True
+                leaves[rows[step.uncensored :]] = True
+            if process == "treatment":
+                yield name, np.where(treated, [leaves, stays], [stays, leaves])
+            else:
+                yield name, np.array([np.zeros_like(stays), stays | leaves])
+
+    def refuse_failure(self) -> None:
+        """Raise if the weights have no estimate."""
+        if (failure := self.estimate.failures.get(0)) is None:
+            return
+        analysis = self.analysis
+        processes: list[ModelledTreatment | ModelledDropout] = [analysis.treatment]
+        if analysis.dropout is not None:
+            processes.append(analysis.dropout)
+        cohort = analysis.records.cohort
+        refuse_failed_models(processes, self.estimate.fits, failure, cohort.evaluator)
+        if self.estimate.weigher.unsolved is not None:
+            raise self._no_solution()
+        rows = np.unique(analysis.rows.origin[~np.isfinite(self.estimate.weights[0])])
+        raise CalmsmError(
+            f"The weight is too large for floating point on {cohort.table.describe(rows)}. Look "
+            "for extreme covariate values there, or set a shorter followup."
+        )
+
+    def _no_solution(self) -> CalibrationError:
+        analysis = self.analysis
+        assert self.estimate.weigher.unsolved is not None
+        arm, step, multipliers = self.estimate.weigher.unsolved
+        strain = np.abs(np.nan_to_num(multipliers))
+        labels = analysis.balanced[step.process].labels
+        terms = [labels[at] for at in np.argsort(-strain) if strain[at] >= 0.05 * strain.max()]
+        what = "follow it" if step.process == "treatment" else "do not drop out"
+        penalty = "a larger penalty" if analysis.spec.penalty else "penalty='auto'"
+        rows = step.followup + (step.process == "censoring")
+        shorter = f", or end the trial before that step with followup={rows}" if rows else ""
+        return CalibrationError(
+            f"Under the strategy {analysis.protocol.names[arm]!r}, at followup {step.followup}, no "
+            f"positive weights give the {counted(step.uncensored, 'clone')} that {what} the means "
+            f"of the {len(step.clones):,} at risk, in {listing(terms, 10)}. Pass {penalty}, which "
+            f"accepts a little imbalance. Or balance fewer terms ({step.process}_balance=)"
+            f"{shorter}."
+        )
+
+
+def study_for_curves(study: Study) -> tuple[Study, str]:
+    """With the trial's events as they were read, in one column; and the formula of their risks."""
+    events = study.spec.events
+    if not events:
+        raise CalmsmError(
+            "curves() needs an event: pass its column to emulate_trial, as in event='death'. For "
+            "another kind of outcome, use fit_msm."
+        )
+    values = study.cohort.event[study.records(study.rows)]
+    warn_of_short_visits(study, values > 0)
+    name = str(events[0]).replace("`", "'")
+    if len(events) > 1:
+        name = "event"
+        values = pd.Categorical.from_codes(values, ["no event", *events], True)
+    frame = study.table.frame
+    kept = ["strategy", "followup"]
+    stored = [*map(frame.find, kept), Stored(pd.Series(values, name=name))]
+    table = replace(
+        study.table, frame=Frame(frame.index, pd.Index([*kept, name]), stored), columns={}
+    )
+    written = name if name.isidentifier() else f"`{name}`"
+    return (
+        replace(study, schedule=replace(study.schedule, table=table)),
+        f"Surv(followup, followup + 1, {written}) ~ strategy",
+    )

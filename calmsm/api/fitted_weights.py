@@ -1,0 +1,252 @@
+"""What Weights and Trial share, and how fit_msm and fit_curves read their weights argument."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from calmsm.analysis.given_weights import study_of_vector
+from calmsm.analysis.study import Study, Weighting
+from calmsm.api.fitted_model import FittedModel
+from calmsm.api.results import Results
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError, ClusteringWarning
+from calmsm.formula.design import only_argument
+from calmsm.formula.terms import Formula
+from calmsm.messages import warn
+from calmsm.panel.frame import get_series
+from calmsm.reporting import weight_figures
+from calmsm.reporting.balance import account_of, balance_table
+from calmsm.reporting.model_tables import fitted_models
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FittedWeights(Results):
+    """Weights that bring their own data and models."""
+
+    __slots__ = ("_weighting",)
+
+    def __init__(self, weighting: Weighting) -> None:
+        self._weighting = weighting
+
+    def _study(self) -> Study:
+        """Made when it is wanted, since a large fit would otherwise hold its weights twice."""
+        return self._weighting.study()
+
+    @property
+    def weights(self) -> pd.Series:
+        """The final weights, on the index and order of the data; NaN on rows without a weight.
+
+        A trial's are on the index of `Trial.data`, and have a mean of 1 in each strategy at each
+        follow-up. Survey weights are not part of them: `fit_msm` and `fit_curves` multiply those
+        in.
+        """
+        weighting = self._weighting
+        return weighting.table.to_series(weighting.final(), weighting.reported, "weights")
+
+    @property
+    def initial(self) -> pd.Series:
+        """The weights before calibration (after truncation), laid out as `weights`."""
+        weighting = self._weighting
+        return weighting.table.to_series(weighting.initial(), weighting.reported, "initial")
+
+    @property
+    def models(self) -> Mapping[str, FittedModel]:
+        """The models, as fitted to the data's own rows, by the name of their argument.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> list(weights.models)
+        ['numerator', 'denominator', 'censoring']
+        """
+        described = fitted_models(self._study())
+        return MappingProxyType({name: FittedModel(*each) for name, each in described.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each factor of the weight, laid out as `weights`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The row's keys; the models' cumulative ``treatment`` and ``censoring`` weights;
+            ``initial``, which is their product unless it was truncated or supplied (in a trial,
+            over its mean); the ``calibration`` factor; and ``weight``, which is ``initial`` times
+            ``calibration``. With lists there is a column for each, such as
+            ``censoring: switched``, and one for ``censoring_numerator``.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> weights.to_frame().columns.tolist()
+        ['id', 'visit', 'treatment', 'censoring', 'initial', 'calibration', 'weight']
+        """
+        study = self._study()
+        table = study.table
+        rows = self._weighting.reported
+        initial = self._weighting.initial()
+        final = self._weighting.final()
+        values = self._weighting.factors()
+        values.update(initial=initial, calibration=final / initial, weight=final)
+        if study.survey_by_patient is not None:
+            values["sample_weight"] = study.survey_of(
+                study.cohort.table.patient[study.records(rows)]
+            )
+        keys = [
+            key for key in (study.spec.id, study.spec.time, *study.added_roles) if key is not None
+        ]
+        columns = {key: get_series(table.frame, key).array for key in keys}
+        columns |= {name: table.to_series(each, rows, name).array for name, each in values.items()}
+        return pd.DataFrame(columns, table.frame.index, copy=True)
+
+    def summary(self) -> Summary:
+        """The weights by visit, before and after calibration, and how follow-up ended.
+
+        A trial's summary begins with its protocol, and has a table for each strategy.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> weights.summary()
+        Calibrated inverse probability weights...
+        """
+        return account_of(self._study()).summary()
+
+    def balance(
+        self, by_visit: bool = False, *, terms: str | None = None, process: str | None = None
+    ) -> pd.DataFrame:
+        """How far each term is from balance, without weights and with each set of weights.
+
+        Parameters
+        ----------
+        by_visit : bool, default False
+            A row for each term and visit, in place of one that pools the visits.
+        terms : str, optional
+            A formula of other terms to check. A term is shown for each process on whose rows
+            it is defined: ``lag(x)`` has no value on a baseline row, which censoring reads.
+        process : str, optional
+            Show only ``"treatment"`` or ``"censoring"``, or one from a list, such as
+            ``"censoring: switched"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``process, term, unweighted, initial, calibrated``; also ``time`` by visit,
+            ``strategy`` in a trial, and ``level`` where the treatment model has several linear
+            predictors. Values are standardised mean differences, or correlations for a gaussian
+            or ordinal treatment. In a trial they compare the clones that stay in a step with all
+            who were at risk in it. A visit at which everyone has the same treatment gives NaN, as
+            does ``calibrated`` with ``calibrate=False``. If a numerator holds covariates, a last
+            column ``in_numerator`` marks them: they are balanced only given themselves, their
+            plain difference between the groups remains, and the MSM must adjust for them.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> weights.balance(terms="~ I(lag(x1)^2)").columns.tolist()
+        ['process', 'term', 'unweighted', 'initial', 'calibrated']
+        """
+        return balance_table(self._study(), by_visit, terms, process)
+
+    def plot(self, ax: "Axes | None" = None, *, strategy: Any = None) -> "Axes":
+        """Box plots of the weights by visit, initial beside calibrated, on a log scale.
+
+        With over 30 visits, lines and bands take the place of the boxes. A trial has a panel for
+        each strategy, or for the one in `strategy`. The panels take the place of `ax`, and the
+        first is returned.
+        """
+        return weight_figures.plot_weights(self._study(), ax, strategy)
+
+    def plot_balance(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        by_visit: bool = False,
+        terms: str | None = None,
+        process: str | None = None,
+        strategy: Any = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Axes":
+        """A Love plot of `balance`, or with ``by_visit=True`` the worst term at each visit.
+
+        Terms are put into words. `labels` gives your own: for a term as `balance` names it, or
+        for a column wherever it occurs. A term that is ``in_numerator`` gets a remark and no
+        marks. A trial's panels are as in `plot`.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> ax = weights.plot_balance(process="treatment", labels={"x1": "CD4 count"})
+        >>> ax = weights.plot_balance(by_visit=True)
+        """
+        study = self._study()
+        table = balance_table(study, by_visit, terms, process)
+        return weight_figures.plot_balance(study, table, ax, strategy, labels)
+
+    def plot_overlap(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: Any = None,
+        treatment: str | None = None,
+        strategy: Any = None,
+    ) -> "Axes":
+        """The denominator's propensity scores, among the treated and among the others.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        level : optional
+            Which level's probability, by default the second. For ``"sequential"`` it is that of
+            the step among those who reach it. A dose shows its fitted mean, by thirds of dose.
+        treatment : str, optional
+            With several treatments, the column of the one to show; by default the first.
+        strategy : optional
+            A trial shows the rows on which a clone could deviate: from this strategy, or from any.
+
+        Examples
+        --------
+        >>> import calmsm
+        >>> data, weights, fit = calmsm.datasets.example()
+        >>> weights.plot_overlap().get_xlabel()
+        'Fitted chance of a0 = 1'
+        """
+        return weight_figures.plot_overlap(self._study(), ax, level, treatment, strategy)
+
+
+def read_study(formula: Formula, weights: Any, data: Any, id: Any, time: Any, drop: bool) -> Study:
+    """The Study of fitted weights, or of a vector with its data."""
+    if isinstance(weights, FittedWeights):
+        study = weights._study()
+        if (
+            data is not None
+            or id not in (None, study.table.id)
+            or time not in (None, study.table.time)
+        ):
+            raise CalmsmError(
+                "Fitted weights bring their own data, id and time: leave those out. Add any "
+                "columns that the analysis needs before the weights are fitted."
+            )
+        return study
+    if data is None:
+        raise CalmsmError("Pass the Weights from fit_weights, or a vector or column with data=.")
+    assert formula.response is not None
+    clusters = [only_argument(node) for node in formula.parts[0].special("cluster")]
+    has_intervals = formula.response.is_call("Surv") and len(formula.response.args) == 3
+    if id is None and (has_intervals or time is not None) and clusters:
+        id = clusters[0].value if clusters[0].kind == "name" else None
+    elif id is None and has_intervals:
+        warn(
+            ClusteringWarning,
+            "Each row of Surv(start, stop, event) counts as a patient. If patients have several "
+            "rows, pass id= or add cluster(id), so that standard errors allow for it.",
+        )
+    return study_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)

@@ -1,0 +1,43 @@
+"""The one list of checks, which every entry point runs."""
+
+from collections.abc import Callable
+
+from calmsm.analysis.study import Study
+from calmsm.checks import adjustment, assignment, events, groups, positivity
+from calmsm.checks.outcome_use import OutcomeUse
+
+# A check warns, raises, or does nothing. Those that may raise come first.
+WEIGHT_CHECKS: list[Callable[[Study], None]] = [
+    assignment.treatment_stops,
+    adjustment.varying_numerator,
+    adjustment.post_treatment_term,
+    assignment.settled_treatment,
+    positivity.improbable_treatment,
+    positivity.improbable_follow_up,
+    positivity.extreme_weights,
+]
+OUTCOME_CHECKS: list[Callable[[Study, OutcomeUse], None]] = [
+    events.outcome_on_empty_rows,
+    events.timed_dropouts,
+    events.final_weights_for_every_visit,
+    events.reversed_event,
+    events.event_as_dropout,
+    events.uncounted_terminal_event,
+    events.other_statuses_as_censoring,
+    adjustment.unadjusted_numerator,
+    adjustment.unweighted_treatment,
+    adjustment.varying_covariate,
+    groups.calendar_time,
+    groups.lone_group,
+    groups.emptied_risk_set,
+]
+
+
+def run_checks(study: Study, outcome: OutcomeUse | None = None) -> None:
+    """Weights that have models were checked when they were made, and need not warn twice."""
+    if outcome is None or not study.is_modelled:
+        for check in WEIGHT_CHECKS:
+            check(study)
+    if outcome is not None:
+        for outcome_check in OUTCOME_CHECKS:
+            outcome_check(study, outcome)

@@ -1,0 +1,42 @@
+"""Whether each curve has a time scale, and enough patients at risk along it."""
+
+from calmsm.analysis.study import Study
+from calmsm.analysis.time_at_risk import warn_of_calendar_time
+from calmsm.checks.outcome_use import OutcomeUse
+from calmsm.errors import ClusteringWarning, QuantityWarning
+from calmsm.messages import listing, warn
+
+
+def calendar_time(study: Study, outcome: OutcomeUse) -> None:
+    """Dates in Surv() count from 1970, not from entry."""
+    if outcome.curves is not None:
+        warn_of_calendar_time(outcome.left_side, study.table)
+
+
+def lone_group(study: Study, outcome: OutcomeUse) -> None:
+    """One cluster says nothing of its own variance."""
+    if outcome.curves is None:
+        return
+    model = outcome.curves.model
+    if lone := [label for label, is_lone in zip(model.labels, model.is_lone) if is_lone]:
+        warn(
+            ClusteringWarning,
+            f"Group {listing(lone)} has one patient or cluster only, so its standard errors and "
+            "limits are NaN. Merge groups, or cluster by a smaller unit.",
+        )
+
+
+def emptied_risk_set(study: Study, outcome: OutcomeUse) -> None:
+    """With late entry, survival can reach 0 before most patients have entered."""
+    if outcome.curves is None:
+        return
+    model = outcome.curves.model
+    for label, curve, ends in zip(model.labels, outcome.curves.curves, model.ends):
+        emptied = curve.group.times[curve.survivors == 0]
+        if len(emptied) and emptied[0] < ends[-1]:
+            warn(
+                QuantityWarning,
+                f"In group {label!r}, everyone at risk at {model.time_name} {emptied[0]:.10g} has "
+                "an event, so survival stays 0 and those who enter later count for nothing. Start "
+                "the curve when more are at risk: keep the rows that end after that time.",
+            )

@@ -1,0 +1,213 @@
+"""What is told of a Study's weights, whichever function made them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.failures import culprits, separated_rows
+from calmsm.analysis.regressors import Regressors
+from calmsm.analysis.study import Study
+from calmsm.analysis.weights.submodel import Submodel
+from calmsm.arrays import Floats, Ints
+from calmsm.display.summary import Summary
+from calmsm.errors import CalmsmError
+from calmsm.formula.design import term_text
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.terms import Predictor
+from calmsm.limits import LimitError
+from calmsm.messages import listing
+from calmsm.reporting.methods_text import regression_name
+
+WEIGHTINGS = ["unweighted", "initial", "calibrated"]
+_WHEN = {"every": " at every visit", "initiation": " at each visit until it began", "once": " once"}
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The summary, balance, methods and flow of patients of a Study's weights.
+
+    This class is the account of weights that came without models. Each design has a subclass,
+    which lays out its own tables, and takes the facts and sentences on the models from here.
+    """
+
+    study: Study
+    # What the values of `balance` are, for a report.
+    balance_meaning: ClassVar[str] = ""
+    # How the methods begin the sentence on a treatment's model.
+    subject: ClassVar[str] = "The treatment {}"
+
+    def summary(self) -> Summary:
+        study = self.study
+        schedule = study.schedule
+        table = spread(study.weights, np.full(len(study.rows), "all"))
+        if not schedule.is_single:
+            visits = spread(study.weights, schedule.visit[study.rows])
+            table = pd.concat([visits.set_axis(schedule.labels[visits.index].astype(str)), table])
+        tables = {"Spread of the weights": table.rename_axis(str(study.table.time or ""))}
+        notes = ["ESS is the effective sample size."]
+        return Summary("", {"Weights": study.description}, tables, notes)
+
+    def balance(
+        self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
+    ) -> pd.DataFrame:
+        """Of the balanced terms, or of other `terms`, which `evaluator` reads."""
+        raise CalmsmError(
+            "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
+            "calibrate=False, and use balance() there."
+        )
+
+    def entered(self) -> dict[str, int]:
+        """How many of the patients in the data were left out, and how many were followed."""
+        study = self.study
+        fitted = count_distinct(study.patient)
+        return {"Left out, with no row to fit": len(study.cohort.table.ids) - fitted}
+
+    def endings(self) -> dict[str, int]:
+        """How many patients' follow-up ended in each way, if that belongs in the flow."""
+        return {}
+
+    def methods(self) -> Iterator[str]:
+        """The sentences of a methods paragraph."""
+        if self.study.is_weighted:
+            yield f"The weights were made outside this analysis ({self.study.description})."
+        else:
+            yield "No weights were used."
+
+    def model_methods(self) -> Iterator[str]:
+        """The sentences on the models of treatment and of dropout."""
+        study = self.study
+        spec = study.spec
+        for treatment in study.treatments:
+            formulas = treatment.arguments.formulas
+            when = "" if spec.time is None else _WHEN[treatment.arguments.assignment]
+            regression = regression_name(treatment.family, treatment.link)
+            learner = _learner(treatment.denominators)
+            subject = self.subject.format(treatment.node.text)
+            text = f"{subject} was modelled{when} by {learner or regression}"
+            text += f" ({formulas['denominator'].text})"
+            if treatment.numerators:
+                numerator = regression if learner else "a model of the same kind"
+                text += f", and its weights were stabilised by {numerator}"
+                text += f" ({formulas['numerator'].text})"
+            yield f"{text}."
+        if spec.events:
+            yield f"Follow-up ended at {' or '.join(map(str, spec.events))}."
+        if study.dropout is not None:
+            arguments = study.dropout.arguments
+            causes = [each.text for each in arguments.causes.values()]
+            subject = "Each cause of dropout" if causes[1:] else "Dropout"
+            model = _learner(study.dropout.causes) or "logistic regression"
+            text = f"{subject} was modelled by {model} ({'; '.join(causes)})"
+            if arguments.numerator is not None:
+                text += f", with the logistic numerator model {arguments.numerator.text}"
+            yield f"{text}."
+        elif spec.time is not None:
+            yield "No weight adjusted for dropout."
+
+    def calibration_methods(self, sentence: str) -> Iterator[str]:
+        """`sentence` says how the weights were calibrated, if they were."""
+        spec = self.study.spec
+        yield sentence if spec.calibrate else "The weights were not calibrated."
+        for role, formula in spec.formulas.items():
+            if "_balance" in role and spec.calibrate:
+                process = role.replace("_balance", "", 1)
+                yield f"The terms balanced for {process} were {formula.text}."
+
+    def survey_methods(self) -> Iterator[str]:
+        if (source := self.study.spec.sample_weights) is not None:
+            name = f" ({source})" if isinstance(source, str) else ""
+            yield f"Survey weights{name} entered every fit."
+
+    @property
+    def exactness(self) -> str:
+        """How nearly the calibration balances the terms."""
+        penalty = self.study.spec.penalty
+        if penalty is None:
+            return "exactly"
+        amount = "set from the number of terms" if isinstance(penalty, str) else f"of {penalty:g}"
+        return f"approximately, with a ridge penalty {amount}"
+
+    def model_facts(self) -> dict[str, str]:
+        """A summary's line for each formula and each learner."""
+        facts = {}
+        for role, formula in self.study.spec.formulas.items():
+            argument, colon, column = role.partition(": ")
+            facts[argument.replace("_", " ").capitalize() + colon + column] = formula.text
+        for model in self.study.submodels:
+            if model.learner is not None:
+                argument = model.role.partition(": ")[0]
+                facts[f"{argument.capitalize()} learner"] = model.learner.description
+        return facts
+
+    def imbalance_left(self) -> str:
+        """A summary's line on the worst imbalance that a penalty leaves."""
+        try:
+            left = self.balance(False, None, self.study.cohort.evaluator, None)
+        except LimitError:
+            return "too many terms and rows to tabulate; choose some with balance(terms=...)"
+        if (left := left.dropna(subset="calibrated")).empty:
+            return "there is no term to balance"
+        worst = left.loc[left["calibrated"].abs().idxmax()]
+        where = "; ".join(str(worst[key]) for key in ("strategy", "process") if key in worst)
+        return (
+            f"at most {abs(worst['calibrated']):.3g} ({where}: {worst['term']}); balance() shows "
+            "every term"
+        )
+
+    def model_notes(self, balanced: Iterable[tuple[str, Regressors]] = ()) -> Iterator[str]:
+        """A summary's notes on survey weights, learners, aliased terms and certain responses."""
+        study = self.study
+        if study.survey_by_patient is not None:
+            yield "Survey weights enter every fit and the ESS, but not the other columns."
+        if study.has_learner:
+            yield "Every kind of standard error holds the learner's chances fixed."
+        fitted = [model for model in study.submodels if model.learner is None]
+        for name, each in [*((m.name, each) for m in fitted for each in m.regressors), *balanced]:
+            if each.aliased:
+                yield f"Aliased, and dropped from the {name}: {listing(each.aliased, 50)}."
+        if study.dropout is not None and study.lost is not None and not study.lost.any():
+            yield "Nobody drops out, so every fitted chance of staying is 1."
+            return
+        for model in fitted:
+            if (fit := study.fits.get(model.name)) is not None and 0 in fit.separated:
+                rows = study.cohort.table.describe(separated_rows(model, fit))
+                yield (
+                    f"In the {model.name}, {culprits(model.regressors, fit)} singles out {rows} "
+                    "that all have the same response; its fitted chance there is 1."
+                )
+
+
+def _learner(models: Iterable[Submodel]) -> str | None:
+    return next((f"the classifier {m.learner.description}" for m in models if m.learner), None)
+
+
+def count_distinct(codes: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def spread(weights: Floats, groups: Any, survey: Floats | float = 1.0) -> pd.DataFrame:
+    """The weights in each group. Only the effective sample size includes the survey weights."""
+    table = pd.Series(weights).groupby(groups).agg(["size", "mean", "std", "min", "max"])
+    full = pd.Series(weights * survey)
+    table["ESS"] = full.groupby(groups).sum() ** 2 / (full**2).groupby(groups).sum()
+    return table.rename(columns={"size": "rows", "std": "SD"})
+
+
+def where_defined(
+    terms: Predictor, evaluator: Evaluator, rows: list[tuple[str, Ints]]
+) -> list[Predictor]:
+    """For each process and its rows, the terms that are defined there. Each must be somewhere."""
+    narrowed = []
+    for _, own in rows:
+        known = [n for n in terms.variables if not is_unusable(evaluator.column(n))[own].any()]
+        kept = tuple(term for term in terms.terms if all(node in known for node in term))
+        narrowed.append(replace(terms, terms=kept, variables=tuple(known)))
+    shown = {term_text(term) for each in narrowed for term in each.terms}
+    for node in (node for term in terms.terms if term_text(term) not in shown for node in term):
+        for process, own in rows:
+            require_values(evaluator, node, own, f"the {process} balance")
+    return narrowed

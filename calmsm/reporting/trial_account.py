@@ -1,0 +1,230 @@
+"""The account of an emulated trial: its protocol, its clones, and their weights and balance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.trial.compiler import BalanceTerms, balance_terms
+from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
+from calmsm.analysis.trial.weighting import TrialWeighting
+from calmsm.arrays import Floats
+from calmsm.display.summary import Summary
+from calmsm.engine.trial.clones import Arm, Clones, Ending, Step
+from calmsm.engine.trial.estimate import Weigher
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.terms import Predictor
+from calmsm.messages import choose, counted, listing
+from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct, spread, where_defined
+from calmsm.reporting.methods_text import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class TrialAccount(Account):
+    weighting: TrialWeighting
+    subject = "Treatment"
+    balance_meaning = (
+        "Standardised mean differences: the clones that stay in a step minus all who were at risk "
+        "in it, averaged over the steps."
+    )
+
+    @property
+    def _protocol(self) -> Protocol:
+        return self.weighting.analysis.protocol
+
+    @property
+    def _clones(self) -> Clones:
+        return self.weighting.problem.clones
+
+    @property
+    def _longest(self) -> str:
+        return counted(max(len(arm.visits) for arm in self._clones.arms), "visit")
+
+    def balance(
+        self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
+    ) -> pd.DataFrame:
+        """In each step, the uncensored clones after it against those at risk before it."""
+        analysis = self.weighting.analysis
+        names = list(analysis.balanced)
+        if process is not None:
+            names = [choose("process", process, names)]
+        at_risk = {name: analysis.records.rows_at_risk(name) for name in names}
+        columns = {name: analysis.balanced[name] for name in names}
+        if terms is not None:
+            for name, own in zip(names, where_defined(terms, evaluator, list(at_risk.items()))):
+                columns[name] = balance_terms([own], evaluator, at_risk[name], "terms")
+        spreads = {name: columns[name].values[:, at_risk[name]].std(axis=1) for name in names}
+        final = replace(self.weighting.estimate.weigher, failures={})
+        weighers = [
+            replace(final, log_probabilities={}, calibration=None),
+            replace(final, calibration=None),
+        ]
+        if final.calibration is not None:
+            weighers.append(final)
+        rows = []
+        for arm, strategy in enumerate(self._protocol.names):
+            gaps = [_gaps(weigher, arm, columns) for weigher in weighers]
+            for name in names:
+                if not (steps := [step for step in gaps[0] if step.process == name]):
+                    continue
+                # By step, term and weighting.
+                values = np.full((len(steps), len(spreads[name]), len(WEIGHTINGS)), np.nan)
+                for place, found in enumerate(gaps):
+                    values[..., place] = [found[step] / spreads[name] for step in steps]
+                times = [step.followup for step in steps]
+                if not by_visit:
+                    sizes = [final.case[0, final.clones.patient[s.clones]].sum() for s in steps]
+                    values = np.average(values, axis=0, weights=sizes)[None]
+                    times = [0]
+                rows += [
+                    (strategy, name, term, time, *values[at, number])
+                    for number, term in enumerate(columns[name].labels)
+                    for at, time in enumerate(times)
+                ]
+        table = pd.DataFrame(rows, columns=["strategy", "process", "term", "time", *WEIGHTINGS])
+        return table if by_visit else table.drop(columns="time")
+
+    def entered(self) -> dict[str, int]:
+        entered = count_distinct(self._clones.patient)
+        never = len(self.study.cohort.table.ids) - entered
+        return {"Never entered a trial": never, "Entered a trial": entered}
+
+    def methods(self) -> Iterator[str]:
+        protocol = self._protocol
+        yield (
+            f"We emulated a target trial of {quoted(protocol.names)} by cloning, censoring and "
+            f"weighting, to estimate the {protocol.estimand} effect."
+        )
+        rule = "" if protocol.eligible is None else f" at which {protocol.eligible.node.text} held"
+        which = "every" if protocol.trials == "every" else "their first"
+        yield f"Patients entered at {which} visit{rule}."
+        if protocol.grace:
+            grace = counted(protocol.grace, "visit")
+            yield f"Treatment could start up to {grace} after it was due."
+        yield f"Clones were followed for up to {self._longest}."
+        yield from self.model_methods()
+        yield from self.calibration_methods(
+            "At each step the weights of the clones that stayed were calibrated to the means of "
+            f"all who were at risk, {self.exactness} (an extension of the method of Yiu and Su)."
+        )
+        yield from self.survey_methods()
+
+    def summary(self) -> Summary:
+        study = self.study
+        weights = self.weighting.final()
+        initial = self.weighting.initial() if study.spec.calibrate else None
+        followup = study.table.times.astype(np.intp)
+        survey = study.survey[study.table.patient]
+        entered = len(self._clones.entries)
+        tables = {}
+        totals = []
+        for (name, own), arm in zip(study.arms(self.weighting.reported).items(), self._clones.arms):
+            ends = self._endings_by_followup(arm)
+            sizes = spread(weights[own], followup[own], survey[own])[["rows", "SD", "max", "ESS"]]
+            if initial is not None:
+                sizes["initial ESS"] = spread(initial[own], followup[own], survey[own])["ESS"]
+            table = sizes[["rows"]].join(ends, how="outer").fillna(0).astype(int)
+            table = table.join(sizes.drop(columns="rows"))
+            tables[f"Strategy {name!r}"] = table.rename_axis("followup")
+            totals.append(
+                {
+                    "entered": entered,
+                    **ends.sum().to_dict(),
+                    "ended": entered - int(ends.to_numpy().sum()),
+                    "ESS at start": sizes["ESS"].iloc[0],
+                    "ESS at end": sizes["ESS"].iloc[-1],
+                }
+            )
+        names = pd.Index(self._protocol.names, name="strategy", tupleize_cols=False)
+        facts = {**self._protocol_facts(), **self.model_facts(), "Weights": study.method}
+        if study.spec.penalty is not None:
+            facts["Imbalance left"] = self.imbalance_left()
+        tables = {"Clones": pd.DataFrame(totals, names), **tables}
+        return Summary("Emulated target trial", facts, tables, list(self._notes()))
+
+    def _endings_by_followup(self, arm: Arm) -> pd.DataFrame:
+        """A clone deviates on the row after its last."""
+        events = self.study.spec.events
+        last = arm.length - 1
+        event = self.study.cohort.event[self._clones.entries + last] * (arm.length > 0)
+        times = {
+            "deviated": arm.length[arm.ending == Ending.DEVIATED],
+            "dropped out": last[arm.ending == Ending.DROPPED_OUT],
+        }
+        for number, name in enumerate(events, 1):
+            times["event" if len(events) == 1 else f"event: {name}"] = last[event == number]
+        size = max(len(arm.visits), int(times["deviated"].max(initial=0)) + 1)
+        return pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in times.items()})
+
+    def _protocol_facts(self) -> dict[str, str]:
+        protocol = self._protocol
+        events = self.study.spec.events
+        never, entered = self.entered().values()
+        when = "every" if protocol.trials == "every" else "the first"
+        facts = {
+            "Eligibility": protocol.eligible.node.text if protocol.eligible else "every row",
+            "Entry": f"at {when} eligible visit: {len(self._clones.entries):,} entries, by "
+            f"{entered:,} of {counted(never + entered, 'patient')}",
+        }
+        for name, strategy in protocol.strategies.items():
+            facts[f"Strategy {name!r}"] = _requirement(strategy, self.study.treatments[0].node.text)
+        wait = f"treatment may start up to {counted(protocol.grace, 'visit')} after it is required"
+        facts["Grace period"] = wait if protocol.grace else "none"
+        facts["Follow-up"] = (
+            f"up to {self._longest} from entry, until {'an event, ' if events else ''}dropout, "
+            "deviation or the end of the record"
+        )
+        if events:
+            facts["Event"] = listing(events, 20, quote=False)
+        facts["Estimand"] = protocol.estimand
+        return facts
+
+    def _notes(self) -> Iterator[str]:
+        protocol = self._protocol
+        yield (
+            "Each entry gives a clone to every strategy, so one event may count in several. A "
+            "clone that ended reached the end of its record or of follow-up."
+        )
+        yield (
+            "Weights have a mean of 1 at each follow-up; SD and max describe them. ESS is the "
+            "effective sample size, in clones."
+        )
+        if protocol.estimand == "intention-to-treat":
+            yield "Under intention to treat, a clone can deviate only when it is assigned."
+        if protocol.grace:
+            yield (
+                "Within the grace period patients start as they did in the data, and at its end "
+                "the rest start. The risks are those of that strategy."
+            )
+        if self.study.dropout is None:
+            yield "There is no censoring formula, so no weight adjusts for dropout."
+        for name, arm in zip(protocol.names, self._clones.arms):
+            if (step := arm.empty_step) is not None:
+                yield f"{name!r} ends early: nobody at risk stays at followup {step.followup}."
+        yield from self.model_notes()
+        yield from self.study.cohort.notes
+
+
+def _requirement(strategy: Strategy, treatment: str) -> str:
+    """What a strategy requires, in words."""
+    if isinstance(strategy, Expression):
+        return f"{treatment} = {strategy.node.text}"
+    values = ["anything" if np.isnan(value) else f"{value:g}" for value in strategy]
+    if len(values) == 1:
+        return f"{treatment} = {values[0]} at every visit"
+    return f"{treatment} = {', '.join(values[:-1])}, then {values[-1]}"
+
+
+def _gaps(weigher: Weigher, arm: int, columns: dict[str, BalanceTerms]) -> dict[Step, Floats]:
+    """For each of an arm's steps, the terms' means after it less their means before it."""
+    gaps = {}
+
+    def watch(step: Step, before: Floats, after: Floats) -> None:
+        if step.process in columns:
+            values = columns[step.process].values.take(weigher.clones.rows_of(step), axis=1)
+            values -= (values @ before[0] / before.sum())[:, None]
+            gaps[step] = values[:, : step.uncensored] @ after[0] / after.sum()
+
+    weigher.walk(arm, watch=watch)
+    return gaps

@@ -1,0 +1,248 @@
+"""The account of the weights of fit_weights: their summary, balance, methods and endings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calmsm import limits
+from calmsm.analysis.column_roles import numerator_covariates
+from calmsm.analysis.weights.weighting import JointWeighting
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.display.summary import Summary
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.terms import Predictor
+from calmsm.messages import counted, listing
+from calmsm.panel.followup import COMPLETED, FollowUp
+from calmsm.reporting.account import Account, spread
+from calmsm.reporting.weight_balance import weight_balance
+
+# In print, "stopped" would read as "stopped treatment".
+_HEADINGS = {"stopped": "ended otherwise"}
+_WHEN = {"every": "at every visit", "initiation": "until initiation", "once": "once"}
+_GAPS = {
+    "censor": "Follow-up ended at a patient's first missed visit.",
+    "renumber": "Each patient's rows were counted as consecutive visits.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class WeightAccount(Account):
+    weighting: JointWeighting
+    balance_meaning = (
+        "For a treatment, standardised mean differences (those with the level minus the others), "
+        "or correlations if it is continuous or ordinal. For censoring, those who stay minus all "
+        "who were at risk. Visits are pooled."
+    )
+
+    @property
+    def _follow(self) -> FollowUp:
+        return self.weighting.analysis.follow
+
+    def balance(
+        self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
+    ) -> pd.DataFrame:
+        return weight_balance(self.study, self.weighting, by_visit, terms, evaluator, process)
+
+    def entered(self) -> dict[str, int]:
+        followed = self._follow.grid.patients
+        left_out = len(self._follow.table.ids) - followed
+        return {"Left out, with no follow-up": left_out, "Followed up": followed}
+
+    def endings(self) -> dict[str, int]:
+        follow = self._follow
+        spec = self.study.spec
+        if follow.schedule.is_single and spec.dropout is None:
+            return {}
+        event = self.study.cohort.event[follow.last_row] * ~follow.dropped
+        endings = {"Reached the last visit": ~follow.dropped & ~follow.stopped & (event == 0)}
+        for number, name in enumerate(spec.events, 1):
+            endings[f"Terminal event: {name}"] = event == number
+        for number, name in enumerate(spec.dropout.causes if spec.dropout else [], 1):
+            endings[name.replace("censoring", "Dropped out", 1)] = follow.ending == number
+        endings["Ended early otherwise, with no weight for it"] = follow.stopped & (event == 0)
+        return {name: int(who.sum()) for name, who in endings.items()}
+
+    def methods(self) -> Iterator[str]:
+        spec = self.study.spec
+        yield f"We used inverse probability weights for {self.study.processes}."
+        if spec.baseline is not None:
+            yield f"The baseline was {spec.time} = {spec.baseline}."
+        if spec.initial is not None:
+            yield "The initial weights were supplied; the models served to define balance."
+        yield from self.model_methods()
+        if spec.gaps in _GAPS:
+            yield _GAPS[spec.gaps]
+        if spec.truncate is not None:
+            low, high = spec.truncate
+            yield f"The initial weights were truncated at their {low:g} and {high:g} quantiles."
+        count = counted(len(self.weighting.analysis.labels), "balance restriction")
+        extension = "" if spec.penalty is None else "; the penalty is an extension of their method"
+        yield from self.calibration_methods(
+            "The weights were then calibrated by exponential tilting (Yiu and Su), to meet "
+            f"{count} {self.exactness}{extension}."
+        )
+        if spec.calibrate and self._follow.stopped.any():
+            verb = "stayed in" if spec.exits == "carry" else "left"
+            yield (
+                f"Patients whose follow-up ended early other than by a modelled dropout {verb} the "
+                "restrictions."
+            )
+        if spec.calibrate and spec.outcome_at == "final":
+            yield "The restrictions were those for an outcome at the final visit."
+        yield from self.survey_methods()
+
+    def summary(self) -> Summary:
+        follow = self._follow
+        spec = self.study.spec
+        reported = self.weighting.reported
+        visit = follow.schedule.visit[reported]
+        survey = self.study.survey_of(follow.table.patient[reported])
+        used = slice(len(visit) - len(follow.used), None)
+
+        def described(values: Floats) -> pd.DataFrame:
+            overall = spread(values[used], np.zeros(len(follow.used)), survey[used])
+            table = pd.concat([spread(values, visit, survey), overall.set_axis(["all"])])
+            return table.drop(columns="rows")
+
+        initial = self.weighting.initial()
+        tables = {"Initial weights": self._counts(visit).join(described(initial))}
+        if spec.calibrate:
+            final = self.weighting.final()
+            factor = described(final / initial)[["mean", "SD"]].add_prefix("factor ")
+            tables["Calibrated weights"] = described(final).join(factor)
+        names = dict(enumerate(map(str, follow.schedule.labels.astype(str))))
+        for heading, table in tables.items():
+            table = table[-1:] if follow.schedule.is_single else table
+            tables[heading] = table.rename(index=names).rename_axis(str(spec.time or ""))
+        title = f"{'Calibrated inverse' if spec.calibrate else 'Inverse'} probability weights"
+        return Summary(title, self._facts(), tables, list(self._notes()), _HEADINGS)
+
+    def _early_endings(self) -> dict[str, Bools]:
+        """The patients whose follow-up ended early, in each way."""
+        dropout = self.study.spec.dropout
+        endings = {
+            name.replace("censoring", "dropped out", 1): self._follow.ending == number
+            for number, name in enumerate(dropout.causes if dropout else ["censoring"], 1)
+        }
+        return {**endings, "stopped": self._follow.stopped}
+
+    def _counts(self, visit: Ints) -> pd.DataFrame:
+        """The rows and the early endings at each visit, and in all."""
+        follow = self._follow
+        visits = {name: follow.last_visit[who] for name, who in self._early_endings().items()}
+        size = follow.schedule.last + 1
+        table = pd.DataFrame(
+            {
+                name: np.bincount(at, minlength=size)
+                for name, at in {"rows": visit, **visits}.items()
+            }
+        )
+        if not table.loc[0].any():
+            table = table[1:]
+        return pd.concat([table, table.sum().to_frame("all").T])
+
+    def _facts(self) -> dict[str, str]:
+        spec = self.study.spec
+        left_out, patients = self.entered().values()
+        endings = ", ".join(
+            f"{who.sum():,} {_HEADINGS.get(name, name)}"
+            for name, who in self._early_endings().items()
+        )
+        facts = {"Patients": f"{patients:,} ({endings}); {left_out:,} left out"}
+        for treatment in self.study.treatments:
+            text = f"{treatment.node.text}: {treatment.family} ({treatment.link})"
+            if spec.time is not None:
+                text += f", modelled {_WHEN[treatment.arguments.assignment]}"
+            facts[f"Treatment{treatment.arguments.suffix}"] = text
+        facts |= self.model_facts()
+        if (clipped := self.weighting.estimate.clipped) is not None:
+            facts["Truncation"] = self._truncation(clipped[0][self._follow.reported])
+        restrictions = f"{len(self.weighting.analysis.labels):,} restrictions"
+        if (penalty := self.weighting.penalty) is not None:
+            how = " (chosen automatically)" if spec.penalty == "auto" else ""
+            facts["Calibration"] = f"{restrictions}, penalty {float(f'{penalty:.4g}'):g}{how}"
+            facts["Imbalance left"] = self.imbalance_left()
+        elif spec.calibrate:
+            facts["Calibration"] = f"all {restrictions} are met"
+        return facts
+
+    def _truncation(self, clipped: Bools) -> str:
+        weights = self.weighting.initial()
+        raised = int((clipped & (weights == weights.min())).sum())
+        return (
+            f"{clipped.sum():,} of {len(weights):,} initial weights ({clipped.mean():.1%}): "
+            f"{raised:,} raised to {weights.min():.3g}, {clipped.sum() - raised:,} lowered to "
+            f"{weights.max():.3g}"
+        )
+
+    def _notes(self) -> Iterator[str]:
+        study = self.study
+        follow = self._follow
+        spec = study.spec
+        factor = " The factor is calibrated / initial." if spec.calibrate else ""
+        yield f"ESS is the effective sample size.{factor}"
+        if len(follow.used) < len(follow.reported):
+            yield "The weights in the row 'all' are those that the MSM uses: the last visit's."
+        for response in (treatment.response for treatment in study.treatments):
+            if response.note:
+                yield response.note
+            elif len(response.levels) > 2:
+                which = f"Levels of {response.name}" if spec.treatments[1:] else "Treatment levels"
+                yield f"{which}, in order: {listing(response.levels, 50, False)}."
+        for role, formula in spec.numerators.items():
+            if names := numerator_covariates(study, formula):
+                yield f"The weights do not balance {listing(names)}, which the {role} holds."
+        yield from study.cohort.notes
+        if follow.schedule.renumbered:
+            yield "Each patient's rows were numbered as consecutive visits."
+        if follow.stopped.any():
+            verb = "keeps" if follow.carry else "does not keep"
+            yield (
+                "'Ended otherwise' is an early end of follow-up that is not modelled as dropout, "
+                f"such as a death; exits={spec.exits!r} {verb} these patients in the restrictions."
+            )
+        at_end = follow.last_row[follow.ending == COMPLETED]
+        if late := np.count_nonzero(study.cohort.cause[at_end] * ~study.cohort.died[at_end]):
+            yield (
+                "Flagged as lost on the last visit, and not counted as dropouts since they miss no "
+                f"visit: {counted(int(late), 'patient')}."
+            )
+        if len(follow.table.ids) > follow.grid.patients:
+            yield "Left out: patients with no visit after baseline who are not dropouts."
+        if spec.initial is not None:
+            yield "The initial weights were supplied; the formulas give the restrictions."
+        if spec.truncate is not None:
+            yield "Initial weights are clipped at quantiles {:g} and {:g}.".format(*spec.truncate)
+        balanced = []
+        for process, each in self.weighting.analysis.balanced:
+            kind, colon, column = process.partition(": ")
+            if f"{kind}_balance{colon}{column}" in spec.formulas:
+                balanced.append((f"{kind} balance{colon}{column}", each))
+        yield from self.model_notes(balanced)
+
+
+def label_restrictions(
+    weighting: JointWeighting,
+) -> tuple[pd.DataFrame, pd.Series, pd.Series, pd.Series]:
+    """K, l, W, and which rows are reported."""
+    analysis = weighting.analysis
+    estimate = weighting.estimate
+    follow = analysis.follow
+    loadings = analysis.to_labelled()[0]
+    limits.check_size("The matrix of restrictions", len(loadings), len(follow.grid))
+    reported = np.zeros(len(follow.grid), dtype=bool)
+    reported[follow.reported] = True
+    source = follow.table.source[follow.row]
+    order = np.lexsort((follow.grid.visit, source, ~reported))
+    index = follow.table.frame.index[source[order]]
+    names = [str(label) for label in analysis.labels]
+    survey = analysis.problem.survey
+    case = np.ones(follow.grid.patients) if survey is None else survey
+    return (
+        pd.DataFrame(estimate.restrictions.written()[:, order].T @ loadings, index, names),
+        pd.Series(estimate.restrictions.goal(case[None])[0] @ loadings, names, name="l"),
+        pd.Series((estimate.weights[0] * case[follow.grid.patient])[order], index, name="W"),
+        pd.Series(reported[order], index, name="reported"),
+    )

@@ -1,0 +1,142 @@
+"""The figures of a Study's weights: their spread, their balance, and the overlap of treatments."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.processes import ModelledTreatment
+from calmsm.analysis.study import Study
+from calmsm.arrays import Bools, Floats
+from calmsm.display import balance_plots, weight_plots
+from calmsm.display.trial_plots import by_strategy
+from calmsm.errors import CalmsmError
+from calmsm.messages import choose
+from calmsm.panel.columns import read_level
+from calmsm.panel.values import level_text
+from calmsm.reporting.term_labels import labelled_balance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def chosen_arms(study: Study, strategy: Any) -> list[Any]:
+    """The arm that `strategy` names, or all. A Study without arms has one, called None."""
+    arms = list(study.arms(study.rows[:0]))
+    if strategy is None:
+        return arms
+    if arms == [None]:
+        raise CalmsmError("strategy has no effect: these weights have no strategies.")
+    texts = [str(arm) for arm in arms]
+    return [arms[texts.index(choose("strategy", str(strategy), texts))]]
+
+
+def _time_name(study: Study) -> str:
+    return "visit number" if study.schedule.renumbered else str(study.table.time or "")
+
+
+def _draw(panels: dict[Any, Callable[..., "Axes"]], ax: "Axes | None", height: float) -> "Axes":
+    return panels[None](ax) if None in panels else by_strategy(panels, ax, height)
+
+
+def plot_weights(study: Study, ax: "Axes | None" = None, strategy: Any = None) -> "Axes":
+    """Box plots by visit, in a panel for each arm."""
+    rows = study.rows
+    groups = {"weights": study.weights}
+    if study.weighting is not None:
+        rows = study.weighting.reported
+        groups = {"initial": study.weighting.initial()}
+        if study.spec.calibrate:
+            groups["calibrated"] = study.weighting.final()
+    arms = study.arms(rows)
+    panels: dict[Any, Callable[..., Axes]] = {}
+    for arm in chosen_arms(study, strategy):
+        values = {name: each[arms[arm]] for name, each in groups.items()}
+        visit = study.schedule.visit[rows[arms[arm]]]
+        panels[arm] = partial(
+            weight_plots.weights_by_visit, values, visit, study.schedule.labels, _time_name(study)
+        )
+    return _draw(panels, ax, 2.4)
+
+
+def plot_balance(
+    study: Study, table: pd.DataFrame, ax: "Axes | None", strategy: Any, labels: Any
+) -> "Axes":
+    """Love plots of a balance table; if it goes by visit, the worst term at each."""
+    table = labelled_balance(table, labels, study.cohort.table.names)
+    panels: dict[Any, Callable[..., Axes]] = {}
+    height = 2.8
+    for arm in chosen_arms(study, strategy):
+        own = table
+        if arm is not None:
+            own = table[table["strategy"] == arm].drop(columns="strategy").reset_index(drop=True)
+        if len(own) and "time" in own:
+            panels[arm] = partial(balance_plots.balance_over_time, own, _time_name(study))
+        elif len(own):
+            panels[arm] = partial(balance_plots.love, own)
+            height = max(height, balance_plots.love_height(own))
+    if not panels:
+        raise CalmsmError("There is no balance to plot: no model has a term to balance.")
+    return _draw(panels, ax, height)
+
+
+def plot_overlap(
+    study: Study,
+    ax: "Axes | None" = None,
+    level: Any = None,
+    treatment: str | None = None,
+    strategy: Any = None,
+) -> "Axes":
+    """The propensity scores of those with a level of treatment, and of the others."""
+    if not study.treatments:
+        raise CalmsmError("These weights have no treatment model, so there is no overlap to show.")
+    treatments = {each.node.text: each for each in study.treatments}
+    name = next(iter(treatments)) if treatment is None else treatment
+    chosen = treatments[choose("treatment", name, treatments)]
+    if chosen.response.levels:
+        return weight_plots.overlap(*_propensity_scores(study, chosen, level, strategy), ax)
+    if level is not None:
+        raise CalmsmError("level has no meaning for a continuous treatment.")
+    model = chosen.denominators[0]
+    mean = model.regression.predictors(study.fits[model.name].params)[0][0]
+    ranked = model.regression.patterns.per_row(mean)[np.argsort(chosen.response.values)]
+    thirds = (f"{third} third of {name}" for third in ("lowest", "middle", "highest"))
+    groups = dict(zip(thirds, np.array_split(ranked, 3)))
+    return weight_plots.overlap(groups, f"Fitted mean of {name}", ax)
+
+
+def _propensity_scores(
+    study: Study, treatment: ModelledTreatment, level: Any, strategy: Any
+) -> tuple[dict[str, Floats], str]:
+    """The probabilities to compare, by group, and what they are."""
+    name = treatment.node.text
+    levels = treatment.response.levels
+    is_stepwise = len(treatment.denominators) > 1
+    text = levels[1] if level is None else level_text(read_level(level) or 0.0)
+    if str(level) in levels:
+        text = str(level)
+    code = levels.index(choose("level", text, levels[1:] if is_stepwise else levels))
+    model = treatment.denominators[code - 1 if is_stepwise else 0]
+    wanted = 1 if is_stepwise else code
+    # Rounded, so that probabilities which are equal fall in one bin.
+    scores = model.probabilities(study.fits)[wanted].round(12)
+    shown = _weighted_rows(study, strategy)[model.rows]
+    has_it = model.responses == wanted
+    event = f"{name} {'>=' if is_stepwise else '='} {text}"
+    rest = f"{name} = {levels[code - 1]}" if is_stepwise or len(levels) == 2 else "other levels"
+    given = f", given {name} >= {levels[code - 1]}" if is_stepwise and code > 1 else ""
+    groups = {event: scores[shown & has_it], rest: scores[shown & ~has_it]}
+    return groups, f"Fitted chance of {event}{given}"
+
+
+def _weighted_rows(study: Study, strategy: Any) -> Bools:
+    """The cohort's rows on which treatment is weighted for, in one arm or in any."""
+    assert study.weighting is not None
+    arms = chosen_arms(study, strategy)
+    found = np.zeros(len(study.cohort.table), dtype=bool)
+    for arm, required in study.weighting.required("treatment"):
+        if arm in arms:
+            found |= True if required is None else required.any(axis=0)
+    return found
