@@ -25,6 +25,7 @@ def describe_errors(count: int, kind: str) -> str:
 
 
 def require_match(what: str, values: list[Any], remedy: str = "") -> None:
+    """Refuse unless every fit has the first one's value."""
     for number, value in enumerate(values):
         if value != values[0]:
             raise CalmsmError(
@@ -76,7 +77,9 @@ def _is_same(one: Any, other: Any) -> bool:
 def pool_regimes(
     tables: list[pd.DataFrame], is_binomial: bool, df_complete: float, alpha: float
 ) -> pd.DataFrame:
-    first, keys = tables[0], ["regime", "time"]
+    """From each data set's table of predict_regimes."""
+    first = tables[0]
+    keys = ["regime", "time"]
     if not all(table[keys].equals(first[keys]) for table in tables):
         raise CalmsmError("The fits' curves have different times. Pass times= to read them alike.")
     require_match("quantity", [table.attrs["quantity"] for table in tables], "Pass quantity=.")
@@ -100,6 +103,7 @@ def pool_tables(
 
 
 def check_curves(fits: list[Tables]) -> None:
+    """Refuse curves that differ in more than their data."""
     models = [fit.model for fit in fits]
     require_match("formula", ["".join(model.formula.text.split()) for model in models])
     require_match("weights", [kind_of_weights(model.study) for model in models])
@@ -118,7 +122,8 @@ def complete_df(fits: list[Tables]) -> float:
 def on_shared_times(lines: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """One curve of each data set, at the times of all of them, until the first one ends."""
     times = np.unique(np.concatenate([line["time"] for line in lines]))
-    first, last = (max(t["time"].min() for t in lines), min(t["time"].max() for t in lines))
+    first = max(t["time"].min() for t in lines)
+    last = min(t["time"].max() for t in lines)
     times = times[(times >= first) & (times <= last)]
     return [
         line.iloc[line["time"].searchsorted(times, "right") - 1].assign(time=times)

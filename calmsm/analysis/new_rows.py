@@ -27,6 +27,7 @@ def evaluator_for(frame: pd.DataFrame, fitted: Evaluator, nodes: Sequence[Node])
 
 
 def _histories(frame: pd.DataFrame, fitted: Evaluator, calls: list[Node]) -> Table:
+    """The new rows by patient and time, or an error if they lack visits that `calls` read."""
     old = fitted.table
     if absent := [name for name in (old.id, old.time) if name not in column_names(frame)]:
         raise DataError(
@@ -41,7 +42,8 @@ def _histories(frame: pd.DataFrame, fitted: Evaluator, calls: list[Node]) -> Tab
         rank = np.searchsorted(np.unique(old.times), table.times)
         lacking = ~table.is_first & (np.diff(rank, prepend=0) > 1)
     for call in (call for call in calls if call.is_call("first", *SUMS)):
-        start, needed = call.argument(1, "start"), old.times[old.is_first].max()
+        start = call.argument(1, "start")
+        needed = old.times[old.is_first].max()
         if start is not None:
             needed = max(needed, old.time_value(fitted.value(start)))
         lacking |= table.is_first & (table.times > needed)
@@ -60,7 +62,8 @@ def defined_on(regressors: Regressors, fitted: Evaluator, evaluator: Evaluator) 
         column = evaluator.column(piece.node)
         defined &= ~is_unusable(column)
         if piece.levels is not None:
-            given, known = as_factor(column), as_factor(fitted.column(piece.node)).used_levels()
+            given = as_factor(column)
+            known = as_factor(fitted.column(piece.node)).used_levels()
             is_modelled = given.with_levels(piece.levels).codes >= 0
             # A level that the data never had stays, to be refused as the slip that it may be.
             defined &= is_modelled | (given.with_levels(known).codes < 0)

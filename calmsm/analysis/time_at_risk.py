@@ -17,7 +17,8 @@ def warn_of_short_visits(study: Study, has_event: Bools) -> None:
 
     This reads the columns `start` and `stop`, as split_followup names them, if there are any.
     """
-    table, rows = study.table, study.rows
+    table = study.table
+    rows = study.rows
     try:
         start, stop = (as_numbers(table.column(name)) for name in ("start", "stop"))
     except CalmsmError:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.treatment_residual import level_scores
+from calmsm.analysis.msm.sensitivity import level_scores
 from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.inference.intervals import COV_TYPES, Inference

@@ -1,48 +1,170 @@
-"""The cohort's rows as they would be had everyone followed a regime to the last visit."""
+"""The population's rows as they would be had everyone followed a regime to the last visit."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from calmsm.analysis.column_roles import role_of
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.regime_values import planned_values
 from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
-from calmsm.errors import CalmsmError, DataError
+from calmsm.errors import CalmsmError, DataError, ExtrapolationWarning
 from calmsm.formula.design import term_text
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.usage import columns_read_after
-from calmsm.messages import listing, suggestion
+from calmsm.messages import listing, suggestion, warn
+from calmsm.panel.columns import read_column
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, comparable, select, take
+from calmsm.panel.values import (
+    Column,
+    Factor,
+    as_factor,
+    as_numbers,
+    comparable,
+    is_missing,
+    select,
+    take,
+)
 from calmsm.panel.variation import group_values, is_constant_within, read_clock
 from calmsm.panel.visits import Schedule
 
 
+class ColumnPath(NamedTuple):
+    """A column under a regime: each person's value at entry, or each visit's, or their sum.
+
+    Where `recorded` is given, it holds up to baseline, and throughout if nothing else is.
+    """
+
+    at_entry: Column | None = None
+    by_visit: Column | None = None
+    recorded: Column | None = None
+
+    def on(self, person: Ints, visit: Ints, step: Ints, real: Ints) -> Column:
+        """`step` counts visits from the earliest, and `real` is the recorded row, or -1."""
+        if self.at_entry is not None and self.by_visit is not None:
+            return comparable(self.at_entry)[person] + comparable(self.by_visit)[step]
+        if self.at_entry is not None:
+            return self.at_entry[person]
+        if self.recorded is None:
+            assert self.by_visit is not None
+            return self.by_visit[step]
+        recorded = take(self.recorded, real)
+        return (
+            recorded if self.by_visit is None else select(visit > 0, self.by_visit[step], recorded)
+        )
+
+
+RegimePlan = dict[Any, ColumnPath]
+
+
 @dataclass(frozen=True, eq=False)
-class FullFollowUp:
-    """Some patients' real rows up to baseline, then one row for each visit."""
+class Population:
+    """Those whom a regime is averaged over, numbered as in `Study.population`.
 
-    table: Table
-    visit: Ints
-    # The real row at the same patient and visit, or -1.
-    real: Ints
+    They are the study's patients, each with their own rows up to baseline. If the study follows
+    copies, they are instead its `entries`: rows of the records, at which follow-up starts afresh.
+    """
 
-    def rows_at(self, visits: Ints) -> Ints:
-        """Patient by patient."""
-        return np.flatnonzero(np.isin(self.visit, visits))
+    study: Study
 
-    def under(self, plan: Mapping[str, "Filler"]) -> Table:
-        return replace(self.table, columns={name: fill(self) for name, fill in plan.items()})
+    @property
+    def entries(self) -> Ints | None:
+        return None if self.study.copies is None else self.study.copies.entries
+
+    @cached_property
+    def ids(self) -> pd.Index:
+        """Each person's id in the data."""
+        records = self.study.cohort.table
+        patients = (
+            self.study.patient_codes if self.entries is None else records.patient[self.entries]
+        )
+        return records.ids[patients]
+
+    @cached_property
+    def first_visit(self) -> int:
+        return int(self.study.schedule.visit.min())
+
+    @cached_property
+    def _visit_times(self) -> Floats:
+        """From visit 0."""
+        times = np.zeros(self.study.schedule.last + 1)
+        times[np.maximum(self.study.schedule.visit, 0)] = self.study.table.times
+        return times
+
+    def at_entry(self, name: Any) -> Column:
+        """Each person's first value of a column."""
+        records = self.study.cohort.table
+        if self.entries is None:
+            return _first_values(records.column(name), records.patient)[self.study.patient_codes]
+        return records.column(records.time if name == "trial" else name)[self.entries]
+
+    def _recorded(self, people: Ints, last: int) -> tuple[Ints, Ints]:
+        """The own rows of consecutive `people` through visit `last`, and whose each one is."""
+        if self.entries is not None:
+            return people[:0], people[:0]
+        patient = self.study.table.patient
+        codes = self.study.patient_codes[people]
+        rows = np.arange(*np.searchsorted(patient, [codes[0], codes[-1] + 1]))
+        rows = rows[np.isin(patient[rows], codes) & (self.study.schedule.visit[rows] <= last)]
+        return rows, np.searchsorted(codes, patient[rows])
+
+    def under(self, plan: RegimePlan, people: Ints, last: int) -> tuple[Table, Ints]:
+        """Their rows up to baseline, then one for each visit through `last`; and those visits."""
+        table = self.study.table
+        rows, owner = self._recorded(people, last)
+        seen = self.study.schedule.visit[rows]
+        sizes = np.bincount(owner[seen <= 0], minlength=len(people)) + last
+        baseline = np.cumsum(sizes) - last - 1
+        patient = np.repeat(np.arange(len(people)), sizes)
+        visit = np.arange(len(patient)) - baseline[patient]
+        # Rows up to baseline keep their order and their own visits, which may have gaps.
+        place = baseline[owner] + seen
+        place[seen <= 0] = np.flatnonzero(visit <= 0)
+        visit[place] = seen
+        real = np.full(len(patient), -1)
+        real[place] = rows
+        times = self._visit_times[np.maximum(visit, 0)]
+        times[place] = table.times[rows]
+        person = people[patient]
+        step = visit - self.first_visit
+        followed = replace(
+            table,
+            source=table.source[real],
+            patient=patient,
+            ids=self.ids[people],
+            times=times,
+            rank=None if table.rank is None else step,
+            columns={name: path.on(person, visit, step, real) for name, path in plan.items()},
+        )
+        return followed, visit
 
 
-Filler = Callable[[FullFollowUp], Column]
+def plan_regime(outcome: Outcome, population: Population, name: Any, regime: Any) -> RegimePlan:
+    """The path of each column that the MSM reads, and of time."""
+    _check_regime(outcome, name, regime)
+    schedule = outcome.study.schedule
+    table = schedule.table
+    later = np.arange(population.first_visit, schedule.last + 1).clip(1) - 1
+    needed = columns_in(outcome.inputs, table)
+    if table.time is not None and table.time not in needed:
+        needed.append(table.time)
+    plan = {}
+    for column in needed:
+        if column in regime:
+            planned = _planned_values(schedule, name, column, regime[column])[later]
+            recorded = table.column(column) if population.entries is None else None
+            plan[column] = ColumnPath(by_visit=planned, recorded=recorded)
+        else:
+            plan[column] = _continued(outcome, population, name, column)
+    return plan
 
 
-def check_regime(outcome: Outcome, name: str, regime: Any) -> None:
+def _check_regime(outcome: Outcome, name: str, regime: Any) -> None:
+    """It must set a column that the MSM uses, in terms that the model could estimate."""
     real = outcome.study.table
     if not isinstance(regime, Mapping) or not regime:
         raise CalmsmError(f"The regime {name!r} must set columns, as in {{'art': 1}}.")
@@ -65,85 +187,96 @@ def check_regime(outcome: Outcome, name: str, regime: Any) -> None:
             )
 
 
-def plan_regime(outcome: Outcome, name: str, regime: Any) -> dict[str, Filler]:
-    """How to fill in each column that the MSM reads."""
-    check_regime(outcome, name, regime)
-    real = outcome.study.table
-    used = columns_in(outcome.inputs, real)
-    return {
-        column: _set(outcome, name, column, regime[column])
-        if column in regime
-        else _continued(outcome, name, column)
-        for column in dict.fromkeys([*used, *[real.time] * (real.time is not None)])
-    }
-
-
-def _set(outcome: Outcome, name: str, column: str, value: Any) -> Filler:
-    schedule = outcome.study.schedule
-    planned, observed = planned_values(schedule, name, column, value), schedule.table.column(column)
-    return lambda full: select(
-        full.visit > 0, planned[np.maximum(full.visit, 1) - 1], take(observed, full.real)
-    )
-
-
-def _continued(outcome: Outcome, name: str, column: str) -> Filler:
-    """A column that the regime leaves alone, on the visits that a patient did not reach."""
-    schedule = outcome.study.schedule
-    real, first = schedule.table, schedule.visit.min()
-    observed, visit = real.column(column), schedule.visit - first
-    values = comparable(observed)
-    is_treatment = bool(outcome.study.treatments) and role_of(outcome.study, column) == "treatment"
+def _continued(outcome: Outcome, population: Population, name: Any, column: Any) -> ColumnPath:
+    """A column that the regime leaves alone, or an error if its values cannot be foreseen."""
+    study = outcome.study
+    schedule = study.schedule
+    has_records = population.entries is None
+    if column == study.table.time and not has_records:
+        return ColumnPath(by_visit=np.arange(schedule.last, dtype=float))
+    is_treatment = _is_treatment(population, column)
     origin = -np.inf if is_treatment and not schedule.has_baseline else schedule.origin
     if column not in columns_read_after(outcome.inputs, outcome.evaluator, origin):
-        return lambda full: take(observed, full.real)
-
-    def examples(group: Ints) -> Ints:
-        rows = np.where(np.isnan(values), np.nan, np.arange(len(real)))
-        return np.nan_to_num(group_values(rows, group), nan=-1).astype(int)
-
-    is_fixed = is_constant_within(values, real.patient)
+        if has_records:
+            return ColumnPath(recorded=study.table.column(column))
+        return ColumnPath(population.at_entry(column))
+    observed = study.table.column(column)
+    values = comparable(observed)
     # A treatment fixed at baseline is a covariate; one that was weighted for is not.
-    if not is_treatment or (schedule.has_baseline and is_fixed):
-        if is_fixed:
-            by_patient = examples(real.patient)
-            return lambda full: take(observed, by_patient[full.table.patient])
-        if is_constant_within(values, visit):
-            by_visit = examples(visit)
-            return lambda full: take(observed, by_visit[full.visit - first])
-        if (clock := read_clock(real, observed, visit)) is not None:
-            return lambda full: clock.start[full.table.patient] + clock.since[full.visit - first]
-    what = "is treatment" if is_treatment else "varies over time"
+    if (schedule.has_baseline or not is_treatment) and is_constant_within(
+        values, study.table.patient
+    ):
+        return ColumnPath(population.at_entry(column))
+    if not is_treatment:
+        step = schedule.visit - population.first_visit
+        if is_constant_within(values, step):
+            return ColumnPath(by_visit=_first_values(observed, step))
+        if (clock := read_clock(study.table, observed, step)) is not None:
+            return ColumnPath(None if clock.is_shared else population.at_entry(column), clock.since)
+    what = "which is treatment, " if is_treatment else "which varies over time, "
+    remedy = "write it in the MSM through a history function of what the regime sets"
+    if has_records:
+        remedy += ", such as lag(art) or cum(art)"
+    elif is_treatment:
+        what = ""
+    else:
+        remedy = f"use its value at entry, first({column})"
     raise DataError(
-        f"The MSM uses {column!r}, which {what}, but the regime {name!r} leaves it unset. Set "
-        "it in the regime, or write it in the MSM through a history function of what the "
-        "regime sets, such as lag(art) or cum(art)."
+        f"The MSM uses {column!r}, {what}but the regime {name!r} leaves it unset. Set it in the "
+        f"regime, or {remedy}."
     )
 
 
-def follow_up_blocks(study: Study, last: int, size: int) -> Iterator[tuple[slice, FullFollowUp]]:
-    """Through visit `last`, for `size` of the sample's members at a time."""
-    schedule = study.schedule
-    planned, origin = np.zeros(schedule.last + 1), int(schedule.visit.min())
-    planned[np.maximum(schedule.visit, 0)] = study.table.times
-    for at in (slice(start, start + size) for start in range(0, len(study.patient_codes), size)):
-        yield at, _full_follow_up(schedule, study.patient_codes[at], planned[: last + 1], origin)
+def _is_treatment(population: Population, name: Any) -> bool:
+    """Treatment, or made from it. For entries, a column fixed for each patient is a covariate."""
+    study = population.study
+    if not study.treatments or role_of(study, name) != "treatment":
+        return False
+    records = study.cohort.table
+    own = [*study.added_roles, *columns_in([each.node for each in study.treatments], records)]
+    if population.entries is None or name in own:
+        return True
+    return not is_constant_within(comparable(records.column(name)), records.patient)
 
 
-def _full_follow_up(schedule: Schedule, member: Ints, planned: Floats, origin: int) -> FullFollowUp:
-    """`planned` has the time of each visit from 0, and `origin` is the earliest visit."""
-    real, last = schedule.table, len(planned) - 1
-    begin, end = np.searchsorted(real.patient, [member[0], member[-1] + 1])
-    inside = begin + np.flatnonzero(np.isin(real.patient[begin:end], member))
-    inside = inside[schedule.visit[inside] <= last]
-    early, later = (inside[(schedule.visit[inside] > 0) == side] for side in (False, True))
-    found = np.full((len(member), last), -1)
-    found[np.searchsorted(member, real.patient[later]), schedule.visit[later] - 1] = later
-    patient = np.concatenate([real.patient[early], np.repeat(member, last)])
-    visit = np.concatenate([schedule.visit[early], np.tile(np.arange(1, last + 1), len(member))])
-    order = np.lexsort((visit, patient)) if len(early) else slice(None)
-    rows = np.concatenate([early, found.ravel()])[order]
-    patient, visit = patient[order], visit[order]
-    times = np.where(rows >= 0, real.times[rows], planned[np.maximum(visit, 0)])
-    rank = None if real.rank is None else visit - origin
-    table = Table(real.frame, real.id, real.time, real.source[rows], patient, real.ids, times, rank)
-    return FullFollowUp(table, visit, rows)
+def _first_values(column: Column, group: Ints) -> Column:
+    """Each group's first value that is not missing."""
+    rows = np.where(is_missing(column), np.nan, np.arange(len(group)))
+    return take(column, np.nan_to_num(group_values(rows[::-1], group[::-1]), nan=-1).astype(int))
+
+
+def _planned_values(schedule: Schedule, regime: str, column: str, value: Any) -> Column:
+    """A value for each visit after baseline, in the type of the observed column."""
+    what = f"The regime {regime!r} sets {column!r} to"
+    visits = schedule.labels[1:]
+    if callable(value):
+        raise CalmsmError(f"{what} a function. Regimes that react to covariates are not supported.")
+    cells = list(value) if pd.api.types.is_list_like(value) else [value] * len(visits)
+    if isinstance(value, Mapping):
+        cells = [value.get(label) for label in visits]
+    if len(cells) != len(visits):
+        raise DataError(
+            f"{what} {len(cells)} values. Give one, or one for each of the {len(visits)} visits "
+            f"after baseline ({listing(visits, quote=False)})."
+        )
+    given = read_column(pd.Series(cells, name=column, dtype=object), lambda rows: "the regime")
+    if is_missing(given).any():
+        raise DataError(f"{what} a missing value. Give a value for every visit after baseline.")
+    if isinstance(observed := schedule.table.column(column), Factor):
+        return _as_levels_of(observed, given, what)
+    if (numbers := as_numbers(given)) is None:
+        raise DataError(f"{what} text, but the column holds numbers.")
+    least = np.nanmin(observed)
+    most = np.nanmax(observed)
+    if numbers.min() < least or numbers.max() > most:
+        warn(ExtrapolationWarning, f"{what} a value outside the data's, {least:g} to {most:g}.")
+    return numbers
+
+
+def _as_levels_of(observed: Factor, given: Column, what: str) -> Factor:
+    codes = as_factor(given).with_levels(observed.levels).codes
+    if (numbers := as_numbers(given)) is not None and observed.level_numbers is not None:
+        codes = observed.codes_of(numbers)
+    if (codes < 0).any():
+        raise DataError(f"{what} a value that is not among its levels, {listing(observed.levels)}.")
+    return replace(observed, codes=codes)

@@ -20,7 +20,7 @@ from calmsm.models.regression import Regression
 
 @dataclass(frozen=True, eq=False)
 class EstimatedMSM:
-    """`sample` gives the weights. It is the outcome's own, except within `compare`."""
+    """`study` gives the weights. It is the outcome's own, except within `compare`."""
 
     outcome: Outcome
     study: Study
@@ -34,6 +34,7 @@ class EstimatedMSM:
 
     @property
     def causes(self) -> list["EstimatedMSM"]:
+        """This model, and then that of a competing event."""
         return [self] if self.competing is None else [self, self.competing]
 
     @property
@@ -59,6 +60,7 @@ class EstimatedMSM:
         return OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0], other)
 
     def pipeline(self) -> Pipeline:
+        """The weights and the MSM, as a replicate runs them."""
         return self.study.pipeline(self._estimator(), self.outcome.cluster)
 
     def sandwich(self, cov_type: str) -> Inference:
@@ -71,7 +73,9 @@ class EstimatedMSM:
         return self._known_influence[cov_type]
 
     def _influence(self, cov_type: str) -> Floats:
-        outcome, model = self.outcome, self.outcome.model.model
+        """A stacked sandwich goes through the weights' estimation; the others hold them fixed."""
+        outcome = self.outcome
+        model = outcome.model.model
         weights = outcome.model.with_trials(self.study.weights)
         cluster, clusters = self.row_clusters
         if (present := np.count_nonzero(np.bincount(cluster))) < 2:
@@ -87,16 +91,16 @@ class EstimatedMSM:
                     f"{self.study.table.describe(rows)} alone, so it has no valid standard error. "
                     "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
                 ) from None
-        slopes = row_gradient(model, self.estimate, weights, observed=cov_type == "stacked")
+        gradient = row_gradient(model, self.estimate, weights, observed=cov_type == "stacked")
         weighting = self.study.weighting
         if cov_type == "robust" or not isinstance(weighting, JointWeighting):
-            return sum_by(slopes * weights, cluster, clusters)
+            return sum_by(gradient * weights, cluster, clusters)
         analysis = weighting.analysis
-        per_weight = np.zeros((len(slopes), len(analysis.follow.grid)))
-        per_weight[:, weighting.places(self.study.rows)] = outcome.model.with_trials(slopes)
+        per_weight = np.zeros((len(gradient), len(analysis.follow.grid)))
+        per_weight[:, weighting.places(self.study.rows)] = outcome.model.with_trials(gradient)
         patients = np.searchsorted(outcome.study.patient_codes, analysis.follow.patient_codes)
-        shares = influence(analysis.problem, weighting.estimate, per_weight)
-        return sum_by(shares, outcome.cluster[patients], clusters)
+        by_patient = influence(analysis.problem, weighting.estimate, per_weight)
+        return sum_by(by_patient, outcome.cluster[patients], clusters)
 
 
 def fit_causes(outcome: Outcome) -> EstimatedMSM:
@@ -109,9 +113,11 @@ def fit_causes(outcome: Outcome) -> EstimatedMSM:
 
 
 def fit_outcome(outcome: Outcome, study: Study, role: str = "MSM") -> EstimatedMSM:
+    """Under the weights of `study`. `role` names the model in errors."""
     counts = np.ones((1, len(outcome.study.patient_codes)))
     estimate = outcome.model.estimate(study.weights[None], counts)
-    failure, fit, regressors = estimate.failures.get(0), estimate.fit, [outcome.regressors]
+    failure = estimate.failures.get(0)
+    fit = estimate.fit
     if failure == UNDETERMINED:
         direction = np.linalg.eigh(estimate.information[0])[1][:, 0]
         raise DataError(
@@ -119,11 +125,12 @@ def fit_outcome(outcome: Outcome, study: Study, role: str = "MSM") -> EstimatedM
             "on the rows that carry weight, so it cannot be estimated. Remove the term."
         )
     if not fit.converged[0]:
-        raise no_convergence(role, regressors, fit)
+        raise no_convergence(role, [outcome.regressors], fit)
     if failure is not None:
         rows = study.rows[outcome.model.model.patterns.per_row(fit.separated[0])]
         raise ConvergenceError(
-            f"{separation_text(role, regressors, fit, study.table, rows)} Merge the levels that "
-            "have no events; for time, use a spline such as ns(visit, 3) in place of a factor."
+            f"{separation_text(role, [outcome.regressors], fit, study.table, rows)} Merge the "
+            "levels that have no events; for time, use a spline such as ns(visit, 3) in place of "
+            "a factor."
         )
     return EstimatedMSM(outcome, study, estimate)

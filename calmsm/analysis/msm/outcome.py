@@ -53,6 +53,7 @@ class Strata:
         return cls(nodes, levels, np.unique(cls(nodes, levels, rows)._keys(evaluator, rows)))
 
     def _keys(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        """One number for each combination of levels."""
         keys = np.zeros(len(rows), dtype=np.int64)
         for node, levels in zip(self.nodes, self.levels):
             require_values(evaluator, node, rows, ROLE)
@@ -61,6 +62,7 @@ class Strata:
         return keys
 
     def codes(self, evaluator: Evaluator, rows: Ints) -> Ints:
+        """Each row's stratum, as a place in `seen`."""
         keys = self._keys(evaluator, rows)
         if (unseen := ~np.isin(keys, self.seen)).any():
             raise DataError(
@@ -115,14 +117,14 @@ class Outcome:
 
     @property
     def is_binary(self) -> bool:
+        """Whether each row is one trial, with an outcome of 0 or 1."""
         is_single = self.model.trials is None or (self.model.trials == 1).all()
         return bool(is_single and np.isin(self.response.values, (0, 1)).all())
 
     @property
     def is_terminal(self) -> bool:
         """Whether the outcome is an event that ends a patient's rows, as in pooled logistic."""
-        values, study = self.response.values, self.study
-        ends = study.table.is_last[study.rows[values > 0]].all()
+        ends = self.study.table.is_last[self.study.rows[self.response.values > 0]].all()
         is_binary = self.family in ("binomial", "poisson") and self.is_binary
         is_repeated = bool((np.diff(self.model.patient) == 0).any())
         return self.family == "cox" or bool(is_binary and ends and is_repeated)
@@ -139,6 +141,7 @@ def is_last_fitted(outcome: Outcome) -> Bools:
 
 
 def without_missing(study: Study, nodes: list[Node], formula: Formula, reason: str) -> Study:
+    """The study's rows on which all these expressions have a value."""
     evaluator = Evaluator(study.table, formula.scope)
     missing = np.any([is_missing(evaluator.column(node)) for node in nodes], axis=0)
     return study.without(missing[study.rows], reason)
@@ -149,10 +152,11 @@ def compile_outcome(
 ) -> Outcome:
     """`event` takes the place of the formula's own outcome."""
     assert formula.response is not None
-    predictor, evaluator = formula.single("An MSM"), Evaluator(study.table, formula.scope)
+    predictor = formula.single("An MSM")
+    evaluator = Evaluator(study.table, formula.scope)
     *times, node = outcome_nodes(formula.response)
     node = event or node
-    nodes, trials = [*times, node], None
+    nodes = [*times, node]
     if drop:
         study = without_missing(study, nodes, formula, "a missing outcome")
     for each in nodes:
@@ -162,7 +166,8 @@ def compile_outcome(
         response, trials = read_counts(node, evaluator, study.rows)
     else:
         response = read_outcome(node, family, evaluator, study.rows)
-    rows, patient = study.rows, study.patient
+        trials = None
+    rows = study.rows
     if family in ("binomial", "poisson", "cox") and np.isin(response.values, (0, 1)).all():
         refuse_certain_levels(
             predictor,
@@ -174,24 +179,27 @@ def compile_outcome(
             clock=times[-1] if times else None,
         )
     regressors = build_regressors(predictor, evaluator, rows, ROLE, intercept=not times)
-    columns, own = regressors.basis.values, np.arange(len(rows), dtype=np.int32)
+    own = np.arange(len(rows), dtype=np.int32)
     offset = build_offset(predictor, evaluator, rows, ROLE)
     stratifiers = [arg for special in predictor.special("strata") for arg in special.args]
-    strata, intervals = Strata.learn(stratifiers, evaluator, rows), None
+    strata = Strata.learn(stratifiers, evaluator, rows)
+    intervals = None
     evaluator.forget_columns()
     model: Regression | Cox
     if times:
-        intervals, stratum = read_intervals(times, evaluator, rows), strata.codes(evaluator, rows)
+        intervals = read_intervals(times, evaluator, rows)
+        stratum = strata.codes(evaluator, rows)
         if study.table.id is not None and not predictor.special("cluster"):
             refuse_overlaps(intervals, stratum, study.table, rows)
-        model = Cox(*intervals, response.values, stratum, columns, own, offset)
         # A column that was aliased with an absorbed one may take its place, hence the loop.
-        while absorbed := model.absorbed():
-            regressors = _without(regressors, absorbed, evaluator, rows)
+        while True:
             model = Cox(*intervals, response.values, stratum, regressors.basis.values, own, offset)
-    elif len(columns):
+            if not (absorbed := model.absorbed()):
+                break
+            regressors = _without(regressors, absorbed, evaluator, rows)
+    elif len(regressors.basis.values):
         likelihood = GLM(family, link, response.values)
-        model = Regression(likelihood, response.values, [columns], own, offset)
+        model = Regression(likelihood, response.values, [regressors.basis.values], own, offset)
     else:
         raise FormulaError(f"{formula.text!r} has no coefficient to estimate.")
     return Outcome(
@@ -202,7 +210,7 @@ def compile_outcome(
         evaluator,
         regressors.released(),
         response,
-        OutcomeModel(model, patient, trials),
+        OutcomeModel(model, study.patient, trials),
         study.clusters(predictor, evaluator),
         strata,
         intervals,
@@ -211,6 +219,7 @@ def compile_outcome(
 
 
 def _without(old: Regressors, absorbed: list[int], evaluator: Evaluator, rows: Ints) -> Regressors:
+    """The regressors, less the columns that a Cox model's baseline hazard absorbs."""
     dropped = (*old.layout.absorbed, *old.basis.kept[absorbed].tolist())
     layout = replace(old.layout, absorbed=dropped)
     return build_regressors(layout.predictor, evaluator, rows, ROLE, intercept=False, layout=layout)
@@ -249,8 +258,12 @@ def _read_competing(competing: Any, study: Study) -> Formula:
 
 
 def _check_pair(outcome: Outcome, other: Outcome) -> None:
-    table, rows, is_last = outcome.study.table, outcome.study.rows, is_last_fitted(outcome)
-    own, theirs = outcome.response, other.response
+    """Each event must be 0 or 1, end follow-up, and exclude the other."""
+    table = outcome.study.table
+    rows = outcome.study.rows
+    is_last = is_last_fitted(outcome)
+    own = outcome.response
+    theirs = other.response
     for each in (outcome, other):
         name = each.response.name
         if not each.is_binary:

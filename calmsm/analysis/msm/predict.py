@@ -16,14 +16,8 @@ from calmsm.formula.missing import is_unusable
 from calmsm.messages import choose
 from calmsm.models.links import LINKS
 from calmsm.panel.frame import as_frame
-from calmsm.panel.table import Table
 
 _ROLE = "the prediction"
-
-
-def evaluator_on(outcome: Outcome, table: Table) -> Evaluator:
-    """Knots, scales and levels stay as the fit learned them."""
-    return Evaluator(table, outcome.formula.scope, outcome.evaluator.memory)
 
 
 def columns_on(outcome: Outcome, evaluator: Evaluator, rows: Ints) -> tuple[Floats, Floats]:
@@ -42,16 +36,19 @@ def columns_on(outcome: Outcome, evaluator: Evaluator, rows: Ints) -> tuple[Floa
 
 
 def predict(fitted: EstimatedMSM, data: Any, which: str) -> pd.Series:
+    """On the fitted rows, or on new `data`."""
     choose("which", which, ("mean", "linear"))
     outcome = fitted.outcome
-    evaluator, rows = outcome.evaluator, outcome.study.rows
+    evaluator = outcome.evaluator
+    rows = outcome.study.rows
     if data is not None:
         evaluator = evaluator_for(as_frame(data), outcome.evaluator, outcome.inputs)
         rows = _defined_rows(outcome, evaluator)
     columns, offset = columns_on(outcome, evaluator, rows)
-    eta, shift = fitted.params @ columns + offset, outcome.regressors.basis.shift
+    eta = fitted.params @ columns + offset
     # A Cox model's predictions are relative to a row on which every column is 0.
-    eta -= 0 if shift is None else fitted.params @ shift
+    if (shift := outcome.regressors.basis.shift) is not None:
+        eta -= fitted.params @ shift
     with np.errstate(over="ignore"):
         values = eta if which == "linear" else LINKS[outcome.link].curve(eta).mean
     return evaluator.table.to_series(values, rows, "predicted")
@@ -59,9 +56,9 @@ def predict(fitted: EstimatedMSM, data: Any, which: str) -> pd.Series:
 
 def _defined_rows(outcome: Outcome, evaluator: Evaluator) -> Ints:
     """Rows at times before the fitted ones only supply history; other gaps give NaN."""
-    table, study = evaluator.table, outcome.study
+    table = evaluator.table
     usable = ~np.any([is_unusable(evaluator.column(node)) for node in outcome.inputs], axis=0)
     usable = np.broadcast_to(usable, len(table))
     if table.time is not None:
-        usable = usable & (table.times >= study.table.times[study.rows].min())
+        usable = usable & (table.times >= outcome.study.table.times[outcome.study.rows].min())
     return np.flatnonzero(usable)

@@ -12,16 +12,27 @@ import numpy as np
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import AT_START, Periods
 from calmsm.analysis.msm.quantity import Quantity
-from calmsm.analysis.msm.regime_terms import TermBlock
 from calmsm.arrays import Floats, Ints, chunks, sum_by
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
+from calmsm.models.patterns import CovariatePatterns, onto_grid
 
 _CELLS_AT_ONCE = 500_000
 # Each cause's coefficients, then its baseline hazards; with a row for each replicate.
 Parameters = Sequence[Floats]
 # Below this, (1 - exp(-x)) / x and its derivative come from their series.
 _SMALL = 1e-5
+
+
+class TermBlock(NamedTuple):
+    """Part of the population. Those whose terms agree at every visit share a covariate pattern.
+
+    For each cause, `terms` holds the columns, the offset and the stratum, by pattern and visit.
+    """
+
+    patients: slice
+    patterns: CovariatePatterns
+    terms: list[Floats]
 
 
 class HazardGradient(NamedTuple):
@@ -172,6 +183,28 @@ class RegimeCurve:
             level = level[model.strata * size + period]
             found.append(HazardGradient(level, gone.reshape(len(shown), -1), cell, period, shown))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveCurve(RegimeCurve):
+    """For an MSM whose predictor is an entry's own part plus a part that follows time.
+
+    Its one block holds the first visit only, and `changes` how the terms move from there. An
+    entry's curve is then a smooth function of one number, so a grid can stand for the entries.
+    """
+
+    changes: Floats
+
+    def totals(self, state: Parameters, case: Floats) -> Floats:
+        (block,) = self.blocks
+        found = []
+        first = block.terms[0][:, :, 0]
+        for params, own in zip(state[0], case):
+            fractions = block.patterns.pool(own[None] / own.sum())[0]
+            points, fractions = onto_grid(params @ first[:-2] + first[-2], fractions)
+            eta = points[:, None] + params @ self.changes[:-2] + self.changes[-2]
+            found.append(fractions @ self.of_predictors([eta[None]])[0])
+        return np.array(found)
 
 
 def _predictor(params: Floats, terms: Floats) -> Floats:

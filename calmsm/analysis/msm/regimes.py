@@ -1,4 +1,4 @@
-"""Estimates and intervals of the curves under treatment regimes, and of their contrasts."""
+"""The curves under regimes and their contrasts, with errors by the delta method or replicates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,27 +11,26 @@ from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import periods_of
 from calmsm.analysis.msm.quantity import Quantity, choose_quantity
-from calmsm.analysis.msm.regime_curves import RegimeCurve
-from calmsm.analysis.msm.regime_errors import (
-    Statistic,
-    delta_method_variance,
-    replicate_draws,
-)
-from calmsm.analysis.msm.regime_terms import regime_blocks
-from calmsm.analysis.msm.trial_regimes import trial_curves
+from calmsm.analysis.msm.regime_curves import Parameters, RegimeCurve
+from calmsm.analysis.msm.regime_terms import regime_curves
 from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_visits
-from calmsm.arrays import Bools, Floats
+from calmsm.arrays import Bools, Floats, chunks
+from calmsm.engine.sandwich import HazardInfluence
 from calmsm.errors import CalmsmError, ExtrapolationWarning, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure
-from calmsm.inference.intervals import Estimate, check_alpha
+from calmsm.inference.intervals import Estimate, Inference, check_alpha, influence_covariance
 from calmsm.inference.resampling import Resampled
 from calmsm.inference.scales import PLAIN, Scale
 from calmsm.limits import LimitError
 from calmsm.messages import listing, warn
+from calmsm.models.cox import Cox
 
 # Distinct patients x event times x regimes, for a Cox model's curves; and the like for its errors.
 COX_CURVE_CELLS = 500_000_000
 _FEWER_TIMES = "Ask for a few times=, or round the times in Surv(); competing= needs the latter."
+_REPLICATES_AT_ONCE = 50
+_CELLS_AT_ONCE = 2_000_000
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,41 +46,59 @@ class Request:
 
     def measure(self) -> EffectMeasure | None:
         """How regimes are set against the reference, if there is one."""
-        regimes, reference = self.regimes, self.reference
+        regimes = self.regimes
         if not isinstance(regimes, Mapping) or not regimes:
             raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
-        if reference is None:
+        if self.reference is None:
             if self.contrast is not None:
                 raise CalmsmError(
                     "contrast has no effect without reference, the regime to compare with."
                 )
             return None
         measure = EffectMeasure.read(self.contrast or "difference")
-        if reference not in list(regimes) or len(regimes) < 2:
+        if self.reference not in list(regimes) or len(regimes) < 2:
             raise CalmsmError(
-                f"reference={reference!r} must be one of two or more regimes: {listing(regimes)}."
+                f"reference={self.reference!r} must be one of two or more regimes: "
+                f"{listing(regimes)}."
             )
         return measure
+
+
+@dataclass(frozen=True, eq=False)
+class _RegimeStatistic:
+    """The curves side by side, each set against `base` if there is one."""
+
+    curves: list[RegimeCurve]
+    base: RegimeCurve | None
+    measure: EffectMeasure | None
+
+    @property
+    def cells(self) -> int:
+        return sum(curve.cells for curve in [*self.curves, self.base] if curve is not None)
+
+    @np.errstate(all="ignore")
+    def __call__(self, state: Parameters, case: Floats) -> Floats:
+        values = np.array([curve(state, case) for curve in self.curves])
+        if self.base and self.measure:
+            values = self.measure.of(values, self.base(state, case))
+        return np.hstack(list(values))
 
 
 def regime_table(
     fitted: EstimatedMSM, cov_type: str, resampled: Resampled | None, request: Request
 ) -> pd.DataFrame:
-    outcome, reference = fitted.outcome, request.reference
-    measure, alpha = request.measure(), check_alpha(request.alpha)
+    """A row for each regime and time; with a reference, for each other regime's contrast."""
+    outcome = fitted.outcome
+    reference = request.reference
+    measure = request.measure()
+    alpha = check_alpha(request.alpha)
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
     _check_time_scale(outcome, quantity)
-    if outcome.study.copies is not None:
-        curves = trial_curves(outcome, request.regimes, periods, quantity)
-    else:
-        blocks = regime_blocks(outcome, request.regimes, periods, quantity.is_cumulative)
-        curves = {
-            name: RegimeCurve(outcome, own, periods, quantity) for name, own in blocks.items()
-        }
-    unknown = {} if request.times is None else past_follow_up(curves)
+    curves = regime_curves(outcome, request.regimes, periods, quantity)
+    unknown = {} if request.times is None else _past_follow_up(curves)
     base = None if reference is None else curves.pop(reference)
-    statistic = Statistic(list(curves.values()), base, measure)
+    statistic = _RegimeStatistic(list(curves.values()), base, measure)
     if outcome.family == "cox" and statistic.cells * len(outcome.causes) ** 2 > COX_CURVE_CELLS:
         raise LimitError(
             f"Curves for so many distinct patients over {len(periods.source):,} event times are "
@@ -97,7 +114,7 @@ def regime_table(
     if resampled is None:
         estimate = Estimate(values, _analytic_variance(statistic, fitted, cov_type, len(values)))
     else:
-        estimate = resampled.estimate(values, replicate_draws(statistic, resampled))
+        estimate = resampled.estimate(values, _replicate_draws(statistic, resampled))
 
     names = [name for name in curves for _ in periods.labels]
     times = periods.labels[np.tile(np.arange(len(periods.labels)), len(curves))]
@@ -121,6 +138,7 @@ def regime_scale(is_binomial: bool, quantity: str) -> Scale:
 
 
 def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
+    """Warn if the curve's time is not the time that patients were at risk."""
     if outcome.intervals is not None:
         warn_of_calendar_time(outcome.left_side, outcome.study.table)
     elif quantity.is_cumulative and not outcome.predictor.special("offset"):
@@ -129,9 +147,9 @@ def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
 
 
 def _analytic_variance(
-    statistic: Statistic, fitted: EstimatedMSM, cov_type: str, size: int
+    statistic: _RegimeStatistic, fitted: EstimatedMSM, cov_type: str, size: int
 ) -> Floats:
-    """NaN, with a warning, where it would take too long."""
+    """By the delta method; but NaN, with a warning, where that would take too long."""
     if fitted.outcome.family == "cox":
         evaluations = sum(2 * len(cause.params) + 2 for cause in fitted.causes)
         # A step of the sparse products costs about a fifth of a cell of a curve.
@@ -144,13 +162,23 @@ def _analytic_variance(
                 f"limit of {COX_CURVE_CELLS:,} cells. {_FEWER_TIMES}",
             )
             return np.full(size, np.nan)
-    return delta_method_variance(statistic, fitted, cov_type)
+    influence = np.vstack([cause.influence(cov_type) for cause in fitted.causes])
+    baselines = [
+        HazardInfluence(model, cause.estimate.fit, cause.study.weights, cause.row_clusters)
+        for cause in fitted.causes
+        if isinstance(model := cause.outcome.model.model, Cox)
+    ]
+    gradient = _gradient(statistic, fitted, np.linalg.norm(influence, axis=1), baselines)
+    if baselines:
+        return _with_baselines(statistic, fitted, gradient, influence, baselines)
+    return Inference(cov_type, influence_covariance(influence)).se(gradient) ** 2
 
 
-def past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
+def _past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
     """For each regime, the rows that have no estimate. They draw a warning."""
     first = next(iter(curves.values()))
-    outcome, periods = first.outcome, first.periods
+    outcome = first.outcome
+    periods = first.periods
     unknown = dict.fromkeys(curves, periods.is_beyond)
     if periods.is_beyond.any():
         warn(
@@ -188,3 +216,65 @@ def _in_ended_strata(curve: RegimeCurve, ends: Floats, times: Floats) -> tuple[B
     least = np.min([each.min(axis=0) for each in reach], axis=0)
     most = np.max([each.max(axis=0) for each in reach], axis=0)
     return least[visit] < times, most[visit] < times
+
+
+def _replicate_draws(statistic: _RegimeStatistic, resampled: Resampled) -> Floats:
+    """Each replicate averages over its own patients."""
+    draws = []
+    for at in chunks(len(resampled.numbers), _REPLICATES_AT_ONCE):
+        case = statistic.curves[0].outcome.study.population(resampled.counts(at))
+        draws.append(statistic([values[at] for values in resampled.values], case))
+    return np.vstack(draws)
+
+
+def _gradient(
+    statistic: _RegimeStatistic, fitted: EstimatedMSM, se: Floats, baselines: list[HazardInfluence]
+) -> Floats:
+    """In the coefficients, by central differences, which serve every link and contrast alike."""
+    params = [cause.params for cause in fitted.causes]
+    steps = _STEP * se + 1e-9 * np.abs(np.concatenate(params)) + 1e-12
+    moves = np.vstack([np.diag(steps), -np.diag(steps)])
+    if not len(moves):
+        return np.zeros((len(statistic.curves) * len(statistic.curves[0].periods.shown), 0))
+    state = [np.tile(values, (len(moves), 1)) for values in fitted.state]
+    for cause, move in enumerate(np.split(moves, np.cumsum([*map(len, params)])[:-1], axis=1)):
+        state[2 * cause] += move
+        if baselines:
+            state[2 * cause + 1] += move @ baselines[cause].in_params
+    survey = fitted.outcome.study.population()[0]
+    up, down = np.split(statistic(state, np.broadcast_to(survey, (len(moves), len(survey)))), 2)
+    with np.errstate(invalid="ignore"):
+        return (up - down).T / (2 * steps)
+
+
+@np.errstate(all="ignore")
+def _with_baselines(
+    statistic: _RegimeStatistic,
+    fitted: EstimatedMSM,
+    gradient: Floats,
+    of_params: Floats,
+    baselines: list[HazardInfluence],
+) -> Floats:
+    """A few times at once, so that no matrix of patients by times is formed."""
+    state = fitted.state
+    case = fitted.outcome.study.population()
+    base = statistic.base
+    of_base = [] if base is None else base.hazard_gradients(state, case)
+    step = max(_CELLS_AT_ONCE // max(of_params.shape[1], *(len(each) for each in baselines)), 1)
+    variances = []
+    for curve, in_params in zip(statistic.curves, np.split(gradient, len(statistic.curves))):
+        of_curve = curve.hazard_gradients(state, case)
+        if base and statistic.measure:
+            in_curve, in_base = statistic.measure.gradient(
+                curve(state, case)[0], base(state, case)[0]
+            )
+        for at in chunks(len(in_params), step):
+            influence = of_params.T @ in_params[at].T
+            for cause, baseline in enumerate(baselines):
+                in_jumps = of_curve[cause].at(at)
+                if base:
+                    in_jumps *= in_curve[at]
+                    in_jumps += of_base[cause].at(at) * in_base[at]
+                influence += baseline.influence(in_jumps)
+            variances.append(influence_covariance(influence.T, diagonal=True))
+    return np.concatenate(variances)

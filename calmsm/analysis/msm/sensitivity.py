@@ -6,21 +6,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.learners.predictions import LearnerPredictions
 from calmsm.analysis.msm.fitting import EstimatedMSM
-from calmsm.analysis.msm.treatment_residual import chosen_treatment, compile_treatment_residual
+from calmsm.analysis.new_rows import basis_on, defined_on
 from calmsm.analysis.weights.compiler import Analysis
-from calmsm.analysis.weights.treatment import CompiledTreatment
+from calmsm.analysis.weights.treatment import CompiledTreatment, DensityStep
 from calmsm.analysis.weights.weighting import JointWeighting
-from calmsm.arrays import Floats, sum_by
-from calmsm.engine.confounding import ConfoundedReplicates, row_precision
+from calmsm.arrays import Bools, Floats, Ints, sum_by
+from calmsm.engine.confounding import (
+    ConfoundedReplicates,
+    Expectation,
+    TreatmentResidual,
+    row_precision,
+)
 from calmsm.engine.outcome import OutcomeModel
-from calmsm.errors import CalmsmError, ConvergenceError
+from calmsm.engine.process import WeightModel
+from calmsm.errors import CalmsmError, ConvergenceError, DataError
 from calmsm.inference.intervals import Inference, influence_covariance
 from calmsm.inference.resampling import Resampled, resample
-from calmsm.messages import is_number
+from calmsm.messages import choose, is_number, listing
 from calmsm.models.columns import Gram
 from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression
+from calmsm.panel.values import as_numbers
 
 _ROUNDING = 1e-10
 
@@ -35,6 +43,7 @@ class Sensitivity:
 
 
 def read_strengths(values: Any) -> Floats:
+    """From the argument `values`."""
     given = list(values) if pd.api.types.is_list_like(values) else [values]
     if not given or not all(is_number(each) and np.isfinite(each) for each in given):
         raise CalmsmError(
@@ -47,7 +56,7 @@ def read_strengths(values: Any) -> Floats:
 def confounded_treatment(
     fitted: EstimatedMSM, name: str | None, has_ratios: bool
 ) -> tuple[Analysis, CompiledTreatment]:
-    """Or an error, where the method does not cover the fit."""
+    """The treatment that may be confounded; or an error, if the method does not cover the fit."""
     outcome = fitted.outcome
     weighting = fitted.study.weighting
     if outcome.link != "identity":
@@ -68,13 +77,16 @@ def confounded_treatment(
             "denominator of fit_weights. Weights of your own can go there as initial=, with "
             "calibrate=False."
         )
-    return weighting.analysis, chosen_treatment(weighting.analysis, name)
+    return weighting.analysis, _chosen_treatment(weighting.analysis, name)
 
 
 def estimate_sensitivity(
     fitted: EstimatedMSM, treatment: CompiledTreatment, cov_type: str, resampled: Resampled | None
 ) -> Sensitivity:
-    study, outcome, model = fitted.study, fitted.outcome, fitted.outcome.model.model
+    """The bias is the regression of the treatment residuals' total on the MSM's columns."""
+    study = fitted.study
+    outcome = fitted.outcome
+    model = outcome.model.model
     weighting = study.weighting
     assert isinstance(weighting, JointWeighting) and isinstance(model, Regression)
     analysis = weighting.analysis
@@ -84,7 +96,7 @@ def estimate_sensitivity(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
         )
-    residual = compile_treatment_residual(analysis, treatment, weighting.places(study.rows))
+    residual = _treatment_residual(analysis, treatment, weighting.places(study.rows))
     with np.errstate(all="ignore"):
         fits = residual.expectation.fit(found.case)
         total = residual.total(fits)[0]
@@ -99,9 +111,15 @@ def estimate_sensitivity(
     params = np.concatenate([fitted.params, bias.params])
     patients = np.searchsorted(study.patient_codes, analysis.follow.patient_codes)
     if resampled is not None:
-        pipeline, survey = fitted.pipeline(), analysis.problem.survey
+        pipeline = fitted.pipeline()
         estimator = ConfoundedReplicates(
-            pipeline.estimator, outcome.model, columns, residual, fits, patients, survey
+            pipeline.estimator,
+            outcome.model,
+            columns,
+            residual,
+            fits,
+            patients,
+            analysis.problem.survey,
         )
         again = resample(replace(pipeline, estimator=estimator), resampled.plan, "Sensitivity")
         return Sensitivity(params, again.inference(again.values[0]), again)
@@ -120,11 +138,11 @@ def _regression_of(
     total: Floats, columns: Floats, precision: Floats, fitted: EstimatedMSM
 ) -> EstimatedMSM:
     """Least squares with the MSM's columns and weights, as an MSM for its sandwich."""
-    study, patient = fitted.study, fitted.outcome.model.patient
+    study = fitted.study
     regression = Regression(
         GLM("gaussian", "identity", total), total, [columns], np.arange(len(total))
     )
-    model = OutcomeModel(regression, patient, precision)
+    model = OutcomeModel(regression, fitted.outcome.model.patient, precision)
     estimate = model.estimate(study.weights[None], np.ones((1, len(study.patient_codes))))
     return EstimatedMSM(replace(fitted.outcome, model=model), study, estimate)
 
@@ -132,8 +150,9 @@ def _regression_of(
 def sensitivity_table(
     fitted: EstimatedMSM, found: Sensitivity, strengths: Floats, alpha: float
 ) -> pd.DataFrame:
-    regressors = fitted.outcome.regressors
-    transform, labels = regressors.basis.transform, regressors.labels
+    """A row for each strength and term. `zero_at` is the strength that explains an effect away."""
+    transform = fitted.outcome.regressors.basis.transform
+    labels = fitted.outcome.regressors.labels
     own, bias = np.split(found.params, 2)
     fall = transform @ bias
     fall[np.abs(fall) <= _ROUNDING * np.abs(transform).sum(axis=1) * np.abs(bias).max()] = np.nan
@@ -144,3 +163,90 @@ def sensitivity_table(
         zero_at=np.tile(transform @ own / fall, len(strengths)),
     )
     return table[["bias", "term", "estimate", "se", "lower", "upper", "zero_at"]]
+
+
+def _chosen_treatment(analysis: Analysis, name: str | None) -> CompiledTreatment:
+    """The one that is named, or else the only one."""
+    treatments = {each.node.text: each for each in analysis.treatments}
+    if not treatments:
+        raise CalmsmError(
+            "sensitivity() needs each patient's expected treatment, but these weights model "
+            "dropout alone. Give fit_weights a denominator."
+        )
+    if name is None and len(treatments) > 1:
+        raise CalmsmError(
+            f"The weights have several treatments, {listing(treatments, 20)}. Name the one that "
+            f"may be confounded, as in treatment={next(iter(treatments))!r}."
+        )
+    name = next(iter(treatments)) if name is None else name
+    return treatments[choose("treatment", name, treatments)]
+
+
+def level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | None:
+    """Each level's number, or 0, 1, 2, ... for labels. None for a dose."""
+    name = treatment.node.text
+    response = treatment.response
+    if not response.levels:
+        return None
+    if treatment.family == "multinomial" and len(response.levels) > 2:
+        raise CalmsmError(
+            f"sensitivity() needs a treatment that can be one unit more, but {name!r} is unordered "
+            "(family='multinomial'). If its levels have an order, use family='ordinal' or "
+            "'sequential'. Otherwise evalue() serves an MSM that gives ratios."
+        )
+    column = analysis.cohort.evaluator.vector(treatment.node)
+    numbers = as_numbers(column[treatment.steps[0].denominator.rows])
+    if numbers is None:
+        return np.arange(len(response.levels), dtype=float)
+    return numbers[np.unique(response.values, return_index=True)[1]].astype(float)
+
+
+def _treatment_residual(
+    analysis: Analysis, treatment: CompiledTreatment, wanted: Ints
+) -> TreatmentResidual:
+    """The treatment less its expectation. `wanted` is the grid row of each of the MSM's rows."""
+    scores = level_scores(analysis, treatment)
+    model = treatment.steps[0].denominator
+    modelled = np.flatnonzero(treatment.steps[0].is_modelled)
+    if model.learner is None:
+        own = WeightModel(model.name, model.regression, model.regression.patterns.index)
+        later = [_on_every_row(analysis, step, modelled) for step in treatment.steps[1:]]
+        expectation = Expectation([own, *later], scores)
+    else:
+        assert scores is not None
+        evaluator = analysis.cohort.evaluator
+        steps = [step.denominator for step in treatment.steps]
+        mean = scores @ LearnerPredictions(steps, evaluator).probabilities(evaluator, model.rows)
+        _require_mean(analysis, model.name, model.rows, np.isnan(mean))
+        expectation = Expectation([], scores, mean)
+    values = treatment.response.values
+    values = values if scores is None else scores[values.astype(np.intp)]
+    return TreatmentResidual(expectation, values, analysis.follow.grid, modelled, wanted)
+
+
+def _on_every_row(analysis: Analysis, step: DensityStep, modelled: Ints) -> WeightModel:
+    """A later step, which predicts on the rows that did not reach it but is not fitted to them."""
+    model = step.denominator
+    follow = analysis.follow
+    evaluator = analysis.cohort.evaluator
+    rows = follow.row[modelled]
+    reached = step.is_modelled[modelled]
+    (regressors,) = model.regressors
+    _require_mean(analysis, model.name, rows, ~defined_on(regressors, evaluator, evaluator)[rows])
+    columns, beyond = basis_on(regressors, evaluator, rows)
+    _require_mean(analysis, model.name, rows, beyond)
+    response = np.zeros(len(rows))
+    case = np.where(reached, follow.grid.patient[modelled], -1)
+    response[reached] = model.responses
+    visit = follow.grid.visit[modelled]
+    regression = Regression(model.regression.likelihood, response, [columns], case, visit=visit)
+    return WeightModel(model.name, regression, regression.patterns.index)
+
+
+def _require_mean(analysis: Analysis, name: str, rows: Ints, unknown: Bools) -> None:
+    if unknown.any():
+        raise DataError(
+            f"sensitivity() needs each row's expected treatment, but the {name} has no prediction "
+            f"on {analysis.follow.table.describe(rows[unknown])}: no row like them reached that "
+            "step. Merge the sparse levels in its formula, or use family='ordinal'."
+        )

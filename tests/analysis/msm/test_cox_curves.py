@@ -7,7 +7,7 @@ from cohorts import COX_MSM, close
 
 import calmsm
 from calmsm import fit_msm
-from calmsm.analysis.msm import regime_curves, regime_errors, regime_terms, regimes
+from calmsm.analysis.msm import regime_curves, regime_terms, regimes
 
 ARMS = {"no": {"a": 0}, "yes": {"a": 1}}
 ART = {"always": {"art": 1}, "never": {"art": 0}}
@@ -63,7 +63,7 @@ def test_working_in_blocks_changes_nothing(people, monkeypatch):
     whole = fit.predict_regimes(ARMS, reference="no")
     monkeypatch.setattr(regime_terms, "_CELLS_IN_A_BLOCK", 1000)
     monkeypatch.setattr(regime_curves, "_CELLS_AT_ONCE", 1000)
-    monkeypatch.setattr(regime_errors, "_CELLS_AT_ONCE", 3000)
+    monkeypatch.setattr(regimes, "_CELLS_AT_ONCE", 3000)
     close(fit.predict_regimes(ARMS, reference="no")[VALUES], whole[VALUES])
 
 

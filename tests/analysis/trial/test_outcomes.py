@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from trials import NAIVE, REGIMES, cohort, emulate, weighted_rows
 
 import calmsm
-from calmsm.analysis.msm import trial_regimes
+from calmsm.analysis.msm import regime_terms
 from calmsm.engine.pipeline import Scheme
 from calmsm.engine.trial.estimate import estimate_trial
 
@@ -54,7 +54,7 @@ def test_a_cox_model_and_curves_are_those_of_the_weighted_rows(trial):
 
 @pytest.mark.parametrize("fewest", [10**9, 1])
 def test_regimes_average_over_every_entry(fewest, monkeypatch):
-    monkeypatch.setattr(trial_regimes, "FEWEST_ON_A_GRID", fewest)
+    monkeypatch.setattr(regime_terms, "FEWEST_ON_A_GRID", fewest)
     data = cohort("switching").assign(w=lambda d: 1 + d["id"] % 3)
     strategies = {"now": 1, "two visits": [1, 1, 0]}
     trial = emulate("switching_every", data, strategies=strategies, followup=3, sample_weights="w")
@@ -73,7 +73,7 @@ def test_a_grid_gives_the_entries_own_curves_and_errors(monkeypatch):
     trial = emulate("initiation_every")
     fit = calmsm.fit_msm("event ~ strategy * followup + first(x)", trial, family="binomial")
     exact = fit.predict_regimes(REGIMES, reference="never")
-    monkeypatch.setattr(trial_regimes, "FEWEST_ON_A_GRID", 1)
+    monkeypatch.setattr(regime_terms, "FEWEST_ON_A_GRID", 1)
     gridded = fit.predict_regimes(REGIMES, reference="never")
     assert not gridded["estimate"].equals(exact["estimate"])
     assert_allclose(gridded["estimate"], exact["estimate"], atol=1e-10, rtol=0)
