@@ -42,10 +42,9 @@ if TYPE_CHECKING:
     from calmsm.api.fitted_model import FittedModel
     from calmsm.api.msm_results import MSMResults
     from calmsm.api.pool import PooledCurves, PooledResults, pool
-    from calmsm.api.restrictions import LabelledRestrictions
     from calmsm.api.split_followup import split_followup
     from calmsm.api.trial import Trial
-    from calmsm.api.weights import Weights
+    from calmsm.api.weights import LabelledRestrictions, Weights
     from calmsm.display.summary import Summary
 
 __version__ = "0.2.0"
@@ -101,7 +100,7 @@ _HOMES = {
     "ContrastResults": "api.coefficients",
     "Curves": "api.curves",
     "FittedModel": "api.fitted_model",
-    "LabelledRestrictions": "api.restrictions",
+    "LabelledRestrictions": "api.weights",
     "MSMResults": "api.msm_results",
     "PooledCurves": "api.pool",
     "PooledResults": "api.pool",

@@ -70,7 +70,9 @@ def balance_table(
     predictor = parsed.single("A balance table")
     if parsed.response is None or not predictor.terms:
         raise FormulaError(f"Write 'treatment ~ terms', such as 'a ~ age + sex'; got {formula!r}.")
-    kinds = ["mean", "weighted_mean", *["sd", "weighted_sd"] * check_flag("sd", sd)]
+    statistics = ["mean", "weighted_mean"]
+    if check_flag("sd", sd):
+        statistics += ["sd", "weighted_sd"]
     table = _table(weights, data, id, time)
     clock = _clock(table, time)
     times = clock.times if time is not None else np.zeros(len(table))
@@ -83,11 +85,9 @@ def balance_table(
     treatment = read_groups(parsed.response, evaluator, rows)
     groups = [f"[{level}]" for level in treatment.levels] or [""]
     group = treatment.values.astype(np.intp) if treatment.levels else np.zeros_like(visit)
-    cells, values, survey = (
-        Cells(visit, len(firsts), group, len(groups)),
-        values[rows],
-        survey[rows],
-    )
+    cells = Cells(visit, len(firsts), group, len(groups))
+    values = values[rows]
+    survey = survey[rows]
     labels: list[str] = []
     blocks = []
     for label, column in term_columns(predictor, evaluator, rows, visit):
@@ -105,7 +105,7 @@ def balance_table(
             ]
         blocks.append(np.column_stack([*described, before.imbalance, after.imbalance]))
 
-    names = [kind + group for kind in kinds for group in groups]
+    names = [statistic + group for statistic in statistics for group in groups]
     names += ["unweighted", "weighted"]
     result = pd.DataFrame(np.stack(blocks, axis=1).reshape(-1, len(names)), columns=names)
     result.insert(0, "term", labels * cells.visits)
@@ -124,6 +124,7 @@ def _check_size(terms: int, visits: int, groups: int, time: Any) -> None:
 
 
 def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
+    """The rows to describe: the user's data, or those that the weights bring."""
     if isinstance(weights, Trial):
         return _clones(weights, data, id)
     if isinstance(weights, Weights):
@@ -131,7 +132,8 @@ def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
         if data is None and id in (None, own.id) and time in (None, own.time):
             return own
         data = own.frame if data is None else data
-        id, time = own.id if id is None else id, own.time if time is None else time
+        id = own.id if id is None else id
+        time = own.time if time is None else time
     if data is None:
         raise CalmsmError(
             "balance_table needs data=, unless weights is a result of fit_weights or emulate_trial."
@@ -159,13 +161,12 @@ def _clock(table: Table, time: Any) -> Table:
 def _weights(weights: Any, table: Table) -> tuple[Floats, Floats]:
     """The weights, and the survey weights that they leave out."""
     survey = None
-    if isinstance(weights, Weights):
-        weights, survey = weights.weights, weights.to_frame().get("sample_weight")
-    elif isinstance(weights, Trial):
-        study, weights = weights._study(), weights.weights
-        survey = study.table.to_series(study.survey[study.patient], slice(None), "survey")
+    if isinstance(weights, Weights | Trial):
+        survey = weights.to_frame().get("sample_weight")
+        weights = weights.weights
     elif hasattr(weights, "ipw_weights"):
-        weights, survey = weights.ipw_weights, weights.sample_weights
+        survey = weights.sample_weights
+        weights = weights.ipw_weights
     own, sampling = (
         np.ones(len(table)) if each is None else table.vector(each, "weights")
         for each in (weights, survey)

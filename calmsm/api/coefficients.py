@@ -1,7 +1,7 @@
 """What a fitted MSM and a pooled one share, and the contrasts of their coefficients."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,6 @@ from calmsm.analysis.imputations import require_match
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.study import Study
-from calmsm.api import result_reports
 from calmsm.api.estimates import Estimates, OwnLabels
 from calmsm.api.kept_warnings import warnings_of
 from calmsm.arrays import Floats
@@ -23,13 +22,13 @@ from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
-from calmsm.messages import check_flag, keeping_warnings
+from calmsm.messages import check_flag
 from calmsm.reporting.curve_lines import AtRisk
 from calmsm.reporting.effect_terms import effect_terms
 from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
 from calmsm.reporting.msm_summary import summarise_contrasts
 from calmsm.reporting.regime_lines import draw_regimes
-from calmsm.reporting.report import Sections, checked_path, report_labels
+from calmsm.reporting.result_reports import RegimeRequest, write_msm_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -253,36 +252,46 @@ class Coefficients(Estimates):
         ...     fit.report(f"{folder}/supplement.html").name
         'supplement.html'
         """
-        if not self._outcomes():
-            raise self._refusal("report")
-        file = checked_path(path)
         options = {
             "reference": reference,
             "contrast": contrast,
             "quantity": quantity,
             "times": times,
         }
-        with keeping_warnings() as heard:
-            compared = self._effects() if check_flag("compare", compare) else []
-            labels = report_labels(self._studies()[0], labels, compared)
-            sections = self._sections(regimes, options, labels, alpha)
-            sections["Estimates"].append(self.summary(exponentiate, alpha=alpha))
+        request = None
+        if regimes is not None:
+            request = RegimeRequest(regimes, self.predict_regimes, {**options, "alpha": alpha})
+        elif given := [name for name, value in options.items() if value is not None]:
+            raise CalmsmError(f"{given[0]} has no effect without regimes.")
+
+        def estimates(labels: OwnLabels) -> list[ReportItem]:
+            items: list[ReportItem] = [self.summary(exponentiate, alpha=alpha)]
             if compare:
-                sections["Estimates"] += self._comparison_items(
+                items += self._comparison_items(
                     exponentiate=exponentiate, labels=labels, alpha=alpha
                 )
-        raised = [*warnings_of(self), *heard]
-        return result_reports.write_results(file, title, self._studies(), sections, raised)
+            return items
 
-    def _sections(
-        self, regimes: Any, options: dict[str, Any], labels: Any, alpha: float
-    ) -> Sections:
-        """The sections of a report, of which "Estimates" is still empty."""
+        terms = self._effects() if check_flag("compare", compare) else []
+        return self._write(path, title, alpha, estimates, labels, terms, request)
+
+    def _write(
+        self,
+        path: Any,
+        title: str,
+        alpha: float,
+        estimates: Callable[[OwnLabels], list[ReportItem]],
+        labels: OwnLabels,
+        terms: list[str],
+        request: RegimeRequest | None = None,
+    ) -> Path:
+        """`write_msm_report`, with this result's models, methods and warnings."""
+        if not (outcomes := self._outcomes()):
+            raise self._refusal("report")
         intervals = self._meaning(False, alpha)["intervals"]
         methods = [self._error_methods(), f"Intervals of coefficients are {intervals}."]
-        predict = partial(self.predict_regimes, regimes, alpha=alpha)
-        return result_reports.msm_sections(
-            self._outcomes(), methods, labels, regimes, predict, options, alpha
+        return write_msm_report(
+            path, title, outcomes, methods, estimates, labels, terms, request, warnings_of(self)
         )
 
 
@@ -361,20 +370,13 @@ class ContrastResults(Estimates):
         alpha: float = 0.05,
     ) -> Path:
         """Write `MSMResults.report`, with these contrasts and their plot after the coefficients."""
-        if not (studies := self._studies()):
-            raise self._refusal("report")
-        file = checked_path(path)
-        with keeping_warnings() as heard:
-            labels = report_labels(studies[0], labels, self._hypotheses.names)
-            sections = self._fit._sections(None, {}, labels, alpha)
-        draw = partial(self.plot, exponentiate=exponentiate, labels=labels, alpha=alpha)
-        sections["Estimates"] += [
-            self._fit.summary(exponentiate, alpha=alpha),
-            self.summary(exponentiate, alpha=alpha),
-            Picture("The contrasts.", draw),
-        ]
-        raised = [*warnings_of(self._fit), *heard]
-        return result_reports.write_results(file, title, studies, sections, raised)
+
+        def estimates(labels: OwnLabels) -> list[ReportItem]:
+            draw = partial(self.plot, exponentiate=exponentiate, labels=labels, alpha=alpha)
+            summaries = [each.summary(exponentiate, alpha=alpha) for each in (self._fit, self)]
+            return [*summaries, Picture("The contrasts.", draw)]
+
+        return self._fit._write(path, title, alpha, estimates, labels, self._hypotheses.names)
 
     def bootstrap(self, replicates: int = 2500, **options: Any) -> "ContrastResults":
         """The same contrasts after `MSMResults.bootstrap`, whose arguments it takes."""

@@ -19,14 +19,17 @@ from calmsm.api.kept_warnings import keeps_warnings, warnings_of
 from calmsm.api.results import Results
 from calmsm.checks.catalogue import run_checks
 from calmsm.checks.outcome_use import OutcomeUse
+from calmsm.display.document import Picture, ReportItem
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.resampling import Plan
-from calmsm.messages import choose, keeping_warnings
+from calmsm.messages import choose
 from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
 from calmsm.reporting.curve_summary import shown_times, summarise_curves
 from calmsm.reporting.evalues import evalue_table
+from calmsm.reporting.result_reports import write_curve_report
+from calmsm.reporting.table_labels import confidence_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -293,16 +296,13 @@ class CurveEstimates(Results):
 
         `times`, `reference` and `contrast` are those of `summary`.
         """
-        from calmsm.api import result_reports
-        from calmsm.reporting.report import checked_path
 
-        file = checked_path(path)
-        with keeping_warnings() as heard:
+        def estimates() -> list[ReportItem]:
             summary = self.summary(times, reference, contrast=contrast, alpha=alpha)
-            draw = partial(self.plot, alpha=alpha)
-            sections = result_reports.curve_sections(self._fits, summary, draw, labels, alpha)
-        raised = [*warnings_of(self), *heard]
-        return result_reports.write_results(file, title, self._studies(), sections, raised)
+            caption = f"Risks, with pointwise {confidence_level(alpha)} intervals."
+            return [summary, Picture(caption, partial(self.plot, alpha=alpha))]
+
+        return write_curve_report(path, title, self._fits, estimates, labels, warnings_of(self))
 
 
 class Curves(CurveEstimates):

@@ -1,14 +1,13 @@
 """What Weights and Trial share, and how fit_msm and fit_curves read their weights argument."""
 
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from calmsm.analysis.given_weights import study_of_vector
 from calmsm.analysis.study import Study, Weighting
-from calmsm.api.fitted_model import FittedModel
+from calmsm.api.fitted_model import FittedModel, FittedModels
 from calmsm.api.results import Results
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, ClusteringWarning
@@ -64,8 +63,7 @@ class FittedWeights(Results):
         >>> list(weights.models)
         ['numerator', 'denominator', 'censoring']
         """
-        described = fitted_models(self._study())
-        return MappingProxyType({name: FittedModel(*each) for name, each in described.items()})
+        return FittedModels(fitted_models(self._study()))
 
     def to_frame(self) -> pd.DataFrame:
         """Each factor of the weight, laid out as `weights`.

@@ -290,7 +290,8 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Any:
         model = pool([fit._fit for fit in fits], df_complete=df_complete)
         return ContrastResults(model, fits[0]._hypotheses)
     if isinstance(fits[0], FittedModel):
-        require_match("model", [(fit._role, fit._facts.get("Formula")) for fit in fits])
+        models = [fit._description for fit in fits]
+        require_match("model", [(each.role, each.facts.get("Formula")) for each in models])
     kind = PooledCurves if isinstance(fits[0], Curves) else PooledResults
     with keeping_warnings() as heard:
         pooled = kind(fits, df_complete)

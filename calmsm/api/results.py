@@ -9,7 +9,7 @@ import pandas as pd
 from calmsm.analysis.study import Study
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
-from calmsm.reporting.imputed_balance import balance_over
+from calmsm.reporting.balance import balance_over
 
 _ONLY_WEIGHTS = (
     "it holds weights, and no estimate of an effect. Pass the weights to fit_msm or fit_curves, "

@@ -1,6 +1,6 @@
 """What the plots share. Series differ by marker, line or fill as well as by colour."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import cycle
@@ -95,3 +95,44 @@ def label_visits(ax: "Axes", labels: pd.Index, name: str) -> None:
 def mark_no_effect(draw_line: Callable[..., Any], is_ratio: bool = False) -> None:
     """`draw_line` is the axes' ``axhline`` or ``axvline``."""
     draw_line(int(is_ratio), color="black", linewidth=0.8, zorder=0)
+
+
+def by_strategy(
+    panels: Mapping[Any, Callable[["Axes"], Any]], ax: "Axes | None", height: float
+) -> "Axes":
+    """A panel for each strategy, one above the other on shared scales.
+
+    They take the place of `ax`, and the first is returned.
+    """
+    drawn = [axes(ax, 7.5, max(4.2, height * len(panels)))]
+    if len(panels) > 1:
+        figure = drawn[0].figure
+        place = drawn[0].get_subplotspec()
+        if place is None:
+            drawn[0].set_axis_off()
+            step = 1 / len(panels)
+            boxes = [(0, 1 - (n + 1) * step, 1, 0.75 * step) for n in range(len(panels))]
+            drawn = [drawn[0].inset_axes(box) for box in boxes]
+        else:
+            grid = place.subgridspec(len(panels), 1)
+            drawn[0].set_subplotspec(grid[0])
+            drawn += [figure.add_subplot(grid[n]) for n in range(1, len(panels))]
+    for each, (name, draw) in zip(drawn, panels.items()):
+        each.spines[["top", "right"]].set_visible(False)
+        each.annotate(
+            plain(name),
+            (1.01, 0.5),
+            xycoords="axes fraction",
+            rotation=270,
+            va="center",
+            weight="bold",
+        )
+        draw(each)
+        if each is not drawn[0] and (repeated := each.get_legend()) is not None:
+            repeated.remove()
+        if each is not drawn[-1]:
+            each.set_xlabel("")
+    lefts, rights = zip(*(each.get_xlim() for each in drawn))
+    for each in drawn:
+        each.set_xlim(min(lefts), max(rights))
+    return drawn[0]

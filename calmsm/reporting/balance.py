@@ -11,7 +11,7 @@ from calmsm.errors import CalmsmError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
-from calmsm.reporting.account import Account
+from calmsm.reporting.account import WEIGHTINGS, Account
 from calmsm.reporting.trial_account import TrialAccount
 from calmsm.reporting.weight_account import WeightAccount
 
@@ -38,3 +38,26 @@ def balance_table(
         raise CalmsmError("terms has no term to check. Give a formula such as '~ I(age^2)'.")
     evaluator = Evaluator(study.cohort.table, formula.scope)
     return account_of(study).balance(by_visit, predictor, evaluator, process)
+
+
+def balance_over(
+    studies: list[Study],
+    by_visit: bool = False,
+    terms: str | None = None,
+    process: str | None = None,
+) -> pd.DataFrame:
+    """One study's balance; or of several, each row's mean and its value furthest from 0.
+
+    A row that some data sets lack, such as a rare level, is summarised over the others.
+    """
+    tables = [balance_table(study, by_visit, terms, process) for study in studies]
+    if len(tables) == 1:
+        return tables[0]
+    stacked = pd.concat(tables, ignore_index=True)
+    keys = [name for name in stacked if name not in WEIGHTINGS]
+    groups = stacked.groupby(keys, sort=False, dropna=False, observed=True)[WEIGHTINGS]
+    lowest = groups.min()
+    highest = groups.max()
+    worst = highest.where(highest.abs() >= lowest.abs(), lowest).add_prefix("worst_")
+    table = pd.concat([groups.mean(), worst], axis=1).reset_index()
+    return table[[*stacked, *worst]]

@@ -21,8 +21,8 @@ from calmsm.display.document import Picture, ReportItem, page
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.limits import LimitError
-from calmsm.reporting.account import Account, count_distinct
-from calmsm.reporting.balance import account_of, balance_table
+from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct
+from calmsm.reporting.balance import account_of, balance_over, balance_table
 from calmsm.reporting.model_tables import fitted_models, summarise_model
 from calmsm.reporting.term_labels import CheckedLabels, labelled_balance, readable
 from calmsm.reporting.weight_figures import plot_overlap, plot_weights
@@ -65,9 +65,30 @@ def report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabe
 
 
 def design_sections(
-    study: Study, methods: Iterable[str], events: dict[str, Bools], labels: Any
+    studies: list[Study], methods: list[str], events: dict[str, Bools], labels: Any
 ) -> Sections:
-    """`methods` are the sentences that follow those on the weights."""
+    """`methods` follow the sentences on the weights. The first data set stands for any others."""
+    if len(studies) == 1:
+        return _design(studies[0], methods, events, labels)
+    pooling = (
+        f"The whole analysis was repeated on each of {len(studies):,} imputed data sets, and the "
+        "estimates were pooled by Rubin's rules; counts and settings are given for the first."
+    )
+    sections = _design(studies[0], [*methods, pooling], events, labels)
+    for heading in sections.keys() - {"Methods"}:
+        sections[heading].insert(0, f"In the first of the {len(studies):,} imputed data sets:")
+    if studies[0].weighting is not None:
+        with suppress(LimitError):
+            table = labelled_balance(balance_over(studies), labels, studies[0].cohort.table.names)
+            worst = table.assign(**{name: table[f"worst_{name}"] for name in WEIGHTINGS})
+            sections["Balance"][:0] = [
+                _balance_tables(table, f"Mean over the {len(studies):,} data sets"),
+                _balance_tables(worst, "Furthest from 0 in any data set"),
+            ]
+    return sections
+
+
+def _design(study: Study, methods: list[str], events: dict[str, Bools], labels: Any) -> Sections:
     account = account_of(study)
     sentences = [*account.methods(), *methods, f"We used calmsm {_VERSION}."]
     sections: Sections = {
@@ -99,7 +120,10 @@ def _patient_flow(account: Account, events: dict[str, Bools]) -> Summary:
         "In the data": len(study.cohort.table.ids),
         **account.entered(),
         "In the outcome analysis": count_distinct(owner),
-        **{f"Of those, with {name}": count_distinct(owner[rows]) for name, rows in events.items()},
+        **{
+            f"Of those, with the event ({name})": count_distinct(owner[rows])
+            for name, rows in events.items()
+        },
     }
     parts = {"From the data to the analysis": counts, "How follow-up ended": account.endings()}
     tables = {name: pd.Series(each).to_frame("patients") for name, each in parts.items() if each}
@@ -119,16 +143,7 @@ def _balance(account: Account, labels: Any) -> list[ReportItem]:
     if table.empty:
         return ["There is no term to balance."]
     table = labelled_balance(table, labels, study.cohort.table.names)
-    is_marked = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
-    shown = table[["unweighted", "initial", "calibrated"]].dropna(axis=1, how="all")
-    shown = shown.mask(is_marked, axis=0).set_axis(
-        table["term"].mask(is_marked, table["term"] + " †")
-    )
-    keys = table[[key for key in ("strategy", "process", "level") if key in table]].to_numpy()
-    names = np.array([", ".join(filter(None, map(str, row))) for row in keys])
-    tables = {name: shown[names == name] for name in dict.fromkeys(names.tolist())}
-    notes = ["† In the numerator: the weights do not balance it."] if is_marked.any() else []
-    blocks: list[ReportItem] = [account.balance_meaning, Summary("", {}, tables, notes)]
+    blocks: list[ReportItem] = [account.balance_meaning, _balance_tables(table, "")]
     parts = table.groupby("strategy", sort=False) if "strategy" in table else [(None, table)]
     for strategy, rows in parts:
         whose = "" if strategy is None else f" under the strategy “{strategy}”"
@@ -136,6 +151,20 @@ def _balance(account: Account, labels: Any) -> list[ReportItem]:
         for places in np.array_split(np.arange(len(rows)), -(-len(rows) // _TERMS_IN_A_FIGURE)):
             blocks.append(Picture(caption, partial(balance_plots.love, rows.iloc[places], None)))
     return blocks
+
+
+def _balance_tables(table: pd.DataFrame, title: str) -> Summary:
+    """A table for each strategy, process and level."""
+    is_marked = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
+    shown = table[WEIGHTINGS].dropna(axis=1, how="all")
+    shown = shown.mask(is_marked, axis=0).set_axis(
+        table["term"].mask(is_marked, table["term"] + " †")
+    )
+    keys = table[[key for key in ("strategy", "process", "level") if key in table]].to_numpy()
+    names = np.array([", ".join(filter(None, map(str, row))) for row in keys])
+    tables = {name: shown[names == name] for name in dict.fromkeys(names.tolist())}
+    notes = ["† In the numerator: the weights do not balance it."] if is_marked.any() else []
+    return Summary(title, {}, tables, notes)
 
 
 def id_remover(study: Study) -> Callable[[str], str]:
@@ -153,11 +182,18 @@ def id_remover(study: Study) -> Callable[[str], str]:
 def write_report(
     path: Path,
     title: Any,
-    study: Study,
+    studies: list[Study],
     sections: Mapping[str, Sequence[ReportItem]],
     raised: Iterable[CalmsmWarning],
 ) -> Path:
-    without_ids = id_remover(study)
+    """Write the file, with the warnings that were `raised` and without any data set's ids."""
+    removers = [id_remover(study) for study in studies]
+
+    def without_ids(text: str) -> str:
+        for remove in removers:
+            text = remove(text)
+        return text
+
     texts = dict.fromkeys(f"{type(each).__name__}: {without_ids(str(each))}" for each in raised)
     versions = {"calmsm": _VERSION, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}

@@ -11,7 +11,7 @@ from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools, Floats
 from calmsm.display import balance_plots, weight_plots
-from calmsm.display.trial_plots import by_strategy
+from calmsm.display.plots import by_strategy
 from calmsm.errors import CalmsmError
 from calmsm.messages import choose
 from calmsm.panel.columns import read_level
