@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.regressors import Regressors
-from calmsm.analysis.trial.clone_table import CloneTable, sort_clones
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator
@@ -34,8 +33,7 @@ def _histories(frame: pd.DataFrame, fitted: Evaluator, calls: list[Node]) -> Tab
             f"The model has {calls[0].text}, so the new data need {listing(absent)}, and each "
             "patient's earlier rows."
         )
-    is_cloned = isinstance(old, CloneTable)
-    table = sort_clones(frame, old.id) if is_cloned else sort_rows(frame, old.id, old.time)
+    table = old.sorted_like(frame)
     require_times(table)
     lacking = np.zeros(len(table), dtype=bool)
     if old.rank is not None:

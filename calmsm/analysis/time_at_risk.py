@@ -8,7 +8,7 @@ from calmsm.messages import warn
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_numbers
 
-# The share of the time at risk that must be missing to matter.
+# The fraction of the time at risk that must be missing to matter.
 _NOTICEABLE = 0.02
 
 
@@ -29,14 +29,14 @@ def warn_of_short_visits(study: Study, has_event: Bools) -> None:
     is_short = unseen > 1e-6
     if is_short[~table.is_last[rows]].any() or table.is_last[rows].all():
         return
-    if (share := unseen[~has_event].sum() / len(rows)) > _NOTICEABLE:
+    if (fraction := unseen[~has_event].sum() / len(rows)) > _NOTICEABLE:
         warn(
             VisitWarning,
             f"By 'start' and 'stop', follow-up ends within a visit, and without an event, on "
             f"{table.describe(rows[is_short & ~has_event])}. A risk by visit counts those as "
-            f"survived in full, which adds {share / (1 - share):.0%} to the time at risk and makes "
-            "the risks too low. Use the exact times, with Surv(start - first(start), stop - "
-            "first(start), event) in fit_curves or fit_msm; or split into shorter visits.",
+            f"survived in full, which adds {fraction / (1 - fraction):.0%} to the time at risk "
+            "and makes the risks too low. Use the exact times, with Surv(start - first(start), "
+            "stop - first(start), event) in fit_curves or fit_msm; or split into shorter visits.",
         )
 
 

@@ -12,7 +12,7 @@ from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
-from calmsm.analysis.msm.regimes import Request, regime_table
+from calmsm.analysis.msm.regimes import RegimeRequest, regime_table
 from calmsm.analysis.msm.sensitivity import (
     Sensitivity,
     confounded_treatment,
@@ -219,7 +219,7 @@ class MSMResults(Coefficients):
         >>> fit.predict_regimes(regimes, reference="never").shape
         (10, 6)
         """
-        request = Request(regimes, reference, contrast, quantity, times, alpha)
+        request = RegimeRequest(regimes, reference, contrast, quantity, times, alpha)
         table = regime_table(self._fitted, self.cov_type, self._resampled, request)
         scale = table.attrs["scale"]
         intervals = table_labels.describe_curve_intervals(self._inference, alpha, scale)

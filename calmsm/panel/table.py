@@ -202,6 +202,10 @@ class Table:
         """The columns that tell the rows apart."""
         return list(self.columns) if self.id is None else [self.id, self.time]
 
+    def sorted_like(self, frame: Frame) -> "Table":
+        """New rows, put in order by the same keys as these."""
+        return sort_rows(frame, self.id, self.time)
+
 
 def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
     """Without `id`, each row is a patient. Without `time`, rows keep their order."""

@@ -96,11 +96,13 @@ class Population:
         return times
 
     def at_entry(self, name: Any) -> Column:
-        """Each person's first value of a column."""
+        """Each person's first value of a column. One that copies add is their time of entry."""
         records = self.study.cohort.table
         if self.entries is None:
             return _first_values(records.column(name), records.patient)[self.study.patient_codes]
-        return records.column(records.time if name == "trial" else name)[self.entries]
+        return records.column(records.time if name in self.study.added_roles else name)[
+            self.entries
+        ]
 
     def _recorded(self, people: Ints, last: int) -> tuple[Ints, Ints]:
         """The own rows of consecutive `people` through visit `last`, and whose each one is."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,7 @@ _CELLS_AT_ONCE = 2_000_000
 _STEP = 1e-4
 
 
-@dataclass(frozen=True)
-class Request:
+class RegimeRequest(NamedTuple):
     """The arguments of predict_regimes."""
 
     regimes: Any
@@ -44,24 +43,21 @@ class Request:
     times: Any
     alpha: float
 
-    def measure(self) -> EffectMeasure | None:
-        """How regimes are set against the reference, if there is one."""
-        regimes = self.regimes
-        if not isinstance(regimes, Mapping) or not regimes:
-            raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
-        if self.reference is None:
-            if self.contrast is not None:
-                raise CalmsmError(
-                    "contrast has no effect without reference, the regime to compare with."
-                )
-            return None
-        measure = EffectMeasure.read(self.contrast or "difference")
-        if self.reference not in list(regimes) or len(regimes) < 2:
-            raise CalmsmError(
-                f"reference={self.reference!r} must be one of two or more regimes: "
-                f"{listing(regimes)}."
-            )
-        return measure
+
+def _read_measure(regimes: Any, reference: Any, contrast: Any) -> EffectMeasure | None:
+    """How the regimes are set against the reference, if there is one."""
+    if not isinstance(regimes, Mapping) or not regimes:
+        raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
+    if reference is None and contrast is not None:
+        raise CalmsmError("contrast has no effect without reference, the regime to compare with.")
+    if reference is None:
+        return None
+    measure = EffectMeasure.read(contrast or "difference")
+    if reference not in list(regimes) or len(regimes) < 2:
+        raise CalmsmError(
+            f"reference={reference!r} must be one of two or more regimes: {listing(regimes)}."
+        )
+    return measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +81,12 @@ class _RegimeStatistic:
 
 
 def regime_table(
-    fitted: EstimatedMSM, cov_type: str, resampled: Resampled | None, request: Request
+    fitted: EstimatedMSM, cov_type: str, resampled: Resampled | None, request: RegimeRequest
 ) -> pd.DataFrame:
     """A row for each regime and time; with a reference, for each other regime's contrast."""
     outcome = fitted.outcome
     reference = request.reference
-    measure = request.measure()
+    measure = _read_measure(request.regimes, reference, request.contrast)
     alpha = check_alpha(request.alpha)
     quantity = choose_quantity(outcome, request.quantity)
     periods = periods_of(outcome, request.times, quantity.is_cumulative)
@@ -108,9 +104,8 @@ def regime_table(
     scale = measure.scale if measure else regime_scale(outcome.family == "binomial", quantity.name)
     values = statistic(fitted.state, outcome.study.population())[0]
     if unknown:
-        values[
-            np.concatenate([unknown[name] | unknown.get(reference, False) for name in curves])
-        ] = np.nan
+        rows = [unknown[name] | unknown.get(reference, False) for name in curves]
+        values[np.concatenate(rows)] = np.nan
     if resampled is None:
         estimate = Estimate(values, _analytic_variance(statistic, fitted, cov_type, len(values)))
     else:

@@ -23,6 +23,9 @@ class CloneTable(Table):
     def keys(self) -> list[Any]:
         return [self.id, *ADDED_COLUMNS]
 
+    def sorted_like(self, frame: Frame) -> Table:
+        return sort_clones(frame, self.id)
+
     def describe(self, rows: Any) -> str:
         clones = self.patient[rows]
         patients = self.ids[np.unique(clones)].unique()
@@ -64,7 +67,8 @@ def expand(original: Table, names: list[Any], entry: Ints, arm: Ints, length: In
     clone = np.repeat(np.arange(len(entry)), length)
     rows = np.arange(len(clone))
     followup = rows - (np.cumsum(length) - length)[clone]
-    first, frame = entry[clone], original.frame
+    first = entry[clone]
+    frame = original.frame
     origin = first + followup
     source = origin if original.is_whole else original.source[origin]
     levels = original.names[len(frame.columns) :]

@@ -92,6 +92,16 @@ def test_regimes_may_set_the_treatment_and_must_set_what_is_assigned():
         calmsm.fit_msm("y ~ strategy + cum(a)", trial).predict_regimes({"all": {"a": 1}})
 
 
+@pytest.mark.filterwarnings("ignore::calmsm.AdjustmentWarning")
+def test_a_patients_fixed_first_treatment_is_a_covariate_of_a_regime():
+    data = cohort("switching").assign(early=lambda d: d.groupby("id")["a"].transform("first"))
+    trial = emulate("switching_every", data, strategies={"now": 1, "never": 0}, followup=2)
+    fit = calmsm.fit_msm("x ~ strategy + early", trial)
+    entries = data[data.groupby("id")["a"].cumsum() == data["a"]]
+    expected = fit.params["Intercept"] + fit.params["early"] * entries["early"].mean()
+    assert_allclose(fit.predict_regimes({"now": {"strategy": "now"}})["estimate"], expected)
+
+
 def resampled_frames(kind, cluster):
     """The data of each replicate, with fresh ids."""
     codes = pd.factorize(DATA.groupby("id")[cluster].first(), sort=True)[0]
