@@ -73,7 +73,7 @@ def read_survey(schedule: Schedule, patients: Ints, source: Any) -> Floats | Non
         return None
     table = schedule.table
     rows = np.flatnonzero(np.isin(table.patient, patients) & (schedule.visit >= 0))
-    values = _positive(table, source, "sample_weights", rows)
+    values = positive_weights(table, source, "sample_weights", rows)
     own = np.zeros(len(table.ids))
     own[table.patient[rows]] = values
     if (varies := ~np.isclose(values, own[table.patient[rows]], rtol=1e-9, atol=0)).any():
@@ -90,7 +90,7 @@ def read_supplied(follow: FollowUp, source: Any) -> Supplied:
     grid = follow.grid
     log_weights = np.zeros(len(grid))
     log_weights[follow.reported] = np.log(
-        _positive(follow.table, source, "initial", follow.row[follow.reported])
+        positive_weights(follow.table, source, "initial", follow.row[follow.reported])
     )
     latest = np.minimum(follow.last_visit, follow.schedule.last - follow.closing)[grid.patient]
     anchor = np.where(latest > 0, grid.locate(grid.patient, np.maximum(latest, 1)), -1)
@@ -102,10 +102,13 @@ def _name(source: Any, argument: str) -> str:
     return f"Column {source!r} ({argument})" if isinstance(source, str) else argument
 
 
-def _positive(table: Table, source: Any, argument: str, rows: Ints) -> Floats:
-    """An argument's weights on these rows, where they must be positive."""
+def positive_weights(
+    table: Table, source: Any, argument: str, rows: Ints, allows_zero: bool = False
+) -> Floats:
+    """An argument's weights on these rows. With `allows_zero`, some but not all may be 0."""
     values = table.vector(source, argument)[rows]
-    if (bad := ~((values > 0) & np.isfinite(values))).any():
+    is_large_enough = values >= 0 if allows_zero and values.any() else values > 0
+    if (bad := ~(is_large_enough & np.isfinite(values))).any():
         raise DataError(
             f"{_name(source, argument)} is missing, infinite, zero or negative on "
             f"{table.describe(rows[bad])}. Give a positive weight, or remove those patients."

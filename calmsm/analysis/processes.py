@@ -1,12 +1,41 @@
 """The treatments and the dropout that a Study's weights adjust for, with their models."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from calmsm.analysis.responses import Response
 from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
 from calmsm.analysis.weights.submodel import Submodel
-from calmsm.arrays import Ints
+from calmsm.arrays import Floats, Ints
+from calmsm.engine.process import Fits
 from calmsm.formula.syntax import Node
+
+
+class ResponseModel(Protocol):
+    """What the checks read of a weight model, which need not be one of the engine's regressions."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def rows(self) -> Ints:
+        """The cohort's rows that it models."""
+
+    @property
+    def responses(self) -> Ints:
+        """Each row's code, if the response has levels. In a model of dropout, 1 is staying."""
+
+    def probabilities(self, fits: Fits) -> list[Floats]:
+        """Of each level, on every row. They may be NaN on rows that separation makes certain."""
+
+    def log_probability(self, fits: Fits) -> Floats:
+        """Of each row's own response."""
+
+
+def submodels_among(models: Sequence[ResponseModel | None]) -> list[Submodel]:
+    """Those that the engine fits, which have regressors and may have a learner."""
+    return [model for model in models if isinstance(model, Submodel)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +48,9 @@ class ModelledTreatment:
     # The cohort's rows on which the treatment is modelled, and its value on each.
     rows: Ints
     response: Response
-    denominators: list[Submodel]
+    denominators: Sequence[ResponseModel]
     # Empty if the weights are not stabilised.
-    numerators: list[Submodel]
+    numerators: Sequence[ResponseModel]
     # Where only its start is modelled: the later rows on which it is back at its lowest level.
     returns: Ints
 
@@ -31,7 +60,7 @@ class ModelledTreatment:
 
     @property
     def submodels(self) -> list[Submodel]:
-        return [*self.numerators, *self.denominators]
+        return submodels_among([*self.numerators, *self.denominators])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +68,9 @@ class ModelledDropout:
     """A model of staying for each cause. There is none if no row could be followed by dropout."""
 
     arguments: DropoutArguments
-    causes: list[Submodel]
-    numerator: Submodel | None = None
+    causes: Sequence[ResponseModel]
+    numerator: ResponseModel | None = None
 
     @property
     def submodels(self) -> list[Submodel]:
-        return self.causes if self.numerator is None else [*self.causes, self.numerator]
+        return submodels_among([*self.causes, self.numerator])

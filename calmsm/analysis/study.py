@@ -7,7 +7,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.processes import (
+    ModelledDropout,
+    ModelledTreatment,
+    ResponseModel,
+    submodels_among,
+)
 from calmsm.analysis.weights.cohort import Cohort
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.submodel import Submodel
@@ -35,6 +40,9 @@ class Advice(NamedTuple):
     every: str = "assignment='every'"
     initiation: str = "assignment='initiation'"
     once: str = "assignment='once'"
+    dropout: str = "censoring="
+    overlap: str = "plot_overlap()"
+    censoring: str = "the censoring formula"
     restrict: str = "consider keeping only the patients who could have had either treatment"
     extreme: str = (
         "Check their data and the models; stabilising numerators or truncation make the weights "
@@ -175,8 +183,10 @@ class Study:
     def has_learner(self) -> bool:
         return self.source == "learner"
 
-    def has_fit(self, model: Submodel) -> bool:
+    def has_fit(self, model: ResponseModel) -> bool:
         """Whether a model's probabilities can be read. Supplied weights do not need them all."""
+        if not isinstance(model, Submodel):
+            return True
         if (fit := self.fits.get(model.name)) is None:
             return model.learner is not None
         return bool(fit.converged[0] and not (fit.separated and self.source == "supplied"))
@@ -347,11 +357,12 @@ class Study:
         return f"every {refitted}"
 
 
-def source_of(initial: Any, models: Sequence[Submodel]) -> Source:
+def source_of(initial: Any, models: Sequence[ResponseModel]) -> Source:
     """Where the weights of these models come from, given the argument `initial`."""
     if initial is not None:
         return "supplied"
-    return "learner" if any(model.learner is not None for model in models) else "maximum likelihood"
+    has_learner = any(model.learner is not None for model in submodels_among(models))
+    return "learner" if has_learner else "maximum likelihood"
 
 
 def _read_clusters(predictor: Predictor, evaluator: Evaluator, patients: Ints) -> Ints:

@@ -16,6 +16,7 @@ _STRAY = 0.02
 # A model that gives a move less than this, on average, has learnt the rule.
 _NEGLIGIBLE = 0.01
 _FEWEST_REPEATS = 5
+_FEWEST_FLAGS = 10
 # A course of treatment is a rule or not in this many patients; more would only cost time.
 _ENOUGH_PATIENTS = 20_000
 
@@ -31,6 +32,23 @@ def treatment_stops(study: Study) -> None:
             f"{study.cohort.table.describe(treatment.returns)}. The weights do not adjust for "
             f"that; {advice.every} does.",
         )
+
+
+def dropout_as_treatment(study: Study) -> None:
+    """A flag that is only ever on a last row, whenever that comes, is dropout."""
+    table = study.cohort.table
+    for treatment in study.treatments:
+        levels = treatment.response.levels
+        flagged = treatment.rows[treatment.response.values > 0]
+        if len(levels) != 2 or len(flagged) < _FEWEST_FLAGS or table.is_first[flagged].all():
+            continue
+        if table.is_last[flagged].all() and (table.times[flagged] < table.times.max()).any():
+            warn(
+                AssignmentWarning,
+                f"The treatment {treatment.node.text!r} is {levels[1]!r} only on last rows, as a "
+                f"flag of dropout is: {table.describe(flagged)}. If that is what it is, they are "
+                f"weighted by their probability of leaving: use {study.advice.dropout}.",
+            )
 
 
 def settled_treatment(study: Study) -> None:
@@ -54,7 +72,7 @@ def settled_treatment(study: Study) -> None:
             with np.errstate(divide="ignore"):
                 lowest = np.log(models[0].probabilities(study.fits)[0][chosen].clip(0))
         values = treatment.response.values[chosen]
-        warn_of_fixed_course(
+        _warn_of_fixed_course(
             treatment.node.text,
             levels,
             values,
@@ -65,14 +83,14 @@ def settled_treatment(study: Study) -> None:
         )
 
 
-def warn_of_fixed_course(
+def _warn_of_fixed_course(
     name: str,
     levels: Sequence[str],
     values: Floats,
     patient: Ints,
     log_probability: Floats,
     advice: Advice,
-    log_lowest: Floats | None = None,
+    log_lowest: Floats | None,
 ) -> None:
     """Warn if the denominator model expects changes of treatment that the data rule out.
 
@@ -108,7 +126,8 @@ def warn_of_fixed_course(
 
 def _is_rule(moved: Bools, log_staying: Floats) -> bool:
     """Whether next to no row makes a move that the model expects of many."""
-    log_staying = log_staying[~moved]
+    # A row that separation makes certain is no evidence of a move that the model expects.
+    log_staying = log_staying[~moved & ~np.isnan(log_staying)]
     expected = -np.expm1(log_staying).sum()
     return bool(
         log_staying.sum() < np.log(_LUCK)

@@ -9,6 +9,7 @@ from calmsm.checks.outcome_use import OutcomeUse
 # A check warns, raises, or does nothing. Those that may raise come first.
 WEIGHT_CHECKS: list[Callable[[Study], None]] = [
     assignment.treatment_stops,
+    assignment.dropout_as_treatment,
     adjustment.varying_numerator,
     adjustment.post_treatment_term,
     assignment.settled_treatment,

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.analysis.processes import ModelledTreatment
+from calmsm.analysis.processes import ModelledTreatment, ResponseModel
 from calmsm.analysis.study import Study, Weighting
-from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, ExtremeWeightsWarning, PositivityWarning
 from calmsm.messages import counted, listing, warn
@@ -37,7 +36,7 @@ def improbable_treatment(study: Study) -> None:
                     PositivityWarning,
                     f"{_under(arm)} {model.name} has fitted probabilities within {_RARE} of 0 or 1 "
                     f"on {study.cohort.table.describe(rows)}. Positivity is in doubt: see "
-                    f"plot_overlap(), and {study.advice.restrict}.",
+                    f"{study.advice.overlap}, and {study.advice.restrict}.",
                 )
 
 
@@ -64,13 +63,13 @@ def improbable_follow_up(study: Study) -> None:
                 PositivityWarning,
                 f"{_under(arm)} {model.name} has fitted probabilities of staying below "
                 f"{_RARE_STAYING} on {study.cohort.table.describe(rows)}. Positivity is in doubt: "
-                "hardly anyone like them stays. Simplify the censoring formula, or end follow-up "
-                "earlier.",
+                f"hardly anyone like them stays. Simplify {study.advice.censoring}, or end "
+                "follow-up earlier.",
             )
 
 
 def _needed(
-    study: Study, process: str, model: Submodel, is_rare: Bools, tolerated: float
+    study: Study, process: str, model: ResponseModel, is_rare: Bools, tolerated: float
 ) -> Iterator[tuple[Any, Ints]]:
     """The arms that often need an improbable response, and on which rows.
 

@@ -6,19 +6,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.given_weights import study_of_rows
 from calmsm.analysis.msm.left_side import read_intervals
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.study import Advice, Study
+from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
+from calmsm.analysis.weights.specification import tail_quantiles
+from calmsm.arrays import Floats
+from calmsm.checks.catalogue import run_checks
 from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning
 from calmsm.formula.terms import Formula, read_formula
-from calmsm.ipw.names import column_name
-from calmsm.ipw.options import read_corstr, read_fitting_options
+from calmsm.ipw.arguments import column_name, read_corstr, read_fitting_options
+from calmsm.ipw.densities import ExposureModel, fit_exposure
+from calmsm.ipw.exposure import Exposure, column_node, read_exposure
 from calmsm.ipw.results import IPWResults
-from calmsm.ipw.weighting import column_node, read_exposure, weigh
 from calmsm.messages import choose, warn
+from calmsm.options import Assignment
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
 
 _POINT_FAMILIES = ("binomial", "multinomial", "ordinal", "gaussian")
 _TYPES = {"survival": ("first", "cens"), "gaussian": ("all",)}
+_ADVICE = Advice(
+    "ipwtm",
+    every="type='all'",
+    initiation="type='first'",
+    once="ipwpoint() on each patient's first row",
+    dropout="type='cens', or leave those rows out of the MSM",
+    overlap="den_mod.predict()",
+    censoring="the denominator",
+    extreme="Check their data and the models; a numerator, or trunc=, makes them less extreme.",
+)
+# A Cox model is of a start only, so the remedies that model anything else need another family.
+_COX_ADVICE = _ADVICE._replace(
+    every="family='binomial' with type='all'", once=f"family='binomial' in {_ADVICE.once}"
+)
 
 
 def ipwpoint(
@@ -74,9 +97,8 @@ def ipwpoint(
     choose("family", family, _POINT_FAMILIES)
     formulas = _formulas(family, numerator, denominator)
     table = sort_rows(as_frame(data))
-    exposure = column_name(exposure, table.frame, "exposure")
     model = read_exposure(table, formulas, exposure, family, link, "all", weights)
-    return weigh(model, formulas, trunc, call, trace)
+    return _weigh(model, trunc, call, trace)
 
 
 def ipwtm(
@@ -111,7 +133,7 @@ def ipwtm(
         The start of each row's interval. As in R, only ``"survival"`` reads it.
     type : {"all", "first", "cens"}
         Model every row; or the rows up to the first change from the lowest level; or those
-        same rows, each with its chance of *not* changing, the flagged row too.
+        same rows, each with its probability of *not* changing, the flagged row too.
     corstr : {"ar1", "independence", "exchangeable", "unstructured"}
         The working correlation of a ``"gaussian"`` exposure, in any letter case.
 
@@ -122,7 +144,6 @@ def ipwtm(
     Examples
     --------
     >>> import calmsm
-    >>> data, weights, fit = calmsm.datasets.example()
     >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
     >>> calmsm.ipw.ipwtm(
     ...     exposure="art", family="binomial", link="logit", numerator="~ 1",
@@ -133,27 +154,26 @@ def ipwtm(
     call = _call("ipwtm", locals())
     trace = read_fitting_options(options)
     choose("family", family, (*_POINT_FAMILIES, "survival"))
-    kind = choose("type", type, _TYPES.get(family, ("all", "first", "cens")))
+    type = choose("type", type, _TYPES.get(family, ("all", "first", "cens")))
     corstr = read_corstr(corstr)
     if family == "survival" and tstart is None:
         raise CalmsmError("family='survival' needs tstart; tstartfun() makes that column.")
     formulas = _formulas(family, numerator, denominator)
     table = _long_table(id, timevar, data)
-    exposure = column_name(exposure, table.frame, "exposure")
-    model = read_exposure(table, formulas, exposure, family, link, kind, weights)
+    model = read_exposure(table, formulas, exposure, family, link, type, weights)
     if family == "gaussian":
         model = replace(model, corstr=corstr)
     elif corstr not in ("ar1", "independence"):
         warn(
             UnusedArgumentWarning,
             f"corstr={corstr!r} has no effect with family={family!r}, here or in R. Leave it out; "
-            f"to allow for a patient's earlier exposure, add lag({exposure}) to both formulas.",
+            f"to allow for a patient's earlier exposure, add lag({model.node.text}) to both "
+            "formulas.",
         )
     if family == "survival":
-        tstart = column_name(tstart, table.frame, "tstart")
         times = [column_node(table, tstart, "tstart"), column_node(table, table.time, "timevar")]
         model = replace(model, intervals=read_intervals(times, model.evaluator, model.rows))
-    return weigh(model, formulas, trunc, call, trace)
+    return _weigh(model, trunc, call, trace)
 
 
 def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
@@ -188,10 +208,12 @@ def tstartfun(id: str, timevar: str, data: Any) -> pd.Series:
 
 
 def _long_table(id: Any, timevar: Any, data: Any) -> Table:
+    """The rows in order of patient and time."""
     if id is None or timevar is None:
         raise CalmsmError("Give id and timevar: the names of the patient and time columns.")
     frame = as_frame(data)
-    id, timevar = column_name(id, frame, "id"), column_name(timevar, frame, "timevar")
+    id = column_name(id, frame, "id")
+    timevar = column_name(timevar, frame, "timevar")
     get_series(frame, timevar, "timevar")
     table = sort_rows(frame, id, timevar)
     require_times(table)
@@ -199,6 +221,7 @@ def _long_table(id: Any, timevar: Any, data: Any) -> Table:
 
 
 def _formulas(family: str, numerator: Any, denominator: Any) -> dict[str, Formula]:
+    """The denominator, and then the numerator if there is one."""
     if family == "gaussian" and numerator is None:
         raise CalmsmError("family='gaussian' needs a numerator, such as '~ 1'.")
     texts = {"denominator": denominator, **({} if numerator is None else {"numerator": numerator})}
@@ -210,6 +233,84 @@ def _formulas(family: str, numerator: Any, denominator: Any) -> dict[str, Formul
 
 
 def _call(function: str, arguments: dict[str, Any]) -> str:
+    """The call as text, without its data and vectors."""
     given = {**arguments, **arguments["options"]}
     shown = {name: v for name, v in given.items() if isinstance(v, str | int | float)}
     return f"{function}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+
+def _weigh(exposure: Exposure, trunc: Any, call: str, trace: bool) -> IPWResults:
+    """Fit the models, multiply their ratio over each patient's rows, and check the weights."""
+    table = exposure.evaluator.table
+    quantiles = tail_quantiles("trunc", trunc)
+    models = {}
+    fitted = {}
+    for role in exposure.formulas:
+        models[role], fitted[role] = fit_exposure(exposure, role)
+        if trace:
+            print(fitted[role].summary())
+    log_ratio = np.zeros(len(table))
+    log_ratio[exposure.rows] -= models["denominator"].log_density
+    if "numerator" in models:
+        log_ratio[exposure.rows] += models["numerator"].log_density
+    with np.errstate(over="ignore"):
+        values = np.exp(table.running_sum(log_ratio))
+    if not (is_finite := np.isfinite(values)).all():
+        raise DataError(
+            f"The weights are too large for floating point on {table.describe(~is_finite)}. Give "
+            "a numerator to stabilise them, use fewer visits, and check that id names the patient."
+        )
+    clipped = None if quantiles is None else values.clip(*np.quantile(values, quantiles))
+    run_checks(_study(exposure, models, values if clipped is None else clipped, call))
+
+    def series(values: Floats | None, name: str) -> Any:
+        return None if values is None else table.to_series(values, slice(None), name)
+
+    return IPWResults(
+        series(values, "ipw.weights"),
+        series(clipped, "weights.trunc"),
+        series(np.bincount(exposure.rows, minlength=len(table)) * 1.0, "selvar").astype(int),
+        fitted.get("numerator"),
+        fitted["denominator"],
+        call,
+        series(exposure.survey, "sample_weights"),
+    )
+
+
+def _study(
+    exposure: Exposure, models: dict[str, ExposureModel], weights: Floats, call: str
+) -> Study:
+    """The weighting as every other entry point describes its own."""
+    table = exposure.evaluator.table
+    survey = exposure.survey
+    study = study_of_rows(table, weights if survey is None else weights * survey, call)
+    if survey is not None:
+        # R lets them vary within a patient, for whom their mean then stands.
+        survey = np.bincount(table.patient, survey) / np.bincount(table.patient)
+    study = replace(
+        study,
+        cohort=Cohort.plain(study.schedule, exposure.evaluator),
+        source="maximum likelihood",
+        survey_by_patient=survey,
+        advice=_COX_ADVICE if exposure.family == "survival" else _ADVICE,
+    )
+    formulas = exposure.formulas
+    denominators = [models["denominator"]]
+    if exposure.type == "cens":
+        causes = {"censoring": formulas["denominator"]}
+        arguments = DropoutArguments(causes, formulas.get("numerator"), None)
+        dropout = ModelledDropout(arguments, denominators, models.get("numerator"))
+        return replace(study, spec=replace(study.spec, dropout=arguments), dropout=dropout)
+    assignment: Assignment = "every" if exposure.type == "all" else "initiation"
+    treatment = ModelledTreatment(
+        TreatmentArguments(exposure.node, "", formulas, exposure.family, exposure.link, assignment),
+        exposure.family,
+        exposure.link,
+        exposure.rows,
+        exposure.response,
+        denominators,
+        [models["numerator"]] if "numerator" in models else [],
+        exposure.returns,
+    )
+    spec = replace(study.spec, treatments=[treatment.arguments])
+    return replace(study, spec=spec, treatments=[treatment])

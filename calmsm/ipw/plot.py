@@ -1,6 +1,6 @@
 """ipwplot: the distribution of a vector of weights."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,23 @@ from calmsm import limits
 from calmsm.arrays import Floats
 from calmsm.display import plots
 from calmsm.errors import CalmsmError, DataError
-from calmsm.ipw.style import Style, read_style
-from calmsm.messages import check_flag, is_number
+from calmsm.messages import check_flag, choose, is_number, listing
 from calmsm.panel.table import sort_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NAMES = ("xlim", "ylim", "col", "lwd", "lty", "xaxt", "yaxt", "outline")
+_LINES = {"solid": "-", "dashed": "--", "dotted": ":", "dotdash": "-."}
+
+
+class _Style(NamedTuple):
+    """R's graphical parameters, in matplotlib's terms."""
+
+    axes: dict[str, Any]
+    colour: Any
+    line: dict[str, Any]
+    outline: bool
 
 
 def ipwplot(
@@ -64,8 +75,9 @@ def ipwplot(
     >>> calmsm.ipw.ipwplot(weights.initial, data["visit"], binwidth=2).get_ylabel()
     'log(weights)'
     """
-    logscale, ref = check_flag("logscale", logscale), check_flag("ref", ref)
-    style = read_style(graphics, has_boxes=timevar is not None)
+    logscale = check_flag("logscale", logscale)
+    ref = check_flag("ref", ref)
+    style = _read_style(graphics, has_boxes=timevar is not None)
     if binwidth is not None and (timevar is None or not (is_number(binwidth) and binwidth > 0)):
         raise CalmsmError(f"binwidth must be a positive number, with timevar; got {binwidth!r}.")
     if np.ndim(weights) != 1 or not len(weights):
@@ -75,7 +87,8 @@ def ipwplot(
     drawn = ~np.isnan(values)
     if (bad := np.isinf(values) | ((values <= 0) & logscale) | ~drawn.any()).any():
         raise DataError(f"weights must be positive numbers, but are not on {table.describe(bad)}.")
-    values, name = (np.log(values), "log(weights)") if logscale else (values, "weights")
+    values = np.log(values) if logscale else values
+    name = "log(weights)" if logscale else "weights"
     ax = plots.axes(ax)
     if timevar is None:
         _density(ax, values[drawn], style)
@@ -97,7 +110,8 @@ def ipwplot(
     return ax
 
 
-def _boxes(ax: "Axes", values: Floats, times: Floats, style: Style) -> None:
+def _boxes(ax: "Axes", values: Floats, times: Floats, style: _Style) -> None:
+    """A box for each distinct time, evenly spaced."""
     groups = pd.Series(values).groupby(times)
     if groups.ngroups > limits.BOXES:
         raise limits.LimitError(
@@ -123,7 +137,7 @@ def _boxes(ax: "Axes", values: Floats, times: Floats, style: Style) -> None:
     ax.set_xlim(0.5, len(boxes) + 0.5)
 
 
-def _density(ax: "Axes", values: Floats, style: Style) -> None:
+def _density(ax: "Axes", values: Floats, style: _Style) -> None:
     """With the bandwidth of R's density(), which a few large weights do not inflate."""
     if np.ptp(values) == 0:
         ax.axvline(values[0], color=style.colour, **style.line)
@@ -145,3 +159,42 @@ def _density(ax: "Axes", values: Floats, style: Style) -> None:
     ]
     density = np.array(heights) / (len(values) * bandwidth * np.sqrt(2 * np.pi))
     ax.plot(points, density, color=style.colour, **style.line)
+
+
+def _read_style(graphics: dict[str, Any], has_boxes: bool) -> _Style:
+    """A parameter that cannot be drawn is refused, where R would ignore it."""
+    from matplotlib.colors import is_color_like
+
+    given = {name: value for name, value in graphics.items() if value is not None}
+    known = _NAMES if has_boxes else _NAMES[:-1]
+    if unknown := [name for name in given if name not in known]:
+        raise CalmsmError(
+            f"This plot does not take {listing(unknown)}. It takes {listing(known, 10)}; set "
+            "anything else on the matplotlib axes that it returns."
+        )
+    if "col" in given and not is_color_like(given["col"]):
+        raise CalmsmError(f"col={given['col']!r} is not one matplotlib colour, such as 'grey'.")
+    line: dict[str, Any] = {}
+    if "lwd" in given:
+        if not (is_number(width := given["lwd"]) and 0 < width < np.inf):
+            raise CalmsmError(f"lwd must be a positive number; got {width!r}.")
+        line["linewidth"] = width
+    if "lty" in given:
+        numbered = {str(number): name for number, name in enumerate(_LINES, 1)}
+        name = numbered.get(str(given["lty"]), given["lty"])
+        line["linestyle"] = _LINES[choose("lty", name, _LINES)]
+    axes: dict[str, Any] = {
+        name: _limits(name, given[name]) for name in ("xlim", "ylim") if name in given
+    }
+    for name in ("xaxt", "yaxt"):
+        if choose(name, given.get(name, "s"), ("s", "n")) == "n":
+            axes[f"{name[0]}ticks"] = []
+    return _Style(axes, given.get("col"), line, check_flag("outline", given.get("outline", True)))
+
+
+def _limits(name: str, value: Any) -> tuple[float, ...]:
+    """The two ends of an axis, in either order."""
+    ends = list(value) if np.iterable(value) else []
+    if len(ends) != 2 or not all(is_number(e) and np.isfinite(e) for e in ends) or len({*ends}) < 2:
+        raise CalmsmError(f"{name} must be two different numbers, such as (0, 8); got {value!r}.")
+    return tuple(map(float, ends))

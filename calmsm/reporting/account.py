@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.failures import culprits, separated_rows
+from calmsm.analysis.processes import submodels_among
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.study import Study
 from calmsm.analysis.weights.submodel import Submodel
@@ -85,7 +86,7 @@ class Account:
             formulas = treatment.arguments.formulas
             when = "" if spec.time is None else _WHEN[treatment.arguments.assignment]
             regression = regression_name(treatment.family, treatment.link)
-            learner = _learner(treatment.denominators)
+            learner = _learner(submodels_among(treatment.denominators))
             subject = self.subject.format(treatment.node.text)
             text = f"{subject} was modelled{when} by {learner or regression}"
             text += f" ({formulas['denominator'].text})"
@@ -100,7 +101,7 @@ class Account:
             arguments = study.dropout.arguments
             causes = [each.text for each in arguments.causes.values()]
             subject = "Each cause of dropout" if causes[1:] else "Dropout"
-            model = _learner(study.dropout.causes) or "logistic regression"
+            model = _learner(submodels_among(study.dropout.causes)) or "logistic regression"
             text = f"{subject} was modelled by {model} ({'; '.join(causes)})"
             if arguments.numerator is not None:
                 text += f", with the logistic numerator model {arguments.numerator.text}"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.processes import ModelledTreatment
+from calmsm.analysis.processes import ModelledTreatment, submodels_among
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools, Floats
 from calmsm.display import balance_plots, weight_plots
@@ -99,7 +99,7 @@ def plot_overlap(
         return weight_plots.overlap(*_propensity_scores(study, chosen, level, strategy), ax)
     if level is not None:
         raise CalmsmError("level has no meaning for a continuous treatment.")
-    model = chosen.denominators[0]
+    model = submodels_among(chosen.denominators)[0]
     mean = model.regression.predictors(study.fits[model.name].params)[0][0]
     ranked = model.regression.patterns.per_row(mean)[np.argsort(chosen.response.values)]
     thirds = (f"{third} third of {name}" for third in ("lowest", "middle", "highest"))

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,10 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_weighted_fits_and_their_predictions_are_rs(long, name):
     long.index = [f"row {number % 50}" for number in range(len(long))]
-    result = ipwtm(data=long, weights="w", **CALL | MODELS[name])
+    # Only the denominator is compared. An unstructured numerator needs its terms to converge.
+    is_told = name == "unstructured"
+    with pytest.warns(calmsm.AdjustmentWarning) if is_told else nullcontext():
+        result = ipwtm(data=long, weights="w", **CALL | MODELS[name])
     model = pickle.loads(pickle.dumps(result.den_mod))
     close(model.bse, R[name]["se"], 1e-3)
     for which in ("mean", "linear"):
@@ -58,7 +62,7 @@ def test_whole_weights_are_repeated_rows(long):
     call = {"exposure": "on", "family": "binomial", "denominator": "~ sex + cd4.sqrt"}
     repeated = ipwpoint(data=long.loc[long.index.repeat(long["count"])], **call).ipw_weights
     close(ipwpoint(data=long, weights="count", **call).ipw_weights[repeated.index], repeated)
-    with pytest.raises(DataError, match="'y' must be positive"):
+    with pytest.raises(DataError, match=r"'y'.*zero or negative.*Give a positive weight"):
         ipwpoint(data=long, weights="y", **call)
 
 

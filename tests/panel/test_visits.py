@@ -26,6 +26,7 @@ def followed(schedule, is_cut):
 
 @pytest.mark.parametrize("time", ["start", "stop"])
 @pytest.mark.parametrize("schedule", ["none", "fixed", "free"])
+@pytest.mark.filterwarnings("ignore:The treatment .* only on last rows")
 def test_rows_cut_at_treatment_are_not_visits(schedule, time):
     data = followed(schedule, is_cut=True)
     with pytest.warns(calmsm.VisitWarning, match="'a'.*split_followup"):

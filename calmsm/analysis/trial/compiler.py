@@ -9,7 +9,7 @@ import numpy as np
 from calmsm.analysis.certain_levels import refuse_certain_levels
 from calmsm.analysis.given_weights import read_survey
 from calmsm.analysis.learners.cross_fitting import with_learners
-from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment, submodels_among
 from calmsm.analysis.regressors import build_regressors
 from calmsm.analysis.responses import Response
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
@@ -59,8 +59,8 @@ class TrialAnalysis:
 
     @property
     def models(self) -> dict[str, list[Submodel]]:
-        causes = [] if self.dropout is None else self.dropout.causes
-        return {"treatment": self.treatment.denominators, "censoring": causes}
+        causes = [] if self.dropout is None else submodels_among(self.dropout.causes)
+        return {"treatment": submodels_among(self.treatment.denominators), "censoring": causes}
 
     @property
     def submodels(self) -> list[Submodel]:

@@ -1,12 +1,17 @@
-"""The arguments that R's ipw hands on to glm, multinom, polr, coxph and geeglm."""
+"""How a script from R names a column, and the options that it hands on to the models' fits."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from calmsm.errors import CalmsmError
+import pandas as pd
+
+from calmsm.errors import CalmsmError, DataError, FormulaError
+from calmsm.formula.scope import agree, capture
 from calmsm.formula.syntax import parse
 from calmsm.messages import check_count, check_flag, choose, is_number, listing, suggestion
 from calmsm.models.gee import CORRELATIONS
+from calmsm.panel.frame import Frame, column_names, get_series
+from calmsm.panel.table import sort_rows
 
 # R's own defaults are no looser than these, so a looser one asks for an unfinished fit.
 _FEWEST_ITERATIONS = 20
@@ -25,6 +30,30 @@ _INSTEAD = {
     "decay": "The models are not penalised.",
     "trim": "Its name is now trunc.",
 }
+
+
+def column_name(given: Any, frame: Frame, argument: str) -> Any:
+    """From "art", "d$art" or d["art"]. The last two must hold the data's own values."""
+    names = column_names(frame)
+    if isinstance(given, pd.Series):
+        if given.name not in names or not agree(given, get_series(frame, given.name)):
+            raise DataError(
+                f"{argument} is a Series named {given.name!r}, but the data have no such column "
+                "with those values. Add it to the data, and pass its name."
+            )
+        return given.name
+    if not isinstance(given, str) or given in names:
+        return given
+    try:
+        node = parse(given)
+    except FormulaError:
+        return given
+    if node.kind != "name":
+        return given
+    if node.owner is not None:
+        (column,) = capture(node).values()
+        column.check(sort_rows(frame))
+    return node.value
 
 
 def read_fitting_options(options: Mapping[str, Any]) -> bool:
@@ -66,6 +95,7 @@ def _control(value: Any) -> Mapping[str, Any]:
 
 
 def _objection(name: str, value: Any) -> str | None:
+    """Why a fitting option cannot be honoured; None if it is."""
     finished = "every model is fitted to convergence. Leave it out, or give"
     if name in _ITERATIONS and check_count(name, value, 0) < _FEWEST_ITERATIONS:
         return f"{finished} {_FEWEST_ITERATIONS} or more"
