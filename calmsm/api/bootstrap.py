@@ -15,7 +15,7 @@ from calmsm.messages import counted
 
 
 class BootstrapResults(Estimates):
-    """A function's values, with bootstrap errors and percentile limits. Made by `bootstrap`.
+    """A function's values, with bootstrap errors and percentile intervals. Made by `bootstrap`.
 
     Examples
     --------
@@ -63,7 +63,7 @@ class BootstrapResults(Estimates):
         return pd.DataFrame(self._inference.covariance.copy(), terms, terms)
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
-        """The estimates and their limits, with the causes of any failures."""
+        """The estimates and their confidence intervals, with the causes of any failures."""
         facts = {"Standard errors": self._meaning(exponentiate, alpha)["errors"]}
         notes = [self._resampled.describe_failures()] if self.failures else []
         return Summary("Bootstrap", facts, {"Estimates": self._shown(exponentiate, alpha)}, notes)
@@ -105,12 +105,8 @@ def bootstrap(
     id : str, optional
         The patient column. In a resample it holds fresh numbers from 1, so that a patient who is
         drawn twice counts as two. Without it, each row is a patient.
-    replicates : int, default 2500
-    seed : int or numpy.random.Generator, optional
-        A seed draws the same patients whatever the number of workers or the order of the rows.
-    n_jobs : int, optional
-        Workers, or -1 for all cores. By default one, or what ``joblib.parallel_config`` sets.
-    progress : bool, default True
+    replicates, seed, n_jobs, progress
+        As in `MSMResults.bootstrap`. A seed draws the same patients in any order of the rows.
 
     Returns
     -------

@@ -99,13 +99,6 @@ class Coefficients(Estimates):
 
         `hypothesis` is text such as ``"a - b = 0"``, with commas between several; or a matrix
         ``R``; or the pair ``(R, q)`` of ``R @ params = q``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.t_test("3 * cum(a0) = 0").effect.shape
-        (1,)
         """
         return ContrastResults(self, self._read(hypothesis))
 
@@ -115,24 +108,14 @@ class Coefficients(Estimates):
         Returns statsmodels' result, with the chi-squared ``statistic`` and its ``pvalue``. After
         `jackknife` it is an F test: that statistic over the number of hypotheses. After `pool` it
         is the F test D1 of Li, Raghunathan and Rubin (1991).
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> bool(fit.wald_test("Intercept = 0, cum(a0) = 0").pvalue < 0.001)
-        True
         """
         return self._wald_test(self._read(hypothesis))
 
     def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """How strong an unmeasured confounder must be to explain each ratio away.
 
-        The E-value of a risk ratio above 1 is ``RR + sqrt(RR * (RR - 1))``; one below 1 is
-        inverted first (VanderWeele and Ding, 2017). A confounder needs risk ratios at least that
-        large with treatment and with the outcome. For a common outcome, an odds ratio is first
-        converted by ``sqrt(OR)``, and a hazard ratio by
-        ``(1 - 0.5**sqrt(HR)) / (1 - 0.5**sqrt(1 / HR))``.
+        The E-value is the least risk ratio that a confounder needs with both treatment and
+        outcome. :doc:`doubts` gives its formula, and how odds and hazard ratios are converted.
 
         Parameters
         ----------
@@ -140,23 +123,14 @@ class Coefficients(Estimates):
             Whether an odds or hazard ratio may stand for the risk ratio. By default it may if
             the weighted risk by the end of follow-up is under 15%.
         alpha : float, default 0.05
-            One less the level of the intervals.
 
         Returns
         -------
         pandas.DataFrame
             A row per coefficient but the intercept: ``term``; the ratio's ``estimate, lower,
             upper``; the ``risk_ratio`` that stands for it; its ``evalue``; ``evalue_limit``, for
-            the limit nearer to 1 (1 if the interval holds 1); and the ``conversion`` that was
+            the confidence limit nearer to 1 (1 if the interval holds 1); and the ``conversion``
             used, which ``attrs["conversion"]`` explains. Only a treatment's rows are effects.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
-        >>> fit = calmsm.fit_msm("Surv(start, stop, death) ~ art", data=cohort, id="id")
-        >>> fit.evalue(rare=False)["conversion"].tolist()
-        ['common hazard']
         """
         ratios = self.tidy(True, alpha=alpha)
         return self._evalues(ratios, np.eye(len(ratios)), rare)
@@ -228,9 +202,9 @@ class Coefficients(Estimates):
         Parameters
         ----------
         path : str or path
-            The file to write, or to replace.
+            The file to write, or to replace. It is returned as a ``pathlib.Path``.
         title : str, optional
-        exponentiate : bool, default False
+        exponentiate, alpha
             As in `summary`.
         compare : bool, default False
             Add the wide form of `compare`, and its plot.
@@ -238,19 +212,6 @@ class Coefficients(Estimates):
             Add the tables and plots of `predict_regimes`.
         labels : dict, optional
             Your own words for terms or columns, in the balance and the comparison.
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        pathlib.Path
-
-        Examples
-        --------
-        >>> import calmsm, tempfile
-        >>> fit = calmsm.fit_msm("y ~ a", data={"y": [1, 2, 4, 6], "a": [0, 0, 1, 1]})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.report(f"{folder}/supplement.html").name
-        'supplement.html'
         """
         options = {
             "reference": reference,

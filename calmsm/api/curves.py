@@ -102,13 +102,6 @@ class CurveEstimates(Results):
         pandas.DataFrame
             ``group, event, time, at_risk, risk, survival, se, lower, upper``. The last three are
             of ``risk``. ``survival`` is the probability of no event of any kind.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> calmsm.fit_curves("Surv(time, death) ~ 1", data=data).table([1, 3])["risk"].tolist()
-        [0.25, 0.625]
         """
         counted = read_at_risk(at_risk)
         table = self._risks(self._read(times), counted == "weighted", alpha)
@@ -131,14 +124,6 @@ class CurveEstimates(Results):
         -------
         pandas.DataFrame
             ``group, event, time, estimate, se, lower, upper``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 2, 2], "death": [1, 0, 0, 0], "arm": ["a", "a", "b", "b"]}
-        >>> curves = calmsm.fit_curves("Surv(time, death) ~ arm", data=data)
-        >>> curves.contrast("b", times=2)["estimate"].tolist()
-        [0.5]
         """
         against = GroupContrast.read(self._fits[0].model.labels, reference, contrast)
         return self._contrasts(self._read(times), against, alpha)
@@ -159,14 +144,6 @@ class CurveEstimates(Results):
         -------
         pandas.DataFrame
             ``group, horizon, estimate, se, lower, upper``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> curves = calmsm.fit_curves("Surv(time, death) ~ 1", data=data)
-        >>> curves.restricted_mean(4)["estimate"].tolist()
-        [2.875]
         """
         against = self._against(reference, contrast)
         tables = [restricted_means(fit, horizon, against, alpha) for fit in self._fits]
@@ -212,19 +189,14 @@ class CurveEstimates(Results):
     ) -> pd.DataFrame:
         """The E-value of each group's risk ratio against `reference`; see `MSMResults.evalue`.
 
-        Parameters
-        ----------
-        reference : optional
-            By default the first of two groups, as a ratio and its inverse share their E-value.
-        times : number or list, optional
-            By default those of `summary`.
-        alpha : float, default 0.05
+        By default `reference` is the first of two groups, as a ratio and its inverse share their
+        E-value, and `times` are those of `summary`.
 
         Returns
         -------
         pandas.DataFrame
             ``group, event, time``; the risk ratio's ``estimate, lower, upper``; its ``evalue``;
-            and ``evalue_limit``, for the limit nearer to 1.
+            and ``evalue_limit``, for the confidence limit nearer to 1.
         """
         groups = self._fits[0].model.labels
         if len(groups) < 2:
@@ -262,19 +234,9 @@ class CurveEstimates(Results):
             With competing events, survival is the probability of none of them.
         event : optional
             Draw the risk of this event only.
-        bands : bool, default True
-        at_risk : {"unweighted", "weighted", True, False, None}
-            As in `table`.
-        labels : dict, optional
-            Your own words for the groups.
-        alpha : float, default 0.05
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data = {"time": [1, 2, 3, 4], "death": [1, 0, 1, 0]}
-        >>> calmsm.fit_curves("Surv(time, death) ~ 1", data=data).plot().get_ylabel()
-        'Risk of death'
+        bands, at_risk, labels, alpha
+            Whether to draw the bands; the numbers at risk as in `table`; your own words for the
+            groups; and one less the bands' level.
         """
         shown = choose("quantity", quantity, ("risk", "survival"))
         lines, what = self._lines(shown, event, alpha)
@@ -351,19 +313,10 @@ class Curves(CurveEstimates):
     ) -> "Curves":
         """Resample patients or clusters, and refit the weights and the curves.
 
-        Parameters
-        ----------
-        replicates, seed, n_jobs, progress
-            As in `MSMResults.bootstrap`. A bare weight vector is held fixed.
-        times : list, optional
-            Keep the replicates at these times only. By default they are kept at every event
-            time, or at evenly spread ones if that would take over 80 MB. Tables then show those
-            times by default, and asking for another runs the same replicates again.
-
-        Returns
-        -------
-        Curves
-            New curves, with bootstrap standard errors and percentile intervals.
+        The arguments and the result are as in `MSMResults.bootstrap`. With `times`, replicates are
+        kept at those times only. By default they are kept at every event time, or at evenly spread
+        ones if that would take over 80 MB. Tables then show those times by default, and asking for
+        another runs the same replicates again.
         """
         return self._resample(Plan.bootstrap(replicates, seed, n_jobs, progress), times)
 

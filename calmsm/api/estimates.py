@@ -93,13 +93,6 @@ class Estimates(Results):
         `exponentiate` acts on the estimate and its interval only. The table's ``attrs`` say how
         the ``errors`` were made, and for an MSM also its ``quantity``, ``direction`` and
         ``intervals``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.tidy().columns.tolist()
-        ['term', 'estimate', 'se', 'statistic', 'p', 'lower', 'upper']
         """
         table = self._table(alpha)
         table = table.set_axis(table.index.to_flat_index()).reset_index(names="term")

@@ -23,7 +23,7 @@ def fit_curves(
 ) -> Curves:
     """Estimate each group's weighted survival curve, with standard errors by patient.
 
-    With ``h_k(t)`` the share of the weight at risk at t that has event k then, survival is
+    With ``h_k(t)`` the fraction of the weight at risk at t that has event k then, survival is
     ``S(t) = prod(1 - sum_k h_k)`` (Kaplan-Meier), and the risk of event k is
     ``sum(S(t-) * h_k(t))`` (Aalen-Johansen). A standard error is the root of the summed squares
     of the derivatives in each patient's case weight, as in R's ``survfit(robust = TRUE)``.
@@ -34,14 +34,10 @@ def fit_curves(
         ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left. The event is 0 or 1;
         or a factor, whose first level is no event and whose others compete. The right side lists
         the terms that make the groups, or is ``1``, and may have ``cluster()``.
-    weights : Weights, str, array-like or None
+    weights, data, id, time
         As in `fit_msm`. A weight holds for its row's interval, so it may change over time.
-    data : pandas.DataFrame or polars.DataFrame, optional
-        Needed unless `weights` brings its own.
-    id, time : str, optional
-        The patient and visit columns of `data`. Without `id`, each row is a patient.
     conf_type : {"logit", "log-log", "log", "plain"}
-        The scale on which limits are symmetric, as R's ``conf.type``. R's default is "log".
+        The scale on which confidence intervals are symmetric. R's default ``conf.type`` is "log".
     missing : {"raise", "drop"}
         What to do with rows whose time, event, or value in a weight vector is missing.
 
@@ -59,7 +55,8 @@ def fit_curves(
     0     1   0.6       0.2
     1     2   0.2       0.2
     """
-    parsed, scale = read_curve_formula(formula), choose("conf_type", conf_type, CONF_TYPES)
+    parsed = read_curve_formula(formula)
+    scale = choose("conf_type", conf_type, CONF_TYPES)
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     study = read_study(parsed, weights, data, id, time, drop)
     id_is_cluster = id is None and time is None and not isinstance(weights, FittedWeights)

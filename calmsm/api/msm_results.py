@@ -128,16 +128,6 @@ class MSMResults(Coefficients):
         """The model of the competing event, whose regimes give its cumulative incidence.
 
         None unless `fit_msm` was given ``competing=``. Its errors are of this fit's kind.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> cohort = calmsm.datasets.simulate_hiv(300, seed=1)
-        >>> fit = calmsm.fit_msm(
-        ...     "Surv(start, stop, death) ~ art", data=cohort, id="id", competing="dropout"
-        ... )
-        >>> fit.competing.params.index.tolist()
-        ['art']
         """
         if self._fitted.competing is None:
             return None
@@ -147,6 +137,7 @@ class MSMResults(Coefficients):
         """The coefficients, the kind of standard error, and notes on how to read them.
 
         `exponentiate` shows odds, risk, rate or hazard ratios; errors stay on the log scale.
+        `alpha` is one less the level of the confidence intervals, here as in every method.
         """
         fits = [self, *filter(None, [self.competing])]
         tables = [fit._shown(exponentiate, alpha) for fit in fits]
@@ -210,14 +201,6 @@ class MSMResults(Coefficients):
             the cohort's baseline covariates taken as fixed, or from the replicates of `bootstrap`
             or `jackknife`. The table's ``attrs`` give a ``description`` of the quantity, the
             ``direction`` of a contrast, and how the ``intervals`` were made.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> regimes = {"always": {"a0": 1}, "never": {"a0": 0}}
-        >>> fit.predict_regimes(regimes, reference="never").shape
-        (10, 6)
         """
         request = RegimeRequest(regimes, reference, contrast, quantity, times, alpha)
         table = regime_table(self._fitted, self.cov_type, self._resampled, request)
@@ -263,8 +246,8 @@ class MSMResults(Coefficients):
 
         Parameters
         ----------
-        exponentiate : bool, default False
-        alpha : float, default 0.05
+        exponentiate, alpha
+            As in `summary`.
         wide : bool, default False
             A table for a paper: a row for each kind of weights, and a column for each term.
         terms : str or list of str, optional
@@ -278,15 +261,6 @@ class MSMResults(Coefficients):
         pandas.DataFrame or Summary
             ``adjustment, weights, term, estimate, se, lower, upper``, for treatment only and for
             treatment and dropout. The wide form is a `Summary`, for text, HTML or LaTeX.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.compare()["adjustment"].unique().tolist()
-        ['none', 'treatment', 'treatment and dropout']
-        >>> fit.compare(wide=True)
-        The MSM under each kind of weights...
         """
         if check_flag("wide", wide):
             table, names = self._compared(exponentiate, alpha, terms, labels)
@@ -319,12 +293,9 @@ class MSMResults(Coefficients):
     ) -> pd.DataFrame:
         """The coefficients, corrected for unmeasured confounding of each strength in `values`.
 
-        Suppose that, among patients with the same measured history, those who got one unit more
-        of treatment at a visit would have had outcomes ``bias`` higher under the same treatment
-        (the confounding function of Robins, and of Brumback and others, 2004). The MSM is fitted
-        again, with the same weights, to ``Y - bias * cumsum(A - E[A])``, where ``E[A]`` is the
-        denominator's mean. It needs an identity link, and a treatment that is binary, ordered
-        (labels count 0, 1, 2, ...) or continuous.
+        A strength ``bias`` is how much higher the outcome would have been anyway in those who got
+        one unit more of treatment at a visit. It needs an identity link, and a binary, ordered or
+        continuous treatment. :doc:`doubts` gives the method, and how to choose the strengths.
 
         Parameters
         ----------
@@ -333,7 +304,6 @@ class MSMResults(Coefficients):
         treatment : str, optional
             With several treatments, the column of the one that is confounded.
         alpha : float, default 0.05
-            One less the level of the intervals.
 
         Returns
         -------
@@ -342,14 +312,6 @@ class MSMResults(Coefficients):
             term's estimate reaches 0, or NaN if none moves it. Errors are of this fit's kind.
             After `bootstrap` or `jackknife`, the first call refits the same resamples, with
             their weights and their ``E[A]``.
-
-        Examples
-        --------
-        >>> import calmsm, numpy as np
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> table = fit.sensitivity([0, 5, 10]).query("term == 'cum(a0)'")
-        >>> bool(np.isclose(table["estimate"].iloc[0], fit.params["cum(a0)"]))
-        True
         """
         analysis, chosen = self._confounded(treatment)
         strengths = read_strengths(values)
@@ -422,13 +384,6 @@ class MSMResults(Coefficients):
         MSMResults
             New results, with bootstrap standard errors and percentile intervals. A bare weight
             vector, or ``initial=``, is held fixed. More than 5% of failures give a warning.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.bootstrap(50, seed=1, progress=False).cov_type
-        'bootstrap'
         """
         return self._resample(Plan.bootstrap(replicates, seed, n_jobs, progress))
 
@@ -444,20 +399,11 @@ class MSMResults(Coefficients):
 
         With G groups the variance is ``(G - 1) / G * sum((theta_g - mean(theta))**2)``, and
         intervals use the t distribution on G - 1 degrees of freedom. With ``cluster()`` in the
-        formula, whole clusters are dealt.
+        formula, whole clusters are dealt. With fewer patients than `groups`, each is a group.
+        The other arguments and the result are as in `bootstrap`; the seed sets the groups.
 
-        Parameters
-        ----------
-        groups : int, default 100
-            With fewer patients than this, each is a group.
-        seed, n_jobs, progress
-            As in `bootstrap`. The seed sets the groups.
-
-        Returns
-        -------
-        MSMResults
-            New results. A replicate that fails is an error, as leaving it out would bias the
-            variance; ``penalty="auto"`` in `fit_weights` gives every replicate a calibration.
+        A replicate that fails is an error, as leaving it out would bias the variance;
+        ``penalty="auto"`` in `fit_weights` gives every replicate a calibration.
         """
         return self._resample(Plan.jackknife(groups, seed, n_jobs, progress))
 

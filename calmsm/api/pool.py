@@ -84,8 +84,8 @@ class PooledResults(Coefficients):
     ) -> pd.DataFrame:
         """Pool each fit's `MSMResults.predict_regimes`, whose options it takes.
 
-        Means, risks and differences are pooled as they are, and ratios as logs. The limits of a
-        risk are symmetric in its logit.
+        Means, risks and differences are pooled as they are, and ratios as logs. A risk's
+        confidence interval is symmetric in its logit.
         """
         if not (outcomes := self._outcomes()):
             source = "bootstrap" if isinstance(self._fits[0], BootstrapResults) else "weight models"
