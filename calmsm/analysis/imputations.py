@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.regimes import regime_scale
 from calmsm.analysis.study import Study
 from calmsm.errors import CalmsmError, FormulaWarning
 from calmsm.inference.contrasts import EffectMeasure
+from calmsm.inference.resampling import Resampled
 from calmsm.inference.rubin import pooled_columns
 from calmsm.inference.scales import Scale
 from calmsm.messages import listing, warn
@@ -102,21 +103,22 @@ def pool_tables(
     return table
 
 
-def check_curves(fits: list[Tables]) -> None:
+def check_curves(fits: list[EstimatedCurves]) -> None:
     """Refuse curves that differ in more than their data."""
     models = [fit.model for fit in fits]
     require_match("formula", ["".join(model.formula.text.split()) for model in models])
     require_match("weights", [kind_of_weights(model.study) for model in models])
-    require_match("conf_type", [fit.fitted.conf_type for fit in fits])
+    require_match("conf_type", [fit.conf_type for fit in fits])
     remedy = "Give each data set the same ones, in one order: merge a rare level, and fix any cuts."
     require_match("groups", [model.labels for model in models], remedy)
     require_match("events", [model.events.labels for model in models], remedy)
 
 
-def complete_df(fits: list[Tables]) -> float:
-    """Only a jackknife has degrees of freedom of its own."""
-    resampled = [fit.replicates.resampled for fit in fits if fit.replicates is not None]
-    return min((each.degrees_of_freedom or np.inf for each in resampled), default=np.inf)
+def complete_df(given: float | None, resamples: list[Resampled | None]) -> float:
+    """Unless they are `given`, only a jackknife has finite degrees of freedom."""
+    if given is not None:
+        return float(given)
+    return min((each.degrees_of_freedom or np.inf for each in resamples if each), default=np.inf)
 
 
 def on_shared_times(lines: list[pd.DataFrame]) -> list[pd.DataFrame]:

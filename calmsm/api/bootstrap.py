@@ -25,7 +25,7 @@ class BootstrapResults(Estimates):
     <BootstrapResults: 1 estimate, 20 replicates>
     """
 
-    __slots__ = ("_estimate", "_inference", "_resampled", "_unit")
+    __slots__ = ("_estimate", "_resampled", "_unit")
     _refusals: ClassVar = {
         "report": "it does not know what the function did. Write summary().to_html(path).",
         "balance": "it does not know the function's weights. Pass them to calmsm.balance_table.",
@@ -38,7 +38,6 @@ class BootstrapResults(Estimates):
 
     def __init__(self, estimate: pd.Series, resampled: Resampled, unit: str) -> None:
         self._estimate = estimate.copy()
-        self._inference = resampled.inference(resampled.values[0])
         self._resampled = resampled
         self._unit = unit
 
@@ -60,7 +59,7 @@ class BootstrapResults(Estimates):
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of `params`."""
         terms = self._estimate.index
-        return pd.DataFrame(self._inference.covariance.copy(), terms, terms)
+        return pd.DataFrame(self._resampled.inference.covariance.copy(), terms, terms)
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The estimates and their confidence intervals, with the causes of any failures."""
@@ -78,7 +77,7 @@ class BootstrapResults(Estimates):
         return {"exponentiated": bool(exponentiate), "errors": errors, "alpha": alpha}
 
     def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
-        return matrix @ self._estimate.to_numpy(), matrix @ self._inference.covariance @ matrix.T
+        return self._resampled.inference.combinations(self._estimate.to_numpy(), matrix)
 
 
 def bootstrap(

@@ -24,11 +24,11 @@ from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
 from calmsm.messages import check_flag
 from calmsm.reporting.curve_lines import AtRisk
-from calmsm.reporting.effect_terms import effect_terms
 from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
 from calmsm.reporting.msm_summary import summarise_contrasts
 from calmsm.reporting.regime_lines import draw_regimes
 from calmsm.reporting.result_reports import RegimeRequest, write_msm_report
+from calmsm.reporting.term_labels import effect_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

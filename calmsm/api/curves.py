@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,20 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from calmsm.analysis.curves.compiler import CurveModel, compile_curves, read_curve_formula
 from calmsm.analysis.curves.contrasts import GroupContrast, restricted_means, risk_contrasts
-from calmsm.analysis.curves.fitting import EstimatedCurves, resample_curves
-from calmsm.analysis.curves.tables import Reading, Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves, Reading, resample_curves
 from calmsm.analysis.curves.times import as_recorded, read_times
 from calmsm.analysis.study import Study
 from calmsm.api.kept_warnings import keeps_warnings, warnings_of
 from calmsm.api.results import Results
-from calmsm.checks.catalogue import run_checks
-from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.display.document import Picture, ReportItem
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
-from calmsm.inference.contrasts import ContrastKind
+from calmsm.inference.contrasts import ContrastKind, require_reference
 from calmsm.inference.resampling import Plan
 from calmsm.messages import choose
 from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
@@ -35,14 +32,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Each data set's curves, with the times at which they are read (None for their own).
-_Readings = list[tuple[Tables, Reading | None]]
+_Readings = list[tuple[EstimatedCurves, Reading | None]]
 
 
 class CurveEstimates(Results):
     """Survival curves of one data set, or of several whose tables a subclass pools."""
 
     __slots__ = ("_fits",)
-    _fits: list[Tables]
+    _fits: list[EstimatedCurves]
 
     @abstractmethod
     def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
@@ -65,14 +62,11 @@ class CurveEstimates(Results):
 
     def _against(self, reference: Any, contrast: str | None) -> GroupContrast | None:
         """Read `reference` and `contrast`; None if no contrast is asked for."""
-        if reference is not None:
-            kind = "difference" if contrast is None else contrast
-            return GroupContrast.read(self._fits[0].model.labels, reference, kind)
-        if contrast is not None:
-            raise CalmsmError(
-                "contrast has no effect without reference, the group to compare with."
-            )
-        return None
+        require_reference(reference, contrast, "group")
+        if reference is None:
+            return None
+        kind = "difference" if contrast is None else contrast
+        return GroupContrast.read(self._fits[0].model.labels, reference, kind)
 
     def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
         """The lines of a plot by group and event, and what they estimate."""
@@ -281,26 +275,24 @@ class Curves(CurveEstimates):
     <Curves: Surv(start, stop, death) ~ art; robust standard errors>
     """
 
-    __slots__ = ("_tables",)
+    __slots__ = ("_fitted",)
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
-        self._fits = [tables]
+    def __init__(self, fitted: EstimatedCurves) -> None:
+        self._fitted = fitted
+        self._fits = [fitted]
 
     def __repr__(self) -> str:
-        return f"<Curves: {self._tables.model.formula.text}; {self.cov_type} standard errors>"
+        return f"<Curves: {self._fitted.model.formula.text}; {self.cov_type} standard errors>"
 
     @property
     def cov_type(self) -> str:
         """The kind of standard error: ``"robust"``, ``"bootstrap"`` or ``"jackknife"``."""
-        replicates = self._tables.replicates
-        return "robust" if replicates is None else replicates.resampled.kind
+        return self._fitted.cov_type
 
     @property
     def failures(self) -> int | None:
         """How many replicates failed (`summary` says why); None before resampling."""
-        replicates = self._tables.replicates
-        return None if replicates is None else replicates.resampled.failures
+        return None if self._fitted.resampled is None else self._fitted.resampled.failures
 
     def bootstrap(
         self,
@@ -337,21 +329,9 @@ class Curves(CurveEstimates):
 
     @keeps_warnings
     def _resample(self, plan: Plan, times: Any) -> "Curves":
-        model = self._tables.model
+        model = self._fitted.model
         kept = None if times is None else as_recorded(model, read_times(times))
-        return Curves(Tables(self._tables.fitted, resample_curves(model, plan, kept)))
+        return Curves(replace(self._fitted, replicates=resample_curves(model, plan, kept)))
 
     def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
         return tables[0]
-
-
-def curves_of_model(model: CurveModel, conf_type: str = "logit") -> Curves:
-    """Estimate the curves, and warn of groups that cannot have standard errors."""
-    fitted = EstimatedCurves.of(model, conf_type)
-    run_checks(model.study, OutcomeUse.of_curves(fitted))
-    return Curves(Tables(fitted))
-
-
-def curves_of_study(study: Study, formula: str) -> Curves:
-    """For results that bring their own rows and write their own formula, as a trial does."""
-    return curves_of_model(compile_curves(read_curve_formula(formula), study))

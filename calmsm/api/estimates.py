@@ -10,9 +10,8 @@ from calmsm.api.results import Results
 from calmsm.arrays import Floats
 from calmsm.display.effect_plots import forest
 from calmsm.errors import CalmsmError
-from calmsm.reporting.effect_terms import chosen_terms
 from calmsm.reporting.table_labels import axis_title, coefficient_headings, exponentiated
-from calmsm.reporting.term_labels import readable
+from calmsm.reporting.term_labels import chosen_terms, readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,6 +50,10 @@ class Estimates(Results):
     def _effects(self) -> list[Any]:
         """The terms that a plot shows by default."""
         return list(self.params.index)
+
+    def _chosen(self, terms: TermNames) -> list[Any]:
+        """Read the argument `terms`."""
+        return self._effects() if terms is None else chosen_terms(terms, list(self.params.index))
 
     def _headings(self, exponentiate: bool, alpha: float) -> dict[str, str]:
         """What the columns of `tidy` are called in print."""
@@ -123,7 +126,7 @@ class Estimates(Results):
         """
         table = self.tidy(exponentiate, alpha=alpha)
         known = list(table["term"])
-        chosen = self._effects() if terms is None else chosen_terms(terms, known)
+        chosen = self._chosen(terms)
         rows = table.iloc[[known.index(term) for term in chosen]]
         title = axis_title(table, exponentiate, alpha)
         return forest(rows, self._in_words(chosen, labels), title, exponentiate, ax)

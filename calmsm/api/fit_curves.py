@@ -2,10 +2,14 @@
 
 from typing import Any, Literal
 
-from calmsm.analysis.curves.compiler import compile_curves, read_curve_formula
-from calmsm.api.curves import Curves, curves_of_model
+from calmsm.analysis.curves.compiler import CurveModel, compile_curves, read_curve_formula
+from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.study import Study
+from calmsm.api.curves import Curves
 from calmsm.api.fitted_weights import FittedWeights, read_study
 from calmsm.api.kept_warnings import keeps_warnings
+from calmsm.checks.catalogue import run_checks
+from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.inference.scales import CONF_TYPES
 from calmsm.messages import choose
 
@@ -60,5 +64,15 @@ def fit_curves(
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     study = read_study(parsed, weights, data, id, time, drop)
     id_is_cluster = id is None and time is None and not isinstance(weights, FittedWeights)
-    model = compile_curves(parsed, study, drop, id_is_cluster)
-    return curves_of_model(model, scale)
+    return _checked(compile_curves(parsed, study, drop, id_is_cluster), scale)
+
+
+def curves_of_study(study: Study, formula: str) -> Curves:
+    """For results that bring their own rows and write their own formula, as a trial does."""
+    return _checked(compile_curves(read_curve_formula(formula), study), "logit")
+
+
+def _checked(model: CurveModel, conf_type: str) -> Curves:
+    fitted = EstimatedCurves.of(model, conf_type)
+    run_checks(model.study, OutcomeUse.of_curves(fitted))
+    return Curves(fitted)

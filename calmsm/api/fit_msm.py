@@ -107,7 +107,4 @@ def fit_msm(
     else:
         outcome = compile_with_competing(parsed, model, study, drop, competing)
     run_checks(outcome.study, OutcomeUse.of_msm(outcome))
-    fitted = fit_causes(outcome)
-    # Both sandwiches now, so that a fault in either shows at this call.
-    own, *_ = [cause.sandwich(errors) for cause in fitted.causes]
-    return MSMResults(fitted, own)
+    return MSMResults(fit_causes(outcome, errors))

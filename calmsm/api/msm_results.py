@@ -1,7 +1,6 @@
 """MSMResults: what fit_msm returns."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -12,7 +11,7 @@ from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
-from calmsm.analysis.msm.regimes import RegimeRequest, regime_table
+from calmsm.analysis.msm.regimes import regime_table
 from calmsm.analysis.msm.sensitivity import (
     Sensitivity,
     confounded_treatment,
@@ -20,8 +19,6 @@ from calmsm.analysis.msm.sensitivity import (
     read_strengths,
     sensitivity_table,
 )
-from calmsm.analysis.weights.compiler import Analysis
-from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.api.coefficients import Coefficients
 from calmsm.api.estimates import OwnLabels, TermNames
 from calmsm.api.kept_warnings import keeps_warnings
@@ -32,12 +29,11 @@ from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.hypotheses import Hypotheses, wald_test
-from calmsm.inference.intervals import Inference, check_alpha
-from calmsm.inference.resampling import Plan, Resampled, resample
+from calmsm.inference.intervals import check_alpha
+from calmsm.inference.resampling import Plan
 from calmsm.messages import check_flag
 from calmsm.reporting import table_labels
 from calmsm.reporting.comparison import methods_of, of_terms, wide_comparison
-from calmsm.reporting.effect_terms import chosen_terms
 from calmsm.reporting.methods_text import error_methods
 from calmsm.reporting.msm_summary import summarise_msm
 from calmsm.reporting.term_labels import renamed
@@ -57,14 +53,10 @@ class MSMResults(Coefficients):
     <MSMResults: y ~ cum(a0); cr3 standard errors>
     """
 
-    __slots__ = ("_comparison", "_fitted", "_inference", "_resampled", "_sensitivities")
+    __slots__ = ("_comparison", "_fitted", "_sensitivities")
 
-    def __init__(
-        self, fitted: EstimatedMSM, inference: Inference, resampled: Resampled | None = None
-    ) -> None:
+    def __init__(self, fitted: EstimatedMSM) -> None:
         self._fitted = fitted
-        self._inference = inference
-        self._resampled = resampled
         # These two refit the model, so they are kept once they have been asked for.
         self._comparison: Comparison | None = None
         self._sensitivities: dict[str, Sensitivity] = {}
@@ -80,12 +72,12 @@ class MSMResults(Coefficients):
     @property
     def bse(self) -> pd.Series:
         """The standard errors, of the kind that `cov_type` names."""
-        return pd.Series(self._inference.se(self._transform), self._terms)
+        return pd.Series(self._fitted.inference.se(self._transform), self._terms)
 
     @property
     def cov_type(self) -> str:
         """The kind of standard error: that of `fit_msm`, "bootstrap" or "jackknife"."""
-        return self._inference.cov_type
+        return self._fitted.cov_type
 
     @property
     def nobs(self) -> int:
@@ -111,17 +103,15 @@ class MSMResults(Coefficients):
 
         Those of a jackknife each leave one group out, so their plain SD is no standard error.
         """
-        if self._resampled is None:
+        if (resampled := self._fitted.resampled) is None:
             return None
-        values = self._resampled.values[0] @ self._transform.T
-        return pd.DataFrame(
-            values, pd.Index(self._resampled.numbers, name="replicate"), self._terms
-        )
+        numbers = pd.Index(resampled.numbers, name="replicate")
+        return pd.DataFrame(resampled.values[0] @ self._transform.T, numbers, self._terms)
 
     @property
     def failures(self) -> int | None:
         """How many replicates failed (`summary` says why); None before any resampling."""
-        return None if self._resampled is None else self._resampled.failures
+        return None if self._fitted.resampled is None else self._fitted.resampled.failures
 
     @property
     def competing(self) -> "MSMResults | None":
@@ -129,9 +119,7 @@ class MSMResults(Coefficients):
 
         None unless `fit_msm` was given ``competing=``. Its errors are of this fit's kind.
         """
-        if self._fitted.competing is None:
-            return None
-        return self._swapped()
+        return None if self._fitted.competing is None else self._swapped()
 
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The coefficients, the kind of standard error, and notes on how to read them.
@@ -142,7 +130,7 @@ class MSMResults(Coefficients):
         fits = [self, *filter(None, [self.competing])]
         tables = [fit._shown(exponentiate, alpha) for fit in fits]
         meaning = self._meaning(exponentiate, alpha)
-        return summarise_msm(self._fitted.outcome, tables, meaning, self._resampled)
+        return summarise_msm(self._fitted.outcome, tables, meaning, self._fitted.resampled)
 
     def predict(self, data: Any = None, *, which: Literal["mean", "linear"] = "mean") -> pd.Series:
         """The model's mean on each row, on the data's index; NaN where a term is missing.
@@ -202,10 +190,9 @@ class MSMResults(Coefficients):
             or `jackknife`. The table's ``attrs`` give a ``description`` of the quantity, the
             ``direction`` of a contrast, and how the ``intervals`` were made.
         """
-        request = RegimeRequest(regimes, reference, contrast, quantity, times, alpha)
-        table = regime_table(self._fitted, self.cov_type, self._resampled, request)
+        table = regime_table(self._fitted, regimes, reference, contrast, quantity, times, alpha)
         scale = table.attrs["scale"]
-        intervals = table_labels.describe_curve_intervals(self._inference, alpha, scale)
+        intervals = table_labels.describe_curve_intervals(self._fitted.inference, alpha, scale)
         table.attrs.update(errors=self._errors, intervals=intervals)
         return table
 
@@ -269,7 +256,7 @@ class MSMResults(Coefficients):
             raise CalmsmError("labels has no effect without wide=True.")
         chosen = None if terms is None else self._chosen(terms)
         if self._comparison is None:
-            self._comparison = compare_weightings(self._fitted, self._inference, self._resampled)
+            self._comparison = compare_weightings(self._fitted)
         table = comparison_table(self._fitted, self._comparison, alpha)
         return self._labelled(of_terms(table, chosen) if chosen else table, exponentiate, alpha)
 
@@ -313,20 +300,18 @@ class MSMResults(Coefficients):
             After `bootstrap` or `jackknife`, the first call refits the same resamples, with
             their weights and their ``E[A]``.
         """
-        analysis, chosen = self._confounded(treatment)
+        chosen = confounded_treatment(self._fitted, treatment)
         strengths = read_strengths(values)
         alpha = check_alpha(alpha)
         if chosen.node.text not in self._sensitivities:
-            self._sensitivities[chosen.node.text] = estimate_sensitivity(
-                self._fitted, chosen, self.cov_type, self._resampled
-            )
+            self._sensitivities[chosen.node.text] = estimate_sensitivity(self._fitted, chosen)
         found = self._sensitivities[chosen.node.text]
         outcome = self._fitted.outcome
         table = sensitivity_table(self._fitted, found, strengths, alpha)
         table.attrs = {
             **self._meaning(False, alpha),
             "errors": table_labels.describe_errors(outcome, self.cov_type, found.resampled),
-            "bias": table_labels.describe_bias(outcome, analysis, chosen),
+            "bias": found.meaning,
         }
         return table
 
@@ -347,7 +332,7 @@ class MSMResults(Coefficients):
         legend gives the strength at which each reaches 0, and `labels` has your own words for
         the coefficients in it. ``bands=False`` leaves out the confidence intervals.
         """
-        _, confounded = self._confounded(treatment)
+        confounded = confounded_treatment(self._fitted, treatment)
         chosen = self._chosen(terms)
         names = dict(zip(chosen, renamed(chosen, labels)))
         table = self.sensitivity(values, treatment=treatment, alpha=alpha)
@@ -409,17 +394,12 @@ class MSMResults(Coefficients):
 
     @keeps_warnings
     def _resample(self, plan: Plan) -> "MSMResults":
-        result = resample(self._fitted.pipeline(), plan)
-        return MSMResults(self._fitted, result.inference(result.values[0]), result)
+        return MSMResults(self._fitted.resample(plan))
 
     @keeps_warnings
     def _swapped(self) -> "MSMResults":
         """The same fit, with the competing event as the outcome."""
-        fitted = self._fitted.swapped()
-        if (old := self._resampled) is None:
-            return MSMResults(fitted, fitted.sandwich(self.cov_type))
-        resampled = replace(old, values=(*old.values[2:], *old.values[:2]))
-        return MSMResults(fitted, resampled.inference(resampled.values[0]), resampled)
+        return MSMResults(self._fitted.swapped())
 
     @property
     def _terms(self) -> list[str]:
@@ -432,13 +412,14 @@ class MSMResults(Coefficients):
 
     @property
     def _errors(self) -> str:
-        return table_labels.describe_errors(self._fitted.outcome, self.cov_type, self._resampled)
+        fitted = self._fitted
+        return table_labels.describe_errors(fitted.outcome, fitted.cov_type, fitted.resampled)
 
     def _outcomes(self) -> list[Outcome]:
         return [self._fitted.outcome]
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        table = self._inference.linear(self._fitted.params, self._transform, alpha)
+        table = self._fitted.inference.linear(self._fitted.params, self._transform, alpha)
         return table.set_axis(self._terms)
 
     def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
@@ -448,34 +429,29 @@ class MSMResults(Coefficients):
         return {
             **table_labels.describe_coefficients(self._fitted.outcome, exponentiate),
             "errors": errors,
-            "intervals": table_labels.describe_intervals(self._inference, alpha),
+            "intervals": table_labels.describe_intervals(self._fitted.inference, alpha),
         }
 
     def _headings(self, exponentiate: bool, alpha: float) -> dict[str, str]:
-        statistic = "z" if self._inference.degrees_of_freedom is None else "t"
-        ratio = table_labels.ratio_name(self._fitted.outcome)
+        statistic = "z" if self._fitted.inference.degrees_of_freedom is None else "t"
+        ratio = self._fitted.outcome.ratio_name
         return table_labels.coefficient_headings(exponentiate, alpha, statistic, ratio)
 
     def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
-        matrix = matrix @ self._transform
-        return matrix @ self._fitted.params, matrix @ self._inference.covariance @ matrix.T
+        return self._fitted.inference.combinations(self._fitted.params, matrix @ self._transform)
 
     def _linear(self, hypotheses: Hypotheses, alpha: float) -> pd.DataFrame:
         matrix = hypotheses.matrix @ self._transform
-        return self._inference.linear(self._fitted.params, matrix, alpha, hypotheses.null)
+        return self._fitted.inference.linear(self._fitted.params, matrix, alpha, hypotheses.null)
 
     def _wald_test(self, hypotheses: Hypotheses) -> Any:
         estimate, covariance = self._combinations(hypotheses.matrix)
-        df = self._inference.degrees_of_freedom
+        df = self._fitted.inference.degrees_of_freedom
         return wald_test(estimate - hypotheses.null, covariance, hypotheses.rank(), df)
 
     def _error_methods(self) -> str:
-        study = self._fitted.study
-        unit = study.unit(self._fitted.outcome.predictor)
-        return error_methods(study, unit, self.cov_type, self._resampled)
-
-    def _chosen(self, terms: TermNames) -> list[str]:
-        return self._effects() if terms is None else chosen_terms(terms, self._terms)
+        outcome = self._fitted.outcome
+        return error_methods(outcome.study, outcome.unit, self.cov_type, self._fitted.resampled)
 
     def _compared(
         self, exponentiate: bool, alpha: float, terms: TermNames, labels: OwnLabels
@@ -489,8 +465,3 @@ class MSMResults(Coefficients):
         draw = partial(self.plot_compare, **options)
         caption = "The estimates under each kind of weights."
         return [self.compare(wide=True, **options), Picture(caption, draw)]
-
-    def _confounded(self, treatment: str | None) -> tuple[Analysis, CompiledTreatment]:
-        """The weights' models, and the treatment that a sensitivity analysis is about."""
-        is_ratio = table_labels.ratio_name(self._fitted.outcome) is not None
-        return confounded_treatment(self._fitted, treatment, is_ratio)

@@ -47,7 +47,6 @@ class PooledResults(Coefficients):
 
     def __init__(self, fits: list[Any], df_complete: float | None) -> None:
         self._fits = fits
-        own_df = np.inf
         require_match("standard errors", [_kind_of_errors(fit) for fit in fits])
         require_match(
             "terms",
@@ -56,8 +55,8 @@ class PooledResults(Coefficients):
         )
         if outcomes := self._outcomes():
             imputations.check_models(outcomes)
-            own_df = min(fit._inference.degrees_of_freedom or np.inf for fit in fits)
-        self._df_complete = own_df if df_complete is None else float(df_complete)
+        resamples = [fit._fitted.resampled for fit in fits if isinstance(fit, MSMResults)]
+        self._df_complete = complete_df(df_complete, resamples)
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self._fits):,} imputed data sets>"
@@ -177,15 +176,14 @@ class PooledCurves(CurveEstimates):
     [0.375]
     """
 
-    __slots__ = ("_cov_type", "_df_complete")
+    __slots__ = ("_df_complete",)
     _refusals: ClassVar = _POOLED_REFUSALS
 
     def __init__(self, fits: list[Curves], df_complete: float | None) -> None:
         require_match("standard errors", [fit.cov_type for fit in fits])
-        self._fits = [fit._tables for fit in fits]
+        self._fits = [fit._fitted for fit in fits]
         check_curves(self._fits)
-        self._cov_type = fits[0].cov_type
-        self._df_complete = complete_df(self._fits) if df_complete is None else float(df_complete)
+        self._df_complete = complete_df(df_complete, [fit.resampled for fit in self._fits])
 
     def __repr__(self) -> str:
         formula = self._fits[0].model.formula.text
@@ -217,7 +215,7 @@ class PooledCurves(CurveEstimates):
         return super()._read(shown_times(self._fits) if times is None else times)
 
     def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
-        scale = self._fits[0].fitted.scale if of in ("risk", "survival") else PLAIN
+        scale = self._fits[0].scale if of in ("risk", "survival") else PLAIN
         if of == "survival":
             # Survival is then the estimate itself, and not its complement.
             scale = scale._replace(of="risk")
@@ -225,7 +223,7 @@ class PooledCurves(CurveEstimates):
         table = imputations.pool_tables(tables, column, scale, self._df_complete, alpha)
         for name in table.columns.intersection(["at_risk", "survival"]):
             table[name] = np.mean([each[name] for each in tables], axis=0)
-        table.attrs["errors"] = imputations.describe_errors(len(tables), self._cov_type)
+        table.attrs["errors"] = imputations.describe_errors(len(tables), self._fits[0].cov_type)
         return table
 
     def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:

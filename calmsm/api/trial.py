@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from calmsm.analysis.trial.weighting import TrialWeighting, study_for_curves
-from calmsm.api.curves import Curves, curves_of_study
+from calmsm.api.curves import Curves
+from calmsm.api.fit_curves import curves_of_study
 from calmsm.api.fitted_weights import FittedWeights
 from calmsm.api.kept_warnings import keeps_warnings
 

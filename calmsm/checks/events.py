@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from calmsm.analysis.msm.course import read_course
-from calmsm.analysis.msm.other_causes import other_statuses
+from calmsm.analysis.msm.course import other_statuses, read_course
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import CalmsmError, CodingWarning, CompetingEventWarning, DataError

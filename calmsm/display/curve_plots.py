@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,15 @@ _ROW_POINTS = 13
 _AT_RISK = "_at risk"
 
 
-class Titles(NamedTuple):
-    x: str
-    y: str
-    legend: str
-
-
 def step_curves(
-    curves: Mapping[str, pd.DataFrame], titles: Titles, bands: bool, ax: "Axes | None"
+    curves: Mapping[str, pd.DataFrame],
+    name: str,
+    what: str,
+    title: str,
+    bands: bool,
+    ax: "Axes | None",
 ) -> "Axes":
-    """Each curve has the columns time, estimate, lower and upper."""
+    """Each curve has the columns time, estimate, lower and upper. `title` is the legend's."""
     ax = axes(ax, 7.0, 4.6)
     handles = []
     # Curves that are already there have fixed the limits, and must stay in view too.
@@ -45,9 +44,9 @@ def step_curves(
             ax.vlines(last["time"], last["lower"], last["upper"], colour, alpha=0.3, linewidth=3)
     times = [curve["time"].to_numpy() for curve in curves.values()]
     _fit_time_axis(ax, pd.Series(np.concatenate([*times, ax.dataLim.intervalx])))
-    ax.set(xlabel=plain(titles.x), ylabel=plain(titles.y), ylim=(0, min(ax.get_ylim()[1], 1.02)))
+    ax.set(xlabel=plain(name), ylabel=plain(what), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     if len(curves) > 1:
-        legend(ax, handles, list(curves), titles.legend)
+        legend(ax, handles, list(curves), title)
     return ax
 
 

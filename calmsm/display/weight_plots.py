@@ -77,9 +77,9 @@ def overlap(groups: dict[str, Floats], what: str, ax: "Axes | None") -> "Axes":
     handles = []
     edges = np.histogram_bin_edges(np.concatenate(list(groups.values())), 30)
     for values, (colour, line, _) in zip(groups.values(), styles()):
-        share = np.histogram(values, edges)[0] / max(len(values), 1)
-        ax.stairs(share, edges, color=colour, alpha=0.12, fill=True)
-        handles.append(ax.stairs(share, edges, color=colour, linestyle=line, linewidth=1.6))
+        fraction = np.histogram(values, edges)[0] / max(len(values), 1)
+        ax.stairs(fraction, edges, color=colour, alpha=0.12, fill=True)
+        handles.append(ax.stairs(fraction, edges, color=colour, linestyle=line, linewidth=1.6))
     ax.set(xlabel=plain(what), ylabel="Share of the group's rows")
     legend(ax, handles, list(groups))
     return ax

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from calmsm.arrays import Floats
+from calmsm.errors import CalmsmError
 from calmsm.inference.intervals import Estimate
 from calmsm.inference.scales import PLAIN, Scale
 from calmsm.messages import choose
@@ -53,6 +54,12 @@ class EffectMeasure(NamedTuple):
         assert covariance is not None
         shared = 2 * in_one * in_base * covariance
         return Estimate(value, in_one**2 * one.variance + shared + in_base**2 * base.variance)
+
+
+def require_reference(reference: Any, contrast: Any, noun: str) -> None:
+    """`noun` is the word for what is compared."""
+    if reference is None and contrast is not None:
+        raise CalmsmError(f"contrast has no effect without reference, the {noun} to compare with.")
 
 
 def _nonzero(base: Floats) -> Floats:

@@ -102,6 +102,14 @@ class Inference:
     draws: Floats | None = None
     degrees_of_freedom: int | None = None
 
+    @classmethod
+    def from_influence(cls, cov_type: str, influence: Floats) -> "Inference":
+        return cls(cov_type, influence_covariance(influence))
+
+    def combinations(self, params: Floats, matrix: Floats) -> tuple[Floats, Floats]:
+        """`matrix @ params`, and its covariance matrix."""
+        return matrix @ params, matrix @ self.covariance @ matrix.T
+
     def se(self, gradient: Floats) -> Floats:
         """By the delta method, with a row of `gradient` for each function of the coefficients."""
         return np.sqrt(np.abs(((gradient @ self.covariance) * gradient).sum(axis=1)))

@@ -2,9 +2,10 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
 
@@ -34,50 +35,6 @@ _ADVICE = (
 )
 
 
-@dataclass(frozen=True)
-class Workers:
-    """Spreads tasks over processes or threads, with a progress bar."""
-
-    n_jobs: int | None
-    progress: bool
-
-    @classmethod
-    def of(cls, n_jobs: Any, progress: Any) -> "Workers":
-        if n_jobs is not None and not (is_number(n_jobs) and n_jobs and n_jobs % 1 == 0):
-            raise CalmsmError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
-        return cls(None if n_jobs is None else int(n_jobs), check_flag("progress", progress))
-
-    @property
-    def count(self) -> int:
-        from joblib import effective_n_jobs
-
-        return int(effective_n_jobs(self.n_jobs))
-
-    def run(self, calls: Sequence[Any]) -> Generator[Any, None, None]:
-        """The results, in order, of calls made with `joblib.delayed`."""
-        from joblib import Parallel
-
-        options: dict[str, Any] = {"batch_size": 1, "max_nbytes": "100K"}
-        try:
-            streaming = Parallel(self.n_jobs, return_as="generator", **options)
-        except ValueError:  # The multiprocessing back end cannot stream its results.
-            streaming = None
-        if streaming is not None:
-            yield from streaming(calls)
-            return
-        with Parallel(self.n_jobs, **options) as parallel:
-            for at in chunks(len(calls), _TASKS_IN_A_ROUND * self.count):
-                yield from parallel(calls[at])
-
-    def progress_bar(self, total: int, label: str) -> Any:
-        # Without ipywidgets, tqdm's notebook bar only warns that they are missing.
-        if find_spec("ipywidgets"):
-            from tqdm.auto import tqdm
-        else:
-            from tqdm import tqdm
-        return tqdm(total=total, desc=label, disable=not self.progress)
-
-
 def read_seed(seed: Any) -> int:
     """A whole number, so that the same resamples can be drawn again."""
     if seed is None or isinstance(seed, np.random.Generator):
@@ -87,10 +44,11 @@ def read_seed(seed: Any) -> int:
 
 @dataclass(frozen=True)
 class Plan:
-    """Which resamples to draw, and who works through them."""
+    """Which resamples to draw, over how many workers, and whether to show a progress bar."""
 
     scheme: Scheme
-    workers: Workers
+    n_jobs: int | None
+    progress: bool
 
     @classmethod
     def bootstrap(cls, replicates: Any, seed: Any, n_jobs: Any, progress: Any) -> "Plan":
@@ -100,19 +58,27 @@ class Plan:
                 f"replicates={count:,} is over the limit of {limits.REPLICATES:,}. A few thousand "
                 "are enough for an interval."
             )
-        return cls(Scheme("bootstrap", count, read_seed(seed)), Workers.of(n_jobs, progress))
+        return cls._of(Scheme("bootstrap", count, read_seed(seed)), n_jobs, progress)
 
     @classmethod
     def jackknife(cls, groups: Any, seed: Any, n_jobs: Any, progress: Any) -> "Plan":
         scheme = Scheme("jackknife", check_count("groups", groups, 2), read_seed(seed))
-        return cls(scheme, Workers.of(n_jobs, progress))
+        return cls._of(scheme, n_jobs, progress)
+
+    @classmethod
+    def _of(cls, scheme: Scheme, n_jobs: Any, progress: Any) -> "Plan":
+        if n_jobs is not None and not (is_number(n_jobs) and n_jobs and n_jobs % 1 == 0):
+            raise CalmsmError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+        return cls(
+            scheme, None if n_jobs is None else int(n_jobs), check_flag("progress", progress)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
     """The estimator's `values` on the replicates that succeeded, and why the others failed.
 
-    In the methods, `draws` is any statistic, with a row for each of those replicates.
+    A statistic's `draws` have a row for each of those replicates.
     """
 
     plan: Plan
@@ -141,8 +107,10 @@ class Resampled:
     def estimate(self, value: Floats, draws: Floats) -> Estimate:
         return Estimate.from_replicates(value, draws, self.kind)
 
-    def inference(self, draws: Floats) -> Inference:
-        """For coefficients, whose covariances are needed too."""
+    @cached_property
+    def inference(self) -> Inference:
+        """For the coefficients, which are the first of the `values`."""
+        draws = self.values[0]
         deviations = replicate_deviations(draws, self.kind)
         kept = draws if self.kind == "bootstrap" else None
         return Inference(self.kind, deviations.T @ deviations, kept, self.degrees_of_freedom)
@@ -173,8 +141,14 @@ def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
         groups = min(scheme.replicates, units + pipeline.idle, limits.REPLICATES)
         pipeline = replace(pipeline, cluster=cluster)
         plan = replace(plan, scheme=replace(scheme, replicates=groups))
+    # Without ipywidgets, tqdm's notebook bar only warns that they are missing.
+    if find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    title = label or scheme.kind.capitalize()
+    bar = tqdm(total=plan.scheme.replicates, desc=title, disable=not plan.progress)
     parts: list[Replicates] = []
-    bar = plan.workers.progress_bar(plan.scheme.replicates, label or scheme.kind.capitalize())
     with closing(_batches(pipeline, plan)) as results, bar:
         for part in results:
             if not parts:
@@ -215,14 +189,32 @@ def _judge_failures(result: Resampled, label: str) -> None:
 
 def _batches(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
     """The replicates in order, each computed on one thread."""
-    from joblib import delayed
+    from joblib import delayed, effective_n_jobs
     from threadpoolctl import threadpool_limits
 
     numbers = range(plan.scheme.replicates)
     batches = [numbers[at] for at in chunks(len(numbers), batch_size(pipeline))]
     with threadpool_limits(1):
-        if plan.workers.count == 1:
+        if (workers := effective_n_jobs(plan.n_jobs)) == 1:
             yield from (run_replicates(pipeline, plan.scheme, batch) for batch in batches)
         else:
             shared = uuid.uuid4().hex, pack(pipeline), plan.scheme
-            yield from plan.workers.run([delayed(run_packed)(*shared, b) for b in batches])
+            calls = [delayed(run_packed)(*shared, batch) for batch in batches]
+            yield from _in_parallel(calls, plan.n_jobs, workers)
+
+
+def _in_parallel(calls: list[Any], n_jobs: int | None, workers: int) -> Generator[Any, None, None]:
+    """The results, in order, of calls made with `joblib.delayed`."""
+    from joblib import Parallel
+
+    options: dict[str, Any] = {"batch_size": 1, "max_nbytes": "100K"}
+    try:
+        streaming = Parallel(n_jobs, return_as="generator", **options)
+    except ValueError:  # The multiprocessing back end cannot stream its results.
+        streaming = None
+    if streaming is not None:
+        yield from streaming(calls)
+        return
+    with Parallel(n_jobs, **options) as parallel:
+        for at in chunks(len(calls), _TASKS_IN_A_ROUND * workers):
+            yield from parallel(calls[at])

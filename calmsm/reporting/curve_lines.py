@@ -9,7 +9,7 @@ import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.contrasts import place_of
-from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.curves.times import as_recorded
 from calmsm.analysis.curves.times import at_risk as count_at_risk
 from calmsm.arrays import Floats
@@ -48,46 +48,30 @@ def add_numbers_at_risk(
 
 
 def curve_lines(
-    tables: Tables, quantity: str, event: Any, alpha: float
+    fitted: EstimatedCurves, quantity: str, event: Any, alpha: float
 ) -> tuple[dict[Any, pd.DataFrame], str]:
     """The time, estimate, lower and upper of each group and event; and what they estimate."""
-    labels = tables.model.events.labels
+    labels = fitted.model.events.labels
     if event is not None:
         if quantity == "survival":
             raise CalmsmError("Survival is from every event. Leave out event, or plot the risk.")
         if (place := place_of(event, labels)) is None:
             raise CalmsmError(f"event={event!r} is not valid. Choose from {listing(labels, 20)}.")
         labels = [labels[place]]
-    tables = Tables(tables.fitted, tables.replicates and tables.replicates.in_detail())
+    fitted = replace(fitted, replicates=fitted.replicates and fitted.replicates.in_detail())
     if quantity == "survival":
-        table = _of_any_event(tables).risks(None, False, alpha)
+        table = fitted.of_any_event().risks(None, False, alpha)
         table = table.assign(
             risk=table["survival"], lower=1 - table["upper"], upper=1 - table["lower"]
         )
         what = "Survival" if len(labels) == 1 else "Survival free of any event"
     else:
-        table = tables.risks(None, False, alpha)
+        table = fitted.risks(None, False, alpha)
         table = table[table["event"].isin(labels)]
         is_named = len(labels) == 1 and not labels[0].isdigit()
         what = "Risk" if len(labels) > 1 else f"Risk of {'' if is_named else 'event '}{labels[0]}"
     table = table.rename(columns={"risk": "estimate"})
     return dict(list(table.groupby(["group", "event"], observed=True))), what
-
-
-def _of_any_event(tables: Tables) -> Tables:
-    """The same curves and replicates, with all the causes as one."""
-    if len(tables.model.events.labels) == 1:
-        return tables
-    fitted = tables.fitted.of_any_event()
-    replicates = tables.replicates
-    if replicates is not None:
-        values = tuple(
-            np.stack([each[:, :-1].sum(axis=1), each[:, -1]], axis=1)
-            for each in replicates.resampled.values
-        )
-        resampled = replace(replicates.resampled, values=values)
-        replicates = replace(replicates, model=fitted.model, resampled=resampled)
-    return Tables(fitted, replicates)
 
 
 def draw_curves(
@@ -111,8 +95,9 @@ def draw_curves(
             parts.append(f"event {event}")
         named[": ".join(parts)] = line
     terms = grouping_terms(models[0].formula.parts[0])
-    titles = curve_plots.Titles(models[0].time_name, what, terms[0].text if len(terms) == 1 else "")
-    ax = curve_plots.step_curves(named, titles, check_flag("bands", bands), ax)
+    title = terms[0].text if len(terms) == 1 else ""
+    bands = check_flag("bands", bands)
+    ax = curve_plots.step_curves(named, models[0].time_name, what, title, bands, ax)
 
     def count(times: Floats, weighted: bool) -> list[list[Floats]]:
         return [_counts(model, as_recorded(model, times), weighted) for model in models]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel
-from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.curves.times import round_times
 from calmsm.arrays import Floats, Ints
 from calmsm.display.summary import Summary
@@ -15,7 +15,7 @@ _MOST_KEPT_TIMES = 10
 
 
 def summarise_curves(
-    fits: list[Tables], risks: pd.DataFrame, contrasts: pd.DataFrame | None, alpha: float
+    fits: list[EstimatedCurves], risks: pd.DataFrame, contrasts: pd.DataFrame | None, alpha: float
 ) -> Summary:
     """`fits` has the curves of each data set, over which the tables are pooled."""
     model = fits[0].model
@@ -43,7 +43,7 @@ def summarise_curves(
     )
 
 
-def shown_times(fits: list[Tables]) -> Floats:
+def shown_times(fits: list[EstimatedCurves]) -> Floats:
     """Round times within every follow-up; or a few at which one fit's replicates were kept."""
     shortest = min(fits, key=lambda fit: min(ends[-1] for ends in fit.model.ends))
     times = round_times(shortest.model)
@@ -63,9 +63,9 @@ def _printed(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFra
     return table.set_axis(pd.Index(labels, name="; ".join([*keys, "time"])))
 
 
-def _notes(tables: Tables) -> list[str]:
+def _notes(fitted: EstimatedCurves) -> list[str]:
     """What a reader must know to read the risks rightly."""
-    model = tables.model
+    model = fitted.model
     notes = ["Risk is the chance of the event by that time. Numbers at risk are not weighted."]
     if len(model.events.labels) > 1:
         notes.append("Each risk is a cumulative incidence, with the other events competing.")
@@ -83,8 +83,8 @@ def _notes(tables: Tables) -> list[str]:
                 f"Nobody in group {label!r} is at risk from {listing(unwatched, 3, quote=False)}. "
                 "Its curve assumes that no event happens then."
             )
-    if tables.replicates is not None and tables.replicates.resampled.failures:
-        notes.append(tables.replicates.resampled.describe_failures())
+    if fitted.resampled is not None and fitted.resampled.failures:
+        notes.append(fitted.resampled.describe_failures())
     return notes
 
 

@@ -11,7 +11,6 @@ from calmsm.arrays import Bools, Floats
 from calmsm.engine.curves import Group, covering
 from calmsm.errors import CalmsmError
 from calmsm.messages import check_flag
-from calmsm.reporting.table_labels import RATIOS
 
 ConversionName = Literal["none", "rare outcome", "common odds", "common hazard"]
 _RARE = 0.15
@@ -60,7 +59,7 @@ def evalue_table(ratios: pd.DataFrame, formula: ConversionName) -> pd.DataFrame:
 
 def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     """How the MSM's ratios become risk ratios. Unless `rare` says, the weighted risk decides."""
-    if (measure := RATIOS.get((outcome.family, outcome.link))) is None:
+    if (measure := outcome.ratio_name) is None:
         remedy = "Use a log or logit link."
         if outcome.link == "identity":
             remedy = "Its coefficients are differences: use sensitivity(), or a log or logit link."
@@ -71,14 +70,17 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     course = read_course(outcome)
     # The odds of surviving a visit are those of the event, inverted; no other ratio is.
     is_hazard = course.pattern == "event" or (course.pattern, outcome.link) == ("survival", "logit")
-    is_rate = measure == "rate ratio" and outcome.is_binary and outcome.predictor.special("offset")
+    is_odds = outcome.link == "logit"
+    is_hazard_ratio = outcome.family == "cox" or outcome.link == "cloglog"
+    is_rate = (
+        outcome.family == "poisson" and outcome.is_binary and outcome.predictor.special("offset")
+    )
     if is_hazard:
         risk = _final_risk(outcome, course.event, weights)
         each_visit = float(np.average(course.event, weights=weights))
-        is_odds = measure == "odds ratio" and each_visit >= _RARE
-    elif measure in ("odds ratio", "hazard ratio") or is_rate:
+        is_odds = is_odds and each_visit >= _RARE
+    elif is_odds or is_hazard_ratio or is_rate:
         risk = float(np.average(outcome.response.values, weights=weights))
-        is_odds = measure == "odds ratio"
     elif rare is None:
         return Conversion("none", _WORDS["none"].format(measure))
     else:
@@ -89,7 +91,7 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     why = f"rare is under {_RARE:.0%}" if rare is None else f"rare={bool(rare)} was given"
     when = " by the end of follow-up" if is_hazard else ""
     text = f"{_WORDS[formula].format(measure)} (its weighted risk{when} is {risk:.1%}; {why})"
-    if is_hazard and not is_odds and measure != "hazard ratio":
+    if is_hazard and not is_odds and not is_hazard_ratio:
         text += f"; the {measure} at a visit stands for the hazard ratio"
     return Conversion(formula, text)
 

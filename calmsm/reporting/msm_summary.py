@@ -5,8 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from calmsm.analysis.msm.course import read_course
-from calmsm.analysis.msm.other_causes import other_causes
+from calmsm.analysis.msm.course import other_causes, read_course
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.checks.adjustment import unadjusted_baseline_sums
 from calmsm.display.summary import Summary

@@ -56,14 +56,16 @@ def draw_regimes(
         ax = regime_curves(table, meaning["time"] if is_timed else "", what, bands, ax)
     else:
         periods = [periods_of(outcome, times, True) for outcome in outcomes]
-        axiss = list(map(_time_axis, outcomes, periods))
+        clocks = list(map(_time_axis, outcomes, periods))
         steps = periods[0].is_timeless and times is None
-        ax = regime_curves(_from_the_start(table, axiss[0]), axiss[0].name, what, bands, ax, steps)
+        ax = regime_curves(
+            _from_the_start(table, clocks[0]), clocks[0].name, what, bands, ax, steps
+        )
         if not meaning["contrast"]:
             ax.set_ylim(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02))
 
         def count(ticks: Floats, weighted: bool) -> list[list[Floats]]:
-            return [_counts(*each, ticks, weighted) for each in zip(outcomes, axiss)]
+            return [_counts(*each, ticks, weighted) for each in zip(outcomes, clocks)]
 
         if counted:
             groups = [words.get(name, name) for name in _groups_at_risk(outcomes[0])]

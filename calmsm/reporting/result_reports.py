@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.tables import Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.display.document import Picture, ReportItem
 from calmsm.display.summary import Summary
@@ -62,7 +62,7 @@ def write_msm_report(
 def write_curve_report(
     path: Any,
     title: str,
-    fits: list[Tables],
+    fits: list[EstimatedCurves],
     estimates: Callable[[], list[ReportItem]],
     labels: Any,
     raised: Iterable[CalmsmWarning],
@@ -71,10 +71,9 @@ def write_curve_report(
     file = checked_path(path)
     model = fits[0].model
     studies = [fit.model.study for fit in fits]
-    resampled = fits[0].replicates.resampled if fits[0].replicates else None
     methods = [
         methods_text.curve_methods(model),
-        methods_text.error_methods(model.study, model.unit, "robust", resampled),
+        methods_text.error_methods(model.study, model.unit, "robust", fits[0].resampled),
     ]
     status = model.events.status
     events = {name: status == number for number, name in enumerate(model.events.labels, 1)}

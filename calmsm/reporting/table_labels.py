@@ -8,28 +8,11 @@ import pandas as pd
 
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.sensitivity import level_scores
-from calmsm.analysis.weights.compiler import Analysis
-from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.inference.intervals import COV_TYPES, Inference
 from calmsm.inference.resampling import Resampled
 from calmsm.messages import check_flag
 
-RATIOS = {
-    ("binomial", "logit"): "odds ratio",
-    ("binomial", "log"): "risk ratio",
-    ("binomial", "cloglog"): "hazard ratio",
-    ("poisson", "log"): "rate ratio",
-    ("gaussian", "log"): "ratio of means",
-    ("gamma", "log"): "ratio of means",
-    ("cox", "log"): "hazard ratio",
-}
 _DIFFERENCES = {"binomial": "risk difference", "poisson": "rate difference"}
-
-
-def ratio_name(outcome: Outcome) -> str | None:
-    """What the exponential of a coefficient is, if it is a ratio."""
-    return RATIOS.get((outcome.family, outcome.link))
 
 
 def confidence_level(alpha: float) -> str:
@@ -76,7 +59,7 @@ def exponentiated(table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
 
 def describe_coefficients(outcome: Outcome, exponentiate: bool) -> dict[str, str]:
     """The quantity that a coefficient is, and the direction of its contrast."""
-    if ratio := ratio_name(outcome):
+    if ratio := outcome.ratio_name:
         measure = ratio if exponentiate else f"log {ratio}"
     else:
         measure = f"difference on the {outcome.link} scale"
@@ -94,10 +77,9 @@ def describe_coefficients(outcome: Outcome, exponentiate: bool) -> dict[str, str
 
 def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
     """How the standard errors were made, and of which units."""
-    unit = outcome.study.unit(outcome.predictor)
     if resampled is not None:
-        return resampled.describe(unit, outcome.study.refit)
-    text = COV_TYPES[cov_type].format(unit)
+        return resampled.describe(outcome.unit, outcome.study.refit)
+    text = COV_TYPES[cov_type].format(outcome.unit)
     if cov_type == "stacked" and outcome.study.has_learner:
         text += "; the learner's chances are held fixed"
     return text
@@ -121,17 +103,3 @@ def describe_curve_intervals(inference: Inference, alpha: float, scale: str) -> 
     if inference.cov_type in COV_TYPES:
         text += "; delta method, with the cohort's baseline covariates taken as fixed"
     return text
-
-
-def describe_bias(outcome: Outcome, analysis: Analysis, treatment: CompiledTreatment) -> str:
-    """What the strength of confounding means in a sensitivity analysis."""
-    text = (
-        f"how much higher {outcome.response.name} would have been anyway, in those with one "
-        f"unit more of {treatment.node.text} at a visit"
-    )
-    scores = level_scores(analysis, treatment)
-    levels = treatment.response.levels
-    if scores is None or list(levels) == [f"{score:g}" for score in scores]:
-        return text
-    counts = ", ".join(f"{level} counts {score:g}" for level, score in zip(levels, scores))
-    return f"{text} ({counts})"

@@ -1,4 +1,4 @@
-"""Words for a model's terms, such as "cd4 at the previous visit" for lag(cd4)."""
+"""Which terms are shown, and words for them, such as "cd4 at the previous visit" for lag(cd4)."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from calmsm.analysis.column_roles import role_of
+from calmsm.analysis.msm.outcome import Outcome
 from calmsm.errors import CalmsmError, UnusedArgumentWarning
+from calmsm.formula.design import INTERCEPT, term_text
+from calmsm.formula.evaluate import columns_in
 from calmsm.messages import listing, suggestion, warn
 
 _CALLS = {
@@ -27,6 +31,37 @@ _POWERS = {"2": "²", "3": "³"}
 
 class CheckedLabels(dict[str, str]):
     """Labels that serve several tables, and whose keys were checked against them all."""
+
+
+def effect_terms(outcome: Outcome) -> list[str]:
+    """The coefficients that involve the treatment; if it is not known, all but the intercept."""
+    study = outcome.study
+    layout = outcome.regressors.layout
+    labels = outcome.regressors.labels
+
+    terms = {
+        term_text(term)
+        for term in outcome.predictor.terms
+        if study.treatments
+        and any(role_of(study, name) == "treatment" for name in columns_in(list(term), study.table))
+    }
+    term_of = dict(zip(layout.labels, layout.terms))
+    found = [label for label in labels if term_of.get(label) in terms]
+    return found or [label for label in labels if label != INTERCEPT] or labels
+
+
+def chosen_terms(terms: Any, known: list[Any]) -> list[Any]:
+    """Read the argument `terms`: one of the `known` coefficients, or a list of them."""
+    chosen = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+    if not chosen:
+        raise CalmsmError("terms is an empty list. Name a coefficient, or leave it out.")
+    for term in chosen:
+        if term not in known:
+            raise CalmsmError(
+                f"terms must list coefficients, and {term!r} is none."
+                f"{suggestion(str(term), known)} Choose from {listing(known, 20)}."
+            )
+    return list(dict.fromkeys(chosen))
 
 
 def readable(terms: Sequence[str], labels: Any, columns: Iterable[Any]) -> list[str]:
@@ -121,9 +156,10 @@ class _Words:
             is_sum = _CALLS[function] != "{}" and not self._is_single(arguments[0])
             return _CALLS[function].format(f"({inside})" if is_sum else inside)
         if len(arguments) == 2 and function == "lag" and arguments[1].isdigit():
-            return f"{self._of_expression(arguments[0])}, {arguments[1]} visits earlier".replace(
-                ", 1 visits earlier", " at the previous visit"
-            )
+            name = self._of_expression(arguments[0])
+            if arguments[1] == "1":
+                return _CALLS["lag"].format(name)
+            return f"{name}, {arguments[1]} visits earlier"
         base, *power = _split(text, "^")
         if len(power) == 1 and power[0] in _POWERS and self._is_single(base):
             name = self._of_expression(base)

@@ -328,7 +328,9 @@ def statistic(frame, kind):
 
 def refitted(method, kind):
     """The statistic on the same resamples as a seed of 1 draws."""
-    counts = getattr(msm(0), method)(8, seed=1, progress=False)._resampled.counts(slice(None))
+    counts = getattr(msm(0), method)(8, seed=1, progress=False)._fitted.resampled.counts(
+        slice(None)
+    )
     frames = [data(0).loc[np.repeat(data(0).index, each.astype(int))] for each in counts]
     return np.array([statistic(frame, kind) for frame in frames])
 

@@ -30,7 +30,7 @@ def test_the_bootstrap_refits_the_weights_with_their_survey_weights(death):
 
     data = death.assign(survey=1 + death["id"] % 3)
     resampled = analyse(data).bootstrap(3, **QUIET)
-    counts = resampled._tables.replicates.resampled.counts(slice(None))
+    counts = resampled._fitted.resampled.counts(slice(None))
     draws = np.array([statistics(analyse(resample(data, c)), 3, 2.5)[:, 0] for c in counts])
     found = statistics(resampled, 3, 2.5)
     close(found[:, 1], draws.std(axis=0, ddof=1), 1e-5)
@@ -53,7 +53,7 @@ def test_replicates_kept_at_few_times_give_the_same_answers(times, monkeypatch):
     expected = statistics(curves.bootstrap(10, **QUIET), [7, 11], 15)
     monkeypatch.setattr(fitting, "KEPT_VALUES", 240)
     thinned = curves.bootstrap(10, **QUIET, times=times)
-    assert sum(values.size for values in thinned._tables.replicates.resampled.values) <= 540
+    assert sum(values.size for values in thinned._fitted.resampled.values) <= 540
     close(statistics(thinned, [7, 11], 15), expected, 1e-12)
     assert thinned.summary().tables["Risk"].index[0] == f"0; 1; {7 if times else 10}"
     table = thinned.table().merge(curves.bootstrap(10, **QUIET).table(), on=KEYS)

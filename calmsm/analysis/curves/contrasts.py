@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.curves.tables import Reading, Tables
+from calmsm.analysis.curves.fitting import EstimatedCurves, Reading
 from calmsm.engine.curves_variance import restricted_mean_gradient
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure
@@ -54,41 +54,39 @@ class GroupContrast(NamedTuple):
 
 
 def risk_contrasts(
-    tables: Tables, contrast: GroupContrast, asked: Reading | None, alpha: float
+    fitted: EstimatedCurves, contrast: GroupContrast, asked: Reading | None, alpha: float
 ) -> pd.DataFrame:
     """At the times at which both groups are followed, unless others were `asked` for."""
     alpha = check_alpha(alpha)
     labels, base, measure = contrast
     parts = []
     for group in contrast.others:
-        reading = asked or tables.at_own_times(group, base)
-        risk, base_risk = (tables.risk(each, reading) for each in (group, base))
-        shared = (
-            None if reading.replicates else tables.fitted.covariance(group, base, reading.times)
-        )
+        reading = asked or fitted.at_own_times(group, base)
+        risk, base_risk = (fitted.risk(each, reading) for each in (group, base))
+        shared = None if reading.replicates else fitted.covariance(group, base, reading.times)
         estimate = measure.between(risk, base_risk, shared)
-        found = tables.uncertainty(estimate, measure.scale, alpha, [group, base])
+        found = fitted.uncertainty(estimate, measure.scale, alpha, [group, base])
         has_zero = (np.isnan(found["lower"]) & ~np.isnan(risk.value + base_risk.value)).any(axis=0)
-        is_lone = tables.model.is_lone[group] or tables.model.is_lone[base]
+        is_lone = fitted.model.is_lone[group] or fitted.model.is_lone[base]
         if asked and has_zero.any() and not is_lone:
             times = listing((f"{time:.10g}" for time in asked.shown[has_zero]), quote=False)
             warn(
                 NoEstimateWarning,
                 f"The ratio of {labels[group]!r} to {labels[base]!r} lacks an estimate or limits "
-                f"at {tables.model.time_name} {times}, where a risk is 0 in the data or in a "
+                f"at {fitted.model.time_name} {times}, where a risk is 0 in the data or in a "
                 "replicate. Use a later time, or the difference.",
             )
         columns = {"time": reading.shown, "estimate": estimate.value, **found}
-        parts.append(tables.rows(group, estimate.value.shape, columns))
-    return tables.joined(parts, measure.scale, alpha, quantity="risk", **contrast.meaning)
+        parts.append(fitted.rows(group, estimate.value.shape, columns))
+    return fitted.joined(parts, measure.scale, alpha, quantity="risk", **contrast.meaning)
 
 
 def restricted_means(
-    tables: Tables, horizon: Any, contrast: GroupContrast | None, alpha: float
+    fitted: EstimatedCurves, horizon: Any, contrast: GroupContrast | None, alpha: float
 ) -> pd.DataFrame:
     """Each group's mean time free of any event up to `horizon`, or the contrasts of those."""
     alpha = check_alpha(alpha)
-    model = tables.model
+    model = fitted.model
     if not (is_number(horizon) and 0 < horizon < np.inf):
         raise CalmsmError(f"horizon must be one time after 0; got {horizon!r}.")
     if (early := (model.intervals.stop < 0) & (model.events.status > 0)).any():
@@ -96,30 +94,28 @@ def restricted_means(
             f"A restricted mean counts from time 0, but {model.time_name!r} has events before it, "
             f"on {model.study.table.describe(model.study.rows[early])}. Shift the times."
         )
-    asked = tables.at(horizon)
+    asked = fitted.at(horizon)
     scale = contrast.measure.scale if contrast else PLAIN
     parts = []
     for group in contrast.others if contrast else range(len(model.groups)):
         involved = [group, contrast.base] if contrast else [group]
-        estimate, *base = (_restricted_mean(tables, each, asked) for each in involved)
+        estimate, *base = (_restricted_mean(fitted, each, asked) for each in involved)
         if contrast:
             estimate = contrast.measure.between(estimate, base[0])
-        found = tables.uncertainty(estimate, scale, alpha, involved)
+        found = fitted.uncertainty(estimate, scale, alpha, involved)
         columns = {"horizon": asked.shown, "estimate": estimate.value, **found}
-        parts.append(tables.rows(group, (1, 1), columns).drop(columns="event"))
+        parts.append(fitted.rows(group, (1, 1), columns).drop(columns="event"))
     meaning = contrast.meaning if contrast else {}
     quantity = "restricted mean time free of any event"
-    return tables.joined(parts, scale, alpha, quantity=quantity, **meaning)
+    return fitted.joined(parts, scale, alpha, quantity=quantity, **meaning)
 
 
-def _restricted_mean(tables: Tables, group: int, asked: Reading) -> Estimate:
+def _restricted_mean(fitted: EstimatedCurves, group: int, asked: Reading) -> Estimate:
     """NaN past the group's follow-up."""
-    curve = tables.fitted.curves[group]
+    curve = fitted.curves[group]
     _, (horizon,), replicates = asked
-    mean = np.where(
-        tables.fitted.is_followed(group, horizon), curve.restricted_mean(horizon), np.nan
-    )
+    mean = np.where(fitted.is_followed(group, horizon), curve.restricted_mean(horizon), np.nan)
     if replicates is not None:
         return replicates.resampled.estimate(mean, replicates.restricted_means(group, horizon))
-    influence = restricted_mean_gradient(curve, horizon, tables.model.row_cluster)
+    influence = restricted_mean_gradient(curve, horizon, fitted.model.row_cluster)
     return Estimate.from_influence(mean, influence)

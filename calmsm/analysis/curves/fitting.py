@@ -1,68 +1,27 @@
-"""The curves of a compiled formula under its weights, with their variances or replicates."""
+"""The curves of a compiled formula under its weights, with their errors, as tables."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel, Events
-from calmsm.analysis.curves.times import round_times
+from calmsm.analysis.curves.times import (
+    as_recorded,
+    at_risk,
+    read_times,
+    round_times,
+    warn_past_follow_up,
+)
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import Curve, CurveReplicates
 from calmsm.engine.curves_variance import Covariance, risk_covariance
+from calmsm.inference.intervals import Estimate, check_alpha
 from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.inference.scales import Scale
 
 KEPT_VALUES = 10_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class EstimatedCurves:
-    """Groups go by their numbers. A covariance is worked out when it is first needed."""
-
-    model: CurveModel
-    curves: list[Curve]
-    conf_type: str
-    _covariances: dict[tuple[int, int], Covariance] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, model: CurveModel, conf_type: str) -> "EstimatedCurves":
-        curves = [group.estimate(model.study.weights) for group in model.groups]
-        return cls(model, curves, conf_type)
-
-    @property
-    def scale(self) -> Scale:
-        """As in R, `conf_type` transforms the survival, unless events compete."""
-        return Scale(self.conf_type, "survival" if len(self.model.events.labels) == 1 else "risk")
-
-    def of_any_event(self) -> "EstimatedCurves":
-        """The same curves, with all the causes as one."""
-        model = self.model
-        events = Events(np.minimum(model.events.status, 1), ["any"])
-        groups = [replace(g, status=events.status[g.rows], causes=1) for g in model.groups]
-        return self.of(replace(model, events=events, groups=groups), self.conf_type)
-
-    def is_followed(self, group: int, times: Floats) -> Floats:
-        return times <= self.model.ends[group][-1]
-
-    def risks(self, group: int, times: Floats) -> Floats:
-        """A row for each cause; NaN past the group's follow-up."""
-        curve = self.curves[group]
-        return np.where(
-            self.is_followed(group, times), curve.risks[:, curve.group.places(times)], np.nan
-        )
-
-    def survival(self, group: int, times: Floats) -> Floats:
-        """Free of any event; NaN past the group's follow-up."""
-        curve = self.curves[group]
-        values = curve.survival[curve.group.places(times)]
-        return np.where(self.is_followed(group, times), values, np.nan)
-
-    def covariance(self, one: int, other: int, times: Floats) -> Floats:
-        """Of two groups' risks, by cause and time."""
-        if (one, other) not in self._covariances:
-            pair = self.curves[one], self.curves[other]
-            self._covariances[one, other] = risk_covariance(*pair, self.model.row_cluster)
-        return self._covariances[one, other].at(times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +89,152 @@ def _affordable_times(model: CurveModel, replicates: int) -> Floats | None:
     times = np.unique(np.concatenate([group.times for group in model.groups]))
     count = max(room // len(model.groups), 2)
     return np.union1d(times[np.linspace(0, len(times) - 1, count).astype(int)], round_times(model))
+
+
+class Reading(NamedTuple):
+    """Times as they were asked for and as the data record them, and the replicates at them."""
+
+    shown: Floats
+    times: Floats
+    replicates: ResampledCurves | None
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedCurves:
+    """Errors come from the `replicates`, or are analytic if there are none.
+
+    Groups go by their numbers. A covariance is worked out when it is first needed.
+    """
+
+    model: CurveModel
+    curves: list[Curve]
+    conf_type: str
+    replicates: ResampledCurves | None = None
+    _covariances: dict[tuple[int, int], Covariance] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: CurveModel, conf_type: str) -> "EstimatedCurves":
+        curves = [group.estimate(model.study.weights) for group in model.groups]
+        return cls(model, curves, conf_type)
+
+    @property
+    def scale(self) -> Scale:
+        """As in R, `conf_type` transforms the survival, unless events compete."""
+        return Scale(self.conf_type, "survival" if len(self.model.events.labels) == 1 else "risk")
+
+    @property
+    def resampled(self) -> Resampled | None:
+        return None if self.replicates is None else self.replicates.resampled
+
+    @property
+    def cov_type(self) -> str:
+        return "robust" if self.resampled is None else self.resampled.kind
+
+    def of_any_event(self) -> "EstimatedCurves":
+        """The same curves and replicates, with all the causes as one."""
+        model = self.model
+        if len(model.events.labels) == 1:
+            return self
+        events = Events(np.minimum(model.events.status, 1), ["any"])
+        groups = [replace(g, status=events.status[g.rows], causes=1) for g in model.groups]
+        merged = self.of(replace(model, events=events, groups=groups), self.conf_type)
+        if (old := self.replicates) is None:
+            return merged
+        values = tuple(
+            np.stack([each[:, :-1].sum(axis=1), each[:, -1]], axis=1)
+            for each in old.resampled.values
+        )
+        resampled = replace(old.resampled, values=values)
+        return replace(merged, replicates=replace(old, model=merged.model, resampled=resampled))
+
+    def is_followed(self, group: int, times: Floats) -> Floats:
+        return times <= self.model.ends[group][-1]
+
+    def _followed(self, group: int, times: Floats, values: Floats) -> Floats:
+        """One of a group's curves at these times; NaN past its follow-up."""
+        places = self.curves[group].group.places(times)
+        return np.where(self.is_followed(group, times), values[..., places], np.nan)
+
+    def covariance(self, one: int, other: int, times: Floats) -> Floats:
+        """Of two groups' risks, by cause and time."""
+        if (one, other) not in self._covariances:
+            pair = self.curves[one], self.curves[other]
+            self._covariances[one, other] = risk_covariance(*pair, self.model.row_cluster)
+        return self._covariances[one, other].at(times)
+
+    @property
+    def errors(self) -> str:
+        if self.resampled is None:
+            return f"robust (clustered by {self.model.unit}; weights taken as known)"
+        return self.resampled.describe(self.model.unit, self.model.study.refit)
+
+    def at_own_times(self, *groups: int) -> Reading:
+        """Time 0 and the ends of the groups' intervals, while all of them are followed."""
+        ends = [self.model.ends[group] for group in groups]
+        last = min(each[-1] for each in ends)
+        if self.replicates is not None and self.replicates.times is not None:
+            ends = [self.replicates.times, np.array([last])]
+        times = np.unique(np.concatenate([[0.0], *ends]))
+        return Reading(times[times <= last], times[times <= last], self.replicates)
+
+    def at(self, times: Any) -> Reading:
+        """Times that the user asked for. Those past the end of follow-up draw a warning."""
+        shown = read_times(times)
+        recorded = as_recorded(self.model, shown)
+        warn_past_follow_up(self.model, recorded)
+        return Reading(shown, recorded, self.replicates and self.replicates.holding(recorded))
+
+    def risk(self, group: int, reading: Reading) -> Estimate:
+        """By cause and time."""
+        _, times, replicates = reading
+        risk = self._followed(group, times, self.curves[group].risks)
+        if replicates is None:
+            return Estimate(risk, self.covariance(group, group, times))
+        return replicates.resampled.estimate(risk, replicates.risks(group, times))
+
+    def risks(self, asked: Reading | None, weighted: bool, alpha: float) -> pd.DataFrame:
+        """Every group's rows; at its own times, unless others were `asked` for."""
+        alpha = check_alpha(alpha)
+        scale = self.scale
+        parts = []
+        for group in range(len(self.model.groups)):
+            reading = asked or self.at_own_times(group)
+            risk = self.risk(group, reading)
+            columns = {
+                "time": reading.shown,
+                "at_risk": at_risk(self.model, group, reading.times, weighted),
+                "risk": risk.value,
+                "survival": self._followed(group, reading.times, self.curves[group].survival),
+                **self.uncertainty(risk, scale, alpha, [group]),
+            }
+            parts.append(self.rows(group, risk.value.shape, columns))
+        counted = "weighted" if weighted else "unweighted"
+        return self.joined(parts, scale, alpha, quantity="risk", at_risk=counted)
+
+    def uncertainty(
+        self, estimate: Estimate, scale: Scale, alpha: float, groups: list[int]
+    ) -> dict[str, Floats]:
+        """The columns that follow an estimate; NaN if any of its `groups` lies in one cluster."""
+        if any(self.model.is_lone[group] for group in groups):
+            estimate = replace(estimate, value=estimate.value * np.nan)
+        return estimate.columns(alpha, scale)
+
+    def rows(self, group: int, shape: tuple[int, ...], columns: dict[str, Any]) -> pd.DataFrame:
+        """One group's rows, from arrays by cause and time."""
+        event = np.repeat(np.arange(shape[0]), shape[1])
+        keys = {
+            "group": pd.Categorical.from_codes(np.full(len(event), group), self.model.labels),
+            "event": pd.Categorical.from_codes(event, self.model.events.labels),
+        }
+        values = {name: np.broadcast_to(each, shape).ravel() for name, each in columns.items()}
+        return pd.DataFrame({**keys, **values})
+
+    def joined(
+        self, parts: list[pd.DataFrame], scale: Scale, alpha: float, **meaning: str | None
+    ) -> pd.DataFrame:
+        """The groups' rows as one table, whose `attrs` say what it holds."""
+        table = pd.concat(parts, ignore_index=True)
+        table["group"] = table["group"].cat.set_categories([p["group"].iat[0] for p in parts])
+        intervals = "percentiles" if self.cov_type == "bootstrap" else scale.describe()
+        table.attrs = {**meaning, "errors": self.errors, "intervals": intervals, "alpha": alpha}
+        return table

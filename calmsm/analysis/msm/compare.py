@@ -6,13 +6,13 @@ import pandas as pd
 
 from calmsm.analysis.msm.fitting import EstimatedMSM, fit_outcome
 from calmsm.analysis.study import Study, Weighting, source_of
+from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.inference.intervals import Inference
-from calmsm.inference.resampling import Resampled, resample
 from calmsm.messages import warn
 
 # (adjustment, weights) -> the coefficients and their inference, or None if they have no estimate
-Comparison = dict[tuple[str, str], tuple[EstimatedMSM, Inference] | None]
+Comparison = dict[tuple[str, str], tuple[Floats, Inference] | None]
 
 
 def _variants(study: Study) -> Iterator[tuple[tuple[str, str], Weighting | Study]]:
@@ -34,39 +34,37 @@ def _variants(study: Study) -> Iterator[tuple[tuple[str, str], Weighting | Study
             yield (adjustment, name), study if is_own else weighting.with_calibration(calibrate)
 
 
-def compare_weightings(
-    own: EstimatedMSM, inference: Inference, resampled: Resampled | None
-) -> Comparison:
-    study, results = own.study, {}
+def compare_weightings(own: EstimatedMSM) -> Comparison:
+    """Each with the fit's own kind of standard error, and on its resamples if it has any."""
+    study = own.study
     plain = study.unweighted()
+    results: Comparison = {}
     for key, variant in [(("none", "unweighted"), plain), *_variants(study)]:
         label = "unweighted" if variant is plain else ", ".join(key)
-        results[key] = (own, inference) if variant is study else None
+        results[key] = (own.params, own.inference) if variant is study else None
         if variant is study:
             continue
         try:
             weighted = variant if isinstance(variant, Study) else study.reweighted(variant)
-            fitted = fit_outcome(own.outcome, weighted)
-            if resampled is None:
-                results[key] = fitted, fitted.sandwich(inference.cov_type)
-            else:
-                again = resample(fitted.pipeline(), resampled.plan, label)
-                results[key] = fitted, again.inference(again.values[0])
+            fitted = fit_outcome(own.outcome, weighted, own.cov_type)
+            if own.resampled is not None:
+                fitted = fitted.resample(own.resampled.plan, label)
+            results[key] = fitted.params, fitted.inference
         except CalmsmError as error:
             warn(NoEstimateWarning, f"The rows for {label!r} are left empty. {error}")
     return results
 
 
 def comparison_table(own: EstimatedMSM, comparison: Comparison, alpha: float) -> pd.DataFrame:
-    regressors, tables = own.outcome.regressors, []
+    regressors = own.outcome.regressors
+    tables = []
     for (adjustment, weights), result in comparison.items():
         table = pd.DataFrame(
             {"adjustment": adjustment, "weights": weights, "term": regressors.labels}
         )
         if result is not None:
-            table = table.join(
-                result[1].linear(result[0].params, regressors.basis.transform, alpha)
-            )
+            params, inference = result
+            table = table.join(inference.linear(params, regressors.basis.transform, alpha))
         tables.append(table)
     shown = ["adjustment", "weights", "term", "estimate", "se", "lower", "upper"]
     return pd.concat(tables, ignore_index=True)[shown]

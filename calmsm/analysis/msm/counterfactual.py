@@ -100,9 +100,8 @@ class Population:
         records = self.study.cohort.table
         if self.entries is None:
             return _first_values(records.column(name), records.patient)[self.study.patient_codes]
-        return records.column(records.time if name in self.study.added_roles else name)[
-            self.entries
-        ]
+        column = records.column(records.time if name in self.study.added_roles else name)
+        return column[self.entries]
 
     def _recorded(self, people: Ints, last: int) -> tuple[Ints, Ints]:
         """The own rows of consecutive `people` through visit `last`, and whose each one is."""

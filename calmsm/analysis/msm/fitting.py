@@ -1,6 +1,7 @@
 """The point estimate of a compiled MSM under some weights, with its sandwich."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,18 +14,24 @@ from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicat
 from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, influence, row_gradient
 from calmsm.errors import ConvergenceError, DataError
-from calmsm.inference.intervals import Inference, influence_covariance
+from calmsm.inference.intervals import Inference
+from calmsm.inference.resampling import Plan, Resampled, resample
 from calmsm.messages import listing
 from calmsm.models.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedMSM:
-    """`study` gives the weights. It is the outcome's own, except within `compare`."""
+    """`study` gives the weights. It is the outcome's own, except within `compare`.
+
+    Standard errors come from the sandwich that `cov_type` names, unless it was `resampled`.
+    """
 
     outcome: Outcome
     study: Study
     estimate: OutcomeEstimate
+    cov_type: str
+    resampled: Resampled | None = None
     competing: "EstimatedMSM | None" = None
     _known_influence: dict[str, Floats] = field(default_factory=dict)
 
@@ -53,7 +60,11 @@ class EstimatedMSM:
         assert self.competing is not None
         alone = replace(self, outcome=replace(self.outcome, competing=None), competing=None)
         outcome = replace(self.competing.outcome, competing=alone.outcome)
-        return replace(self.competing, outcome=outcome, competing=alone)
+        swapped = replace(self.competing, outcome=outcome, competing=alone)
+        if (old := self.resampled) is None:
+            return swapped
+        resampled = replace(old, values=(*old.values[2:], *old.values[:2]))
+        return replace(swapped, cov_type=self.cov_type, resampled=resampled)
 
     def _estimator(self) -> OutcomeReplicates:
         other = None if self.competing is None else self.competing._estimator()
@@ -63,14 +74,23 @@ class EstimatedMSM:
         """The weights and the MSM, as a replicate runs them."""
         return self.study.pipeline(self._estimator(), self.outcome.cluster)
 
-    def sandwich(self, cov_type: str) -> Inference:
-        return Inference(cov_type, influence_covariance(self.influence(cov_type)))
+    def resample(self, plan: Plan, label: str = "") -> "EstimatedMSM":
+        """The same fit, with its errors from replicates."""
+        resampled = resample(self.pipeline(), plan, label)
+        return replace(self, cov_type=resampled.kind, resampled=resampled)
 
-    def influence(self, cov_type: str) -> Floats:
+    @cached_property
+    def inference(self) -> Inference:
+        if self.resampled is not None:
+            return self.resampled.inference
+        return Inference.from_influence(self.cov_type, self.influence)
+
+    @property
+    def influence(self) -> Floats:
         """Each cluster's influence values, which are kept for regimes' joint sandwich."""
-        if cov_type not in self._known_influence:
-            self._known_influence[cov_type] = self._influence(cov_type)
-        return self._known_influence[cov_type]
+        if self.cov_type not in self._known_influence:
+            self._known_influence[self.cov_type] = self._influence(self.cov_type)
+        return self._known_influence[self.cov_type]
 
     def _influence(self, cov_type: str) -> Floats:
         """A stacked sandwich goes through the weights' estimation; the others hold them fixed."""
@@ -103,16 +123,19 @@ class EstimatedMSM:
         return sum_by(by_patient, outcome.cluster[patients], clusters)
 
 
-def fit_causes(outcome: Outcome) -> EstimatedMSM:
+def fit_causes(outcome: Outcome, cov_type: str) -> EstimatedMSM:
     """The outcome under its own weights, and the competing event if there is one."""
-    fitted = fit_outcome(outcome, outcome.study)
-    if (other := outcome.competing) is None:
-        return fitted
-    role = f"MSM of the competing event {other.response.name!r}"
-    return replace(fitted, competing=fit_outcome(other, other.study, role))
+    fitted = fit_outcome(outcome, outcome.study, cov_type)
+    if (other := outcome.competing) is not None:
+        role = f"MSM of the competing event {other.response.name!r}"
+        fitted = replace(fitted, competing=fit_outcome(other, other.study, cov_type, role))
+    # Both sandwiches now, so that a fault in either shows at this call.
+    for cause in fitted.causes:
+        _ = cause.inference
+    return fitted
 
 
-def fit_outcome(outcome: Outcome, study: Study, role: str = "MSM") -> EstimatedMSM:
+def fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM") -> EstimatedMSM:
     """Under the weights of `study`. `role` names the model in errors."""
     counts = np.ones((1, len(outcome.study.patient_codes)))
     estimate = outcome.model.estimate(study.weights[None], counts)
@@ -133,4 +156,4 @@ def fit_outcome(outcome: Outcome, study: Study, role: str = "MSM") -> EstimatedM
             "levels that have no events; for time, use a spline such as ns(visit, 3) in place of "
             "a factor."
         )
-    return EstimatedMSM(outcome, study, estimate)
+    return EstimatedMSM(outcome, study, estimate, cov_type)

@@ -31,6 +31,15 @@ from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression
 from calmsm.panel.values import Level, as_factor, is_missing
 
+_RATIOS = {
+    ("binomial", "logit"): "odds ratio",
+    ("binomial", "log"): "risk ratio",
+    ("binomial", "cloglog"): "hazard ratio",
+    ("poisson", "log"): "rate ratio",
+    ("gaussian", "log"): "ratio of means",
+    ("gamma", "log"): "ratio of means",
+    ("cox", "log"): "hazard ratio",
+}
 _MISSING_OUTCOME = (
     "If they were lost to follow-up, model that with censoring= in fit_weights; to leave the rows "
     "out with no adjustment, pass missing='drop'."
@@ -100,6 +109,16 @@ class Outcome:
         return self.formula.parts[0]
 
     @property
+    def unit(self) -> str:
+        """What standard errors take as independent."""
+        return self.study.unit(self.predictor)
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is, if it is a ratio."""
+        return _RATIOS.get((self.family, self.link))
+
+    @property
     def has_starts(self) -> bool:
         """Whether the left side is Surv(start, stop, event)."""
         return len(self.left_side) == 3
@@ -129,15 +148,15 @@ class Outcome:
         is_repeated = bool((np.diff(self.model.patient) == 0).any())
         return self.family == "cox" or bool(is_binary and ends and is_repeated)
 
-
-def is_last_fitted(outcome: Outcome) -> Bools:
-    """The end of each patient's follow-up. Without `time`, a Cox model's rows are in any order."""
-    patient = outcome.model.patient
-    if outcome.intervals is None:
-        return np.append(patient[1:] != patient[:-1], True)
-    latest = np.full(int(patient.max()) + 1, -np.inf)
-    np.maximum.at(latest, patient, outcome.intervals.stop)
-    return np.asarray(outcome.intervals.stop == latest[patient])
+    @property
+    def is_last(self) -> Bools:
+        """Each patient's last fitted row. Without `time`, a Cox model's rows are in any order."""
+        patient = self.model.patient
+        if self.intervals is None:
+            return np.append(patient[1:] != patient[:-1], True)
+        latest = np.full(int(patient.max()) + 1, -np.inf)
+        np.maximum.at(latest, patient, self.intervals.stop)
+        return np.asarray(self.intervals.stop == latest[patient])
 
 
 def without_missing(study: Study, nodes: list[Node], formula: Formula, reason: str) -> Study:
@@ -261,7 +280,7 @@ def _check_pair(outcome: Outcome, other: Outcome) -> None:
     """Each event must be 0 or 1, end follow-up, and exclude the other."""
     table = outcome.study.table
     rows = outcome.study.rows
-    is_last = is_last_fitted(outcome)
+    is_last = outcome.is_last
     own = outcome.response
     theirs = other.response
     for each in (outcome, other):

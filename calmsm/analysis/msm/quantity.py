@@ -5,8 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from calmsm.analysis.msm.course import OutcomeCourse, read_course
-from calmsm.analysis.msm.other_causes import other_causes
+from calmsm.analysis.msm.course import OutcomeCourse, other_causes, read_course
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.errors import CalmsmError, CompetingEventWarning, QuantityWarning
 from calmsm.messages import choose, warn
@@ -37,8 +36,8 @@ def choose_quantity(outcome: Outcome, asked: str | None) -> Quantity:
         name = "risk"
     else:
         name = "mean"
-        if doubt := _doubt_of_mean(outcome, course):
-            warn(QuantityWarning, doubt)
+        if caution := _caution_on_mean(outcome, course):
+            warn(QuantityWarning, caution)
     if name == "mean":
         return Quantity(name, _describe_mean(outcome, course))
     if outcome.competing is None and course.pattern not in ("event", "survival"):
@@ -79,10 +78,10 @@ def _describe_risk(outcome: Outcome, quantity: str, is_reversed: bool) -> str:
     return f"Risk of {name}" if quantity == "risk" else f"Survival free of {name}"
 
 
-def _doubt_of_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
+def _caution_on_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
     """Why a mean at each visit, the default, may not be what was wanted."""
     but = f", except on {_stray_rows(outcome, course)}" if course.stray.any() else ""
-    doubts = {
+    cautions = {
         "event": f"ends follow-up where it is 1{but}. The curve is its hazard at each visit, not "
         f"its risk. {'Correct those rows, and pass' if but else 'Pass'} quantity='risk' for that",
         "survival": f"ends follow-up where it is 0{but}. The curve is the chance of getting "
@@ -92,10 +91,10 @@ def _doubt_of_mean(outcome: Outcome, course: OutcomeCourse) -> str | None:
         "flag": "never changes within a patient, so the curve is no risk over time. For a risk, "
         "make it 1 only on the row of the event",
     }
-    if course.pattern not in doubts:
+    if course.pattern not in cautions:
         return None
-    doubt = f"{outcome.response.name!r} {doubts[course.pattern]}"
-    return f"{doubt}; or pass quantity='mean' to confirm this curve."
+    caution = f"{outcome.response.name!r} {cautions[course.pattern]}"
+    return f"{caution}; or pass quantity='mean' to confirm this curve."
 
 
 def _stray_rows(outcome: Outcome, course: OutcomeCourse) -> str:

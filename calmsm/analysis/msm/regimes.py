@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_vi
 from calmsm.arrays import Bools, Floats, chunks
 from calmsm.engine.sandwich import HazardInfluence
 from calmsm.errors import CalmsmError, ExtrapolationWarning, NoEstimateWarning
-from calmsm.inference.contrasts import EffectMeasure
+from calmsm.inference.contrasts import EffectMeasure, require_reference
 from calmsm.inference.intervals import Estimate, Inference, check_alpha, influence_covariance
 from calmsm.inference.resampling import Resampled
 from calmsm.inference.scales import PLAIN, Scale
@@ -33,23 +33,11 @@ _CELLS_AT_ONCE = 2_000_000
 _STEP = 1e-4
 
 
-class RegimeRequest(NamedTuple):
-    """The arguments of predict_regimes."""
-
-    regimes: Any
-    reference: Any
-    contrast: str | None
-    quantity: str | None
-    times: Any
-    alpha: float
-
-
 def _read_measure(regimes: Any, reference: Any, contrast: Any) -> EffectMeasure | None:
     """How the regimes are set against the reference, if there is one."""
     if not isinstance(regimes, Mapping) or not regimes:
         raise CalmsmError("regimes must name each regime, as in {'always': {'art': 1}}.")
-    if reference is None and contrast is not None:
-        raise CalmsmError("contrast has no effect without reference, the regime to compare with.")
+    require_reference(reference, contrast, "regime")
     if reference is None:
         return None
     measure = EffectMeasure.read(contrast or "difference")
@@ -81,18 +69,26 @@ class _RegimeStatistic:
 
 
 def regime_table(
-    fitted: EstimatedMSM, cov_type: str, resampled: Resampled | None, request: RegimeRequest
+    fitted: EstimatedMSM,
+    regimes: Any,
+    reference: Any,
+    contrast: Any,
+    asked: Any,
+    times: Any,
+    alpha: float,
 ) -> pd.DataFrame:
-    """A row for each regime and time; with a reference, for each other regime's contrast."""
+    """A row for each regime and time; with a reference, for each other regime's contrast.
+
+    The arguments are those of predict_regimes, with `asked` for its quantity.
+    """
     outcome = fitted.outcome
-    reference = request.reference
-    measure = _read_measure(request.regimes, reference, request.contrast)
-    alpha = check_alpha(request.alpha)
-    quantity = choose_quantity(outcome, request.quantity)
-    periods = periods_of(outcome, request.times, quantity.is_cumulative)
+    measure = _read_measure(regimes, reference, contrast)
+    alpha = check_alpha(alpha)
+    quantity = choose_quantity(outcome, asked)
+    periods = periods_of(outcome, times, quantity.is_cumulative)
     _check_time_scale(outcome, quantity)
-    curves = regime_curves(outcome, request.regimes, periods, quantity)
-    unknown = {} if request.times is None else _past_follow_up(curves)
+    curves = regime_curves(outcome, regimes, periods, quantity)
+    unknown = {} if times is None else _past_follow_up(curves)
     base = None if reference is None else curves.pop(reference)
     statistic = _RegimeStatistic(list(curves.values()), base, measure)
     if outcome.family == "cox" and statistic.cells * len(outcome.causes) ** 2 > COX_CURVE_CELLS:
@@ -106,14 +102,14 @@ def regime_table(
     if unknown:
         rows = [unknown[name] | unknown.get(reference, False) for name in curves]
         values[np.concatenate(rows)] = np.nan
-    if resampled is None:
-        estimate = Estimate(values, _analytic_variance(statistic, fitted, cov_type, len(values)))
+    if (resampled := fitted.resampled) is None:
+        estimate = Estimate(values, _analytic_variance(statistic, fitted, len(values)))
     else:
         estimate = resampled.estimate(values, _replicate_draws(statistic, resampled))
 
     names = [name for name in curves for _ in periods.labels]
-    times = periods.labels[np.tile(np.arange(len(periods.labels)), len(curves))]
-    columns = {"regime": names, "time": times, "estimate": values}
+    shown = periods.labels[np.tile(np.arange(len(periods.labels)), len(curves))]
+    columns = {"regime": names, "time": shown, "estimate": values}
     table = pd.DataFrame({**columns, **estimate.columns(alpha, scale)})
     table.attrs = {
         "quantity": quantity.name,
@@ -141,9 +137,7 @@ def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
         warn_of_short_visits(outcome.study, np.any(events, axis=0))
 
 
-def _analytic_variance(
-    statistic: _RegimeStatistic, fitted: EstimatedMSM, cov_type: str, size: int
-) -> Floats:
+def _analytic_variance(statistic: _RegimeStatistic, fitted: EstimatedMSM, size: int) -> Floats:
     """By the delta method; but NaN, with a warning, where that would take too long."""
     if fitted.outcome.family == "cox":
         evaluations = sum(2 * len(cause.params) + 2 for cause in fitted.causes)
@@ -157,7 +151,7 @@ def _analytic_variance(
                 f"limit of {COX_CURVE_CELLS:,} cells. {_FEWER_TIMES}",
             )
             return np.full(size, np.nan)
-    influence = np.vstack([cause.influence(cov_type) for cause in fitted.causes])
+    influence = np.vstack([cause.influence for cause in fitted.causes])
     baselines = [
         HazardInfluence(model, cause.estimate.fit, cause.study.weights, cause.row_clusters)
         for cause in fitted.causes
@@ -166,7 +160,7 @@ def _analytic_variance(
     gradient = _gradient(statistic, fitted, np.linalg.norm(influence, axis=1), baselines)
     if baselines:
         return _with_baselines(statistic, fitted, gradient, influence, baselines)
-    return Inference(cov_type, influence_covariance(influence)).se(gradient) ** 2
+    return Inference.from_influence(fitted.cov_type, influence).se(gradient) ** 2
 
 
 def _past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:

@@ -22,7 +22,7 @@ from calmsm.engine.confounding import (
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.engine.process import WeightModel
 from calmsm.errors import CalmsmError, ConvergenceError, DataError
-from calmsm.inference.intervals import Inference, influence_covariance
+from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Resampled, resample
 from calmsm.messages import choose, is_number, listing
 from calmsm.models.columns import Gram
@@ -40,6 +40,8 @@ class Sensitivity:
     params: Floats
     inference: Inference
     resampled: Resampled | None
+    # What a strength of confounding is, in words.
+    meaning: str
 
 
 def read_strengths(values: Any) -> Floats:
@@ -53,9 +55,7 @@ def read_strengths(values: Any) -> Floats:
     return np.array(given, dtype=float)
 
 
-def confounded_treatment(
-    fitted: EstimatedMSM, name: str | None, has_ratios: bool
-) -> tuple[Analysis, CompiledTreatment]:
+def confounded_treatment(fitted: EstimatedMSM, name: str | None) -> CompiledTreatment:
     """The treatment that may be confounded; or an error, if the method does not cover the fit."""
     outcome = fitted.outcome
     weighting = fitted.study.weighting
@@ -64,7 +64,7 @@ def confounded_treatment(
         remedy = "Fit family='gaussian' for differences, or evalue() on a log or logit link."
         raise CalmsmError(
             f"sensitivity() corrects the outcome on its own scale, so it needs an identity link; "
-            f"this MSM {kind}. {'Use evalue() for its ratios.' if has_ratios else remedy}"
+            f"this MSM {kind}. {'Use evalue() for its ratios.' if outcome.ratio_name else remedy}"
         )
     if fitted.study.copies is not None:
         raise CalmsmError(
@@ -77,12 +77,22 @@ def confounded_treatment(
             "denominator of fit_weights. Weights of your own can go there as initial=, with "
             "calibrate=False."
         )
-    return weighting.analysis, _chosen_treatment(weighting.analysis, name)
+    treatments = {each.node.text: each for each in weighting.analysis.treatments}
+    if not treatments:
+        raise CalmsmError(
+            "sensitivity() needs each patient's expected treatment, but these weights model "
+            "dropout alone. Give fit_weights a denominator."
+        )
+    if name is None and len(treatments) > 1:
+        raise CalmsmError(
+            f"The weights have several treatments, {listing(treatments, 20)}. Name the one that "
+            f"may be confounded, as in treatment={next(iter(treatments))!r}."
+        )
+    name = next(iter(treatments)) if name is None else name
+    return treatments[choose("treatment", name, treatments)]
 
 
-def estimate_sensitivity(
-    fitted: EstimatedMSM, treatment: CompiledTreatment, cov_type: str, resampled: Resampled | None
-) -> Sensitivity:
+def estimate_sensitivity(fitted: EstimatedMSM, treatment: CompiledTreatment) -> Sensitivity:
     """The bias is the regression of the treatment residuals' total on the MSM's columns."""
     study = fitted.study
     outcome = fitted.outcome
@@ -91,7 +101,7 @@ def estimate_sensitivity(
     assert isinstance(weighting, JointWeighting) and isinstance(model, Regression)
     analysis = weighting.analysis
     found = weighting.estimate
-    if cov_type == "stacked" and outcome.family != "gaussian":
+    if fitted.cov_type == "stacked" and outcome.family != "gaussian":
         raise CalmsmError(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
@@ -109,8 +119,9 @@ def estimate_sensitivity(
     precision = row_precision(outcome.model, fitted.estimate.params)[0]
     bias = _regression_of(total, columns, precision, fitted)
     params = np.concatenate([fitted.params, bias.params])
+    meaning = _describe_bias(outcome.response.name, analysis, treatment)
     patients = np.searchsorted(study.patient_codes, analysis.follow.patient_codes)
-    if resampled is not None:
+    if fitted.resampled is not None:
         pipeline = fitted.pipeline()
         estimator = ConfoundedReplicates(
             pipeline.estimator,
@@ -121,17 +132,19 @@ def estimate_sensitivity(
             patients,
             analysis.problem.survey,
         )
-        again = resample(replace(pipeline, estimator=estimator), resampled.plan, "Sensitivity")
-        return Sensitivity(params, again.inference(again.values[0]), again)
-    influence = bias.influence(cov_type)
-    if cov_type == "stacked":
+        again = resample(
+            replace(pipeline, estimator=estimator), fitted.resampled.plan, "Sensitivity"
+        )
+        return Sensitivity(params, again.inference, again, meaning)
+    influence = bias.influence
+    if fitted.cov_type == "stacked":
         working = precision * study.weights
         per_total = np.linalg.solve(Gram(columns)(working[None])[0], columns * working)
         through_mean = residual.influence(fits, found.case, per_total)
         through_mean = np.broadcast_to(through_mean, (len(influence), len(patients)))
         influence = influence + sum_by(through_mean, outcome.cluster[patients], influence.shape[1])
-    influence = np.vstack([fitted.influence(cov_type), influence])
-    return Sensitivity(params, Inference(cov_type, influence_covariance(influence)), None)
+    influence = np.vstack([fitted.influence, influence])
+    return Sensitivity(params, Inference.from_influence(fitted.cov_type, influence), None, meaning)
 
 
 def _regression_of(
@@ -144,7 +157,7 @@ def _regression_of(
     )
     model = OutcomeModel(regression, fitted.outcome.model.patient, precision)
     estimate = model.estimate(study.weights[None], np.ones((1, len(study.patient_codes))))
-    return EstimatedMSM(replace(fitted.outcome, model=model), study, estimate)
+    return EstimatedMSM(replace(fitted.outcome, model=model), study, estimate, fitted.cov_type)
 
 
 def sensitivity_table(
@@ -165,24 +178,7 @@ def sensitivity_table(
     return table[["bias", "term", "estimate", "se", "lower", "upper", "zero_at"]]
 
 
-def _chosen_treatment(analysis: Analysis, name: str | None) -> CompiledTreatment:
-    """The one that is named, or else the only one."""
-    treatments = {each.node.text: each for each in analysis.treatments}
-    if not treatments:
-        raise CalmsmError(
-            "sensitivity() needs each patient's expected treatment, but these weights model "
-            "dropout alone. Give fit_weights a denominator."
-        )
-    if name is None and len(treatments) > 1:
-        raise CalmsmError(
-            f"The weights have several treatments, {listing(treatments, 20)}. Name the one that "
-            f"may be confounded, as in treatment={next(iter(treatments))!r}."
-        )
-    name = next(iter(treatments)) if name is None else name
-    return treatments[choose("treatment", name, treatments)]
-
-
-def level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | None:
+def _level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | None:
     """Each level's number, or 0, 1, 2, ... for labels. None for a dose."""
     name = treatment.node.text
     response = treatment.response
@@ -205,7 +201,7 @@ def _treatment_residual(
     analysis: Analysis, treatment: CompiledTreatment, wanted: Ints
 ) -> TreatmentResidual:
     """The treatment less its expectation. `wanted` is the grid row of each of the MSM's rows."""
-    scores = level_scores(analysis, treatment)
+    scores = _level_scores(analysis, treatment)
     model = treatment.steps[0].denominator
     modelled = np.flatnonzero(treatment.steps[0].is_modelled)
     if model.learner is None:
@@ -250,3 +246,17 @@ def _require_mean(analysis: Analysis, name: str, rows: Ints, unknown: Bools) -> 
             f"on {analysis.follow.table.describe(rows[unknown])}: no row like them reached that "
             "step. Merge the sparse levels in its formula, or use family='ordinal'."
         )
+
+
+def _describe_bias(outcome: str, analysis: Analysis, treatment: CompiledTreatment) -> str:
+    """What the strength of confounding means, with the score of each level that is not a number."""
+    text = (
+        f"how much higher {outcome} would have been anyway, in those with one "
+        f"unit more of {treatment.node.text} at a visit"
+    )
+    scores = _level_scores(analysis, treatment)
+    levels = treatment.response.levels
+    if scores is None or list(levels) == [f"{score:g}" for score in scores]:
+        return text
+    counts = ", ".join(f"{level} counts {score:g}" for level, score in zip(levels, scores))
+    return f"{text} ({counts})"

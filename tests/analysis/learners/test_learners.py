@@ -118,7 +118,7 @@ def test_replicates_hold_the_chances_and_say_so(death):
     }
     counts = pd.Series(0.0, np.unique(data["id"]))
     members = weights._analysis.follow
-    counts[members.table.ids[members.patient_codes]] = fit._resampled.counts(slice(1))[0]
+    counts[members.table.ids[members.patient_codes]] = fit._fitted.resampled.counts(slice(1))[0]
     again = fit_weights(resample(data, counts), **DEATH | formulas, learner=Known())
     close(fit.replicates.iloc[0], fit_msm("x ~ a", again).params, 1e-4)
 

@@ -71,7 +71,7 @@ def test_a_replicate_refits_both_models(cohort, weights):
     boot = fit_msm(formula, weights, competing="other").bootstrap(3, seed=1, progress=False)
     refits = [
         fit_msm(formula, fit_weights(resample(cohort, counts), **HIV), competing="other")
-        for counts in boot._resampled.counts(slice(None))
+        for counts in boot._fitted.resampled.counts(slice(None))
     ]
     close(boot.competing.replicates, [refit.competing.params for refit in refits], 1e-5)
     curves = [refit.competing.predict_regimes(ART)["estimate"] for refit in refits]

@@ -76,7 +76,7 @@ def test_it_is_the_msm_of_the_corrected_outcome(cohort, family, cov_type):
 @pytest.mark.parametrize("family", ["sequential", "gaussian"])
 def test_replicates_refit_the_weights_and_the_mean(cohort, family):
     fit = fit_msm("y ~ cum(a)", weigh(cohort, family)).bootstrap(3, seed=1, progress=False)
-    counts = fit._resampled.counts(slice(None))
+    counts = fit._fitted.resampled.counts(slice(None))
     refits = [by_hand(resample(cohort, each), family, 7, "y ~ cum(a)").params for each in counts]
     table = fit.sensitivity([0, 7])
     close(table[LIMITS][:2], fit.tidy()[LIMITS])
@@ -202,7 +202,7 @@ def test_resampled_sensitivity_of_a_risk_difference_equals_refits(point):
         return fit_msm("high ~ a + z", weights, family="binomial", link="identity")
 
     boot = fitted(data).bootstrap(3, seed=1, progress=False)
-    counts = boot._resampled.counts(slice(None))
+    counts = boot._fitted.resampled.counts(slice(None))
     refits = [fitted(resample(data, each)).sensitivity(0.3)["estimate"] for each in counts]
     close(boot.sensitivity(0.3)["se"], np.std(refits, axis=0, ddof=1), 1e-4)
 
