@@ -2,7 +2,7 @@
 
     python benchmarks/mutation.py trace trace.json    # which tests run each line
     python benchmarks/mutation.py run trace.json      # try a sample of edits
-    python benchmarks/mutation.py run trace.json --only 17 203 --tests tests/test_plots.py
+    python benchmarks/mutation.py run trace.json --only 17 203 --tests tests/display
 
 Run it from the root of the repository, on Linux. No file is edited: the tests are collected once,
 and each edit replaces a function's code in a forked process. That process runs only the tests
@@ -31,7 +31,7 @@ import coverage
 import pytest
 from _pytest.runner import runtestprotocol
 
-PACKAGES = ["engine", "models", "analysis", "diagnostics", "display"]
+PACKAGES = ["engine", "models", "inference", "analysis", "checks", "display", "reporting"]
 # Other processes would run the code as it is on disk.
 OPTIONS = ["-q", "-k", "not (dask or worker or interrupt or n_jobs or parallel)"]
 LIBRARIES = {"calmsm", "formulaic", "matplotlib", "numpy", "pandas", "patsy", "scipy", "sklearn"}
