@@ -158,21 +158,26 @@ def _is_made_from_treatment(rows: _Histories) -> bool:
     many = rows.head(starts[: enough + 1][-1])
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
+    changes = not is_constant_within(rows.values, rows.patient)
     return any(
         all(_holds(part, guess, convincingly=False) for part in (few, many))
         and any(_holds(part, guess, convincingly=True) for part in (many, rows))
-        for guess in _guesses(depth, rows.is_dose)
+        for guess in _guesses(depth, rows.is_dose, changes)
     )
 
 
-def _guesses(depth: int, is_dose: bool) -> Iterator[Guess]:
-    """The usual ways to derive a column from treatment, looking up to `depth` rows back."""
+def _guesses(depth: int, is_dose: bool, changes: bool) -> Iterator[Guess]:
+    """The usual ways to derive a column from treatment, looking up to `depth` rows back.
+
+    Unless it `changes` within patients, the guesses about its changes have nothing to explain.
+    """
     for steps in range(depth + 1):
         yield partial(_lags, lags=[steps])
     for steps in range(1, min(depth, _LONGEST_WINDOW) + 1):
         yield partial(_lags, lags=list(range(steps + 1)))
-        yield partial(_running_sum, lags=list(range(steps + 1)))
-    if not is_dose:
+        if changes:
+            yield partial(_running_sum, lags=list(range(steps + 1)))
+    if changes and not is_dose:
         yield _update
     yield _running_mean
 
