@@ -4,18 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from calmsm import limits
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.weights.submodel import Submodel
-from calmsm.arrays import Ints, consecutive
+from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.engine.failure import Failure
 from calmsm.engine.process import Fits
 from calmsm.errors import ConvergenceError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Predictor
 from calmsm.messages import listing, warn
 from calmsm.models.regression import RegressionFit
 from calmsm.panel.table import Table
-from calmsm.panel.values import comparable
+from calmsm.panel.values import Factor, comparable, level_text
+from calmsm.panel.variation import is_constant_within
 
 _MERGE = (
     "Remove the term or merge its sparse levels, or leave out the patients that it singles out."
@@ -49,6 +53,7 @@ def separation_text(
 def no_convergence(
     name: str, regressors: Sequence[Regressors], fit: RegressionFit
 ) -> ConvergenceError:
+    """The error for a fit that ran out of iterations."""
     return ConvergenceError(
         f"The {name} did not converge; it was still moving in {culprits(regressors, fit)}. Look "
         "for extreme values, or terms that predict the response exactly. With a log or identity "
@@ -63,13 +68,15 @@ def separated_rows(model: Submodel, fit: RegressionFit) -> Ints:
 
 
 def refuse_failed_models(
-    processes: Sequence[ModelledTreatment | ModelledDropout],
+    treatments: Sequence[ModelledTreatment],
+    dropout: ModelledDropout | None,
     fits: Fits,
     failure: Failure | None,
     evaluator: Evaluator,
 ) -> None:
     """Raise if one of `fits` failed; warn of separation that leaves the weights defined."""
-    for process in processes:
+    processes: list[ModelledTreatment | ModelledDropout | None] = [*treatments, dropout]
+    for process in filter(None, processes):
         treatment = process if isinstance(process, ModelledTreatment) else None
         for model in (model for model in process.submodels if model.name in fits):
             fit = fits[model.name]
@@ -100,3 +107,55 @@ def _is_absorbing(treatment: ModelledTreatment, evaluator: Evaluator) -> bool:
         return False
     changes = np.diff(comparable(evaluator.vector(treatment.node)))[~evaluator.table.is_first[1:]]
     return bool((changes > 0).any() != (changes < 0).any())
+
+
+def refuse_certain_levels(
+    predictor: Predictor,
+    evaluator: Evaluator,
+    rows: Ints,
+    response: Floats | Bools,
+    name: str,
+    *,
+    spares_groups: bool = False,
+    is_rate: bool = False,
+    clock: Node | None = None,
+) -> None:
+    """Refuse a factor of very many levels, many of which have one response on all their rows.
+
+    Counting finds this separation at once, where the fit would take minutes to show it.
+    A factor of time is spared, as weight models allow for a visit at which nothing happens. So,
+    with `spares_groups`, are groups of patients, such as sites at which nobody drops out.
+    A rate has no upper end to run to. `clock` is a Cox model's own time.
+    """
+    if len(rows) * limits.FACTOR_LEVELS**2 <= limits.SLOW_FIT:
+        return
+    table = evaluator.table
+    for node in (term[0] for term in predictor.terms if len(term) == 1):
+        column = evaluator.column(node)
+        if not isinstance(column, Factor) or len(column.levels) <= limits.WIDE_DESIGN:
+            continue
+        levels, firsts, level = np.unique(
+            column.codes[rows], return_index=True, return_inverse=True
+        )
+        is_slow = limits.WIDE_DESIGN < len(levels) <= limits.FACTOR_LEVELS
+        if not is_slow or len(rows) * len(levels) ** 2 <= limits.SLOW_FIT or levels[0] < 0:
+            continue
+        first = response[firsts]
+        is_extreme = (first == 0) | ((first == response.max()) & (not is_rate))
+        certain = levels[is_extreme & (np.bincount(level, response != first[level]) == 0)]
+        if len(certain) <= limits.CERTAIN_LEVELS:
+            continue
+        times = table.times if clock is None else comparable(evaluator.vector(clock))
+        visit = np.unique(times[rows], return_inverse=True)[1]
+        codes = column.codes[rows].astype(float)
+        is_time = visit.max() < len(rows) // 2 and is_constant_within(codes, visit)
+        patient = table.patient[rows]
+        is_group = len(levels) < len(np.unique(patient)) and is_constant_within(codes, patient)
+        if is_time or (spares_groups and is_group):
+            continue
+        raise ConvergenceError(
+            f"Separation in the {name}: {node.text!r} has {len(levels):,} levels, and in "
+            f"{len(certain):,} of them ({listing(level_text(column.levels[c]) for c in certain)}) "
+            "every row has the same response, so their coefficients have no finite estimate. Use "
+            "a measurement as a number, with a spline such as ns(x, 3), or merge sparse levels."
+        )

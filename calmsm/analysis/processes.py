@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from calmsm.analysis.responses import Response
-from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
+from calmsm.analysis.weights.specification import DropoutArguments, TreatmentArguments
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.process import Fits

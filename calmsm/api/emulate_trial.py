@@ -3,13 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from calmsm.analysis.learners.arguments import read_learners
+from calmsm.analysis.learners.classifier import read_learners
 from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
-from calmsm.analysis.trial.weighting import TrialWeighting
-from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
-from calmsm.analysis.weights.specification import Specification, checked, read_events
+from calmsm.analysis.weights.specification import (
+    Specification,
+    checked,
+    read_dropout,
+    read_events,
+    read_treatments,
+)
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.trial import Trial
 from calmsm.arrays import keep_freed_memory
@@ -148,8 +152,7 @@ def emulate_trial(
         raise CalmsmError("link has no effect on a trial whose denominator has a learner.")
     spec = checked(spec)
     keep_freed_memory()
-    analysis = compile_trial(spec, protocol, read_records(frame, spec))
-    weighting = TrialWeighting(analysis, analysis.problem)
+    weighting = compile_trial(spec, protocol, read_records(frame, spec))
     weighting.refuse_failure()
     run_checks(weighting.study())
     return Trial(weighting)

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from calmsm.analysis.learners.arguments import read_learners
+from calmsm.analysis.learners.classifier import read_learners
 from calmsm.analysis.weights.cohort import read_cohort
-from calmsm.analysis.weights.compiler import compile_weights
-from calmsm.analysis.weights.process_arguments import read_dropout, read_treatments
-from calmsm.analysis.weights.specification import Specification, checked, read_events
-from calmsm.analysis.weights.weighting import JointWeighting
+from calmsm.analysis.weights.specification import (
+    Specification,
+    checked,
+    read_dropout,
+    read_events,
+    read_treatments,
+)
+from calmsm.analysis.weights.weighting import compile_weights
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
@@ -180,7 +184,7 @@ def fit_weights(
     )
     spec = checked(spec)
     keep_freed_memory()
-    weighting = JointWeighting(compile_weights(spec, read_cohort(frame, spec)))
+    weighting = compile_weights(spec, read_cohort(frame, spec))
     weighting.refuse_failure()
     run_checks(weighting.study())
     return Weights(weighting)

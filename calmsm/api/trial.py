@@ -42,7 +42,7 @@ class Trial(FittedWeights):
     _weighting: TrialWeighting
 
     def __repr__(self) -> str:
-        protocol = self._weighting.analysis.protocol
+        protocol = self._weighting.protocol
         names = ", ".join(map(repr, protocol.names))
         return f"<Trial: {names}; {protocol.estimand}; {self._study().size}>"
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.api.fitted_weights import FittedWeights
 from calmsm.reporting.weight_account import label_restrictions
@@ -70,8 +69,8 @@ class Weights(FittedWeights):
         )
 
     @property
-    def _analysis(self) -> Analysis:
-        return self._weighting.analysis
+    def _analysis(self) -> JointWeighting:
+        return self._weighting
 
     @property
     def restrictions(self) -> LabelledRestrictions:

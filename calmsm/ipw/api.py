@@ -11,8 +11,11 @@ from calmsm.analysis.msm.left_side import read_intervals
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.study import Advice, Study
 from calmsm.analysis.weights.cohort import Cohort
-from calmsm.analysis.weights.process_arguments import DropoutArguments, TreatmentArguments
-from calmsm.analysis.weights.specification import tail_quantiles
+from calmsm.analysis.weights.specification import (
+    DropoutArguments,
+    TreatmentArguments,
+    tail_quantiles,
+)
 from calmsm.arrays import Floats
 from calmsm.checks.catalogue import run_checks
 from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm import limits
-from calmsm.analysis.certain_levels import refuse_certain_levels
-from calmsm.analysis.failures import no_convergence, separation_text
+from calmsm.analysis.failures import no_convergence, refuse_certain_levels, separation_text
 from calmsm.analysis.model_predictions import (
     IntervalProbability,
     LinearPredictor,

@@ -94,7 +94,7 @@ def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
         step = f", step {model.regressors[0].name}" if len(submodels) > 1 else ""
         facts["Learner"] = model.learner.description
         facts[f"Columns{step}"] = listing(model.learner.columns, 50, quote=False)
-        loss -= model.learned_log_probabilities.sum()
+        loss -= model.log_probability({}).sum()
     return facts | {"Log loss": f"{loss / len(submodels[0].rows):.4f} a row, out of fold"}
 
 

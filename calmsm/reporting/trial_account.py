@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.trial.compiler import BalanceTerms, balance_terms
+from calmsm.analysis.trial.compiler import balance_terms
 from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
-from calmsm.analysis.trial.weighting import TrialWeighting
+from calmsm.analysis.trial.weighting import BalanceTerms, TrialWeighting
 from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
 from calmsm.engine.trial.clones import Arm, Clones, Ending, Step
@@ -31,7 +31,7 @@ class TrialAccount(Account):
 
     @property
     def _protocol(self) -> Protocol:
-        return self.weighting.analysis.protocol
+        return self.weighting.protocol
 
     @property
     def _clones(self) -> Clones:
@@ -45,21 +45,19 @@ class TrialAccount(Account):
         self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
     ) -> pd.DataFrame:
         """In each step, the uncensored clones after it against those at risk before it."""
-        analysis = self.weighting.analysis
-        names = list(analysis.balanced)
+        weighting = self.weighting
+        names = list(weighting.balanced)
         if process is not None:
             names = [choose("process", process, names)]
-        at_risk = {name: analysis.records.rows_at_risk(name) for name in names}
-        columns = {name: analysis.balanced[name] for name in names}
+        at_risk = {name: weighting.records.rows_at_risk(name) for name in names}
+        columns = {name: weighting.balanced[name] for name in names}
         if terms is not None:
             for name, own in zip(names, where_defined(terms, evaluator, list(at_risk.items()))):
                 columns[name] = balance_terms([own], evaluator, at_risk[name], "terms")
         spreads = {name: columns[name].values[:, at_risk[name]].std(axis=1) for name in names}
-        final = replace(self.weighting.estimate.weigher, failures={})
-        weighers = [
-            replace(final, log_probabilities={}, calibration=None),
-            replace(final, calibration=None),
-        ]
+        initial = weighting.uncalibrated()
+        final = replace(initial, calibration=weighting.problem.calibration)
+        weighers = [replace(initial, log_probabilities={}), initial]
         if final.calibration is not None:
             weighers.append(final)
         rows = []

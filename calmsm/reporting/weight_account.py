@@ -38,7 +38,7 @@ class WeightAccount(Account):
 
     @property
     def _follow(self) -> FollowUp:
-        return self.weighting.analysis.follow
+        return self.weighting.follow
 
     def balance(
         self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
@@ -77,7 +77,7 @@ class WeightAccount(Account):
         if spec.truncate is not None:
             low, high = spec.truncate
             yield f"The initial weights were truncated at their {low:g} and {high:g} quantiles."
-        count = counted(len(self.weighting.analysis.labels), "balance restriction")
+        count = counted(len(self.weighting.labels), "balance restriction")
         extension = "" if spec.penalty is None else "; the penalty is an extension of their method"
         yield from self.calibration_methods(
             "The weights were then calibrated by exponential tilting (Yiu and Su), to meet "
@@ -159,7 +159,7 @@ class WeightAccount(Account):
         facts |= self.model_facts()
         if (clipped := self.weighting.estimate.clipped) is not None:
             facts["Truncation"] = self._truncation(clipped[0][self._follow.reported])
-        restrictions = f"{len(self.weighting.analysis.labels):,} restrictions"
+        restrictions = f"{len(self.weighting.labels):,} restrictions"
         if (penalty := self.weighting.penalty) is not None:
             how = " (chosen automatically)" if spec.penalty == "auto" else ""
             facts["Calibration"] = f"{restrictions}, penalty {float(f'{penalty:.4g}'):g}{how}"
@@ -216,7 +216,7 @@ class WeightAccount(Account):
         if spec.truncate is not None:
             yield "Initial weights are clipped at quantiles {:g} and {:g}.".format(*spec.truncate)
         balanced = []
-        for process, each in self.weighting.analysis.balanced:
+        for process, each in self.weighting.balanced:
             kind, colon, column = process.partition(": ")
             if f"{kind}_balance{colon}{column}" in spec.formulas:
                 balanced.append((f"{kind} balance{colon}{column}", each))
@@ -227,18 +227,17 @@ def label_restrictions(
     weighting: JointWeighting,
 ) -> tuple[pd.DataFrame, pd.Series, pd.Series, pd.Series]:
     """K, l, W, and which rows are reported."""
-    analysis = weighting.analysis
     estimate = weighting.estimate
-    follow = analysis.follow
-    loadings = analysis.to_labelled()[0]
+    follow = weighting.follow
+    loadings = weighting.to_labelled()[0]
     limits.check_size("The matrix of restrictions", len(loadings), len(follow.grid))
     reported = np.zeros(len(follow.grid), dtype=bool)
     reported[follow.reported] = True
     source = follow.table.source[follow.row]
     order = np.lexsort((follow.grid.visit, source, ~reported))
     index = follow.table.frame.index[source[order]]
-    names = [str(label) for label in analysis.labels]
-    survey = analysis.problem.survey
+    names = [str(label) for label in weighting.labels]
+    survey = weighting.problem.survey
     case = np.ones(follow.grid.patients) if survey is None else survey
     return (
         pd.DataFrame(estimate.restrictions.written()[:, order].T @ loadings, index, names),

@@ -10,7 +10,6 @@ import pandas as pd
 from calmsm.analysis.column_roles import numerator_covariates, role_of
 from calmsm.analysis.study import Study
 from calmsm.analysis.weights.censoring import rows_at_risk
-from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints, sum_by
@@ -53,11 +52,10 @@ def weight_balance(
     process: str | None,
 ) -> pd.DataFrame:
     """Of the balanced terms; or of the user's `own`, which `evaluator` reads."""
-    analysis = weighting.analysis
     estimate = weighting.estimate
     comparisons = [
-        *(c for each in analysis.treatments for c in _treatment(each, estimate, by_visit, own)),
-        *_censoring(analysis, estimate, evaluator, own),
+        *(c for each in weighting.treatments for c in _treatment(each, estimate, by_visit, own)),
+        *_censoring(weighting, estimate, evaluator, own),
     ]
     if process is not None:
         names = [(each.process.partition(":")[0], each.process) for each in comparisons]
@@ -68,13 +66,13 @@ def weight_balance(
         comparisons = [replace(c, predictor=each) for c, each in zip(comparisons, narrowed)]
     weights = [np.ones(estimate.initial.shape), estimate.initial, estimate.weights]
     row_case = estimate.row_case
-    weights = [each * row_case for each in weights[: 2 + analysis.spec.calibrate]]
+    weights = [each * row_case for each in weights[: 2 + weighting.spec.calibrate]]
     parts = [
         _tabulate(each, evaluator, weights, by_visit, _in_numerator(study, each))
         for each in comparisons
     ]
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    table["time"] = analysis.follow.schedule.labels[table["time"].to_numpy(int)]
+    table["time"] = weighting.follow.schedule.labels[table["time"].to_numpy(int)]
     unused = {
         "level": not table.groupby("process")["level"].nunique().max() > 1,
         "time": not by_visit,
@@ -183,11 +181,11 @@ def _treatment(
 
 
 def _censoring(
-    analysis: Analysis, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
+    weighting: JointWeighting, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
 ) -> Iterator[_Comparison]:
-    if (dropout := analysis.dropout) is None:
+    if (dropout := weighting.dropout) is None:
         return
-    follow, at_risk = analysis.follow, analysis.follow.at_risk
+    follow, at_risk = weighting.follow, weighting.follow.at_risk
     ahead, kappa = follow.targets_ahead[at_risk], dropout.process.kappa(estimate.fits)
 
     def measure(x: Floats, weights: Floats, total: Total) -> Floats:

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.learners.arguments import Learners
-from calmsm.analysis.learners.classifier import CrossFitted, fitted_copy, learner_name
+from calmsm.analysis.learners.classifier import CrossFitted, Learners, fitted_copy, learner_name
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
@@ -20,42 +19,61 @@ from calmsm.panel.table import Table
 _QUIET_SECONDS = 1.0
 
 
-def with_learners(
-    learners: Learners,
-    models: Sequence[tuple[Submodel, Sequence[str]]],
+def fit_learners(
+    learners: Learners | None,
+    treatments: Sequence[ModelledTreatment],
+    dropout: ModelledDropout | None,
     evaluator: Evaluator,
     survey: Floats | None,
-) -> dict[str, Submodel]:
-    """By name, the models that have a learner, with its chances.
-
-    Each model comes with a description of each of its responses. `survey` has a weight for each
-    of the table's patients.
-    """
+) -> None:
+    """Give each model that is to have one its learner. `survey` goes by the table's patients."""
+    if learners is None:
+        return
     from tqdm import tqdm
 
-    # Where nobody drops out there is nothing to learn: every chance of staying is 1.
-    chosen = [
-        (model, levels)
-        for model, levels in models
-        if learners.of(model.role) is not None and np.ptp(model.regression.response) > 0
-    ]
-    new = [(model, levels) for model, levels in chosen if model.name not in learners.fitted]
-    if new:
+    levels = {}
+    if learners.of("denominator") is not None:
+        levels = {model: names for each in treatments for model, names in _denominators(each)}
+    for model in dropout.submodels if dropout else []:
+        if learners.of(model.role) is not None:
+            levels[model] = ["'drops out'", "'stays'"]
+    # Where nobody drops out there is nothing to learn: every probability of staying is 1.
+    models = [model for model in levels if np.ptp(model.regression.response) > 0]
+    if new := [model for model in models if model.name not in learners.fitted]:
         place = _patient_order(evaluator.table)
-        fold = _deal(len(place), learners)[place]
+        if learners.folds > len(place):
+            patients = counted(len(place), "patient")
+            raise CalmsmError(f"folds={learners.folds:,} is more than the {patients}. Use fewer.")
+        fold = np.random.default_rng(learners.seed).permutation(len(place))[place] % learners.folds
         options: dict[str, Any] = {"delay": _QUIET_SECONDS, "disable": not learners.progress}
         with tqdm(total=len(new) * learners.folds, desc="Learners", **options) as bar:
-            run = _Run(learners, evaluator, place, fold, survey, bar)
-            for model, levels in new:
-                learners.fitted[model.name] = run.cross_fit(model, levels)
-    found = {}
-    for model, _ in chosen:
-        learner, rows, probabilities = learners.fitted[model.name]
-        own = np.empty_like(probabilities)
-        own[:, np.argsort(model.rows)] = probabilities[:, np.argsort(rows)]
-        found[model.name] = replace(model, learner=learner, learned=own)
+            for model in new:
+                learners.fitted[model.name] = _cross_fit(
+                    model, levels[model], learners, evaluator, place, fold, survey, bar
+                )
+    for model in models:
+        model.learner, rows, probabilities = learners.fitted[model.name]
+        model.learned = np.empty_like(probabilities)
+        model.learned[:, np.argsort(model.rows)] = probabilities[:, np.argsort(rows)]
     evaluator.forget_columns()
-    return found
+
+
+def _denominators(treatment: ModelledTreatment) -> list[tuple[Submodel, list[str]]]:
+    """Each model of a categorical treatment, with its responses in words."""
+    name = treatment.node.text
+    if not (levels := treatment.response.levels):
+        raise CalmsmError(
+            f"A learner is a classifier, but {name!r} is a continuous treatment "
+            "(family='gaussian'). Use splines in its formula, such as ns(x, 4), or cut it into "
+            "levels. learner={'censoring': ...} gives a learner to dropout alone."
+        )
+    models = [model for model in treatment.submodels if model in treatment.denominators]
+    if len(models) == 1:
+        return [(models[0], [f"{name} = {level}" for level in levels])]
+    return [
+        (model, [f"{name} = {low}", f"{name} >= {high}"])
+        for model, low, high in zip(models, levels, levels[1:])
+    ]
 
 
 def _patient_order(table: Table) -> Ints:
@@ -74,75 +92,53 @@ def _patient_order(table: Table) -> Ints:
     return np.argsort(np.argsort(rank, kind="stable"))
 
 
-def _deal(patients: int, learners: Learners) -> Ints:
-    if learners.folds > patients:
+def _cross_fit(
+    model: Submodel,
+    levels: list[str],
+    learners: Learners,
+    evaluator: Evaluator,
+    place: Ints,
+    fold: Ints,
+    survey: Floats | None,
+    bar: Any,
+) -> tuple[CrossFitted, Ints, Floats]:
+    """The classifiers, and rows with their probabilities. The arrays given go by patient."""
+    table = evaluator.table
+    given = learners.of(model.role)
+    # Some learners depend on the order of their rows.
+    order = np.lexsort((model.rows, place[table.patient[model.rows]]))
+    rows = model.rows[order]
+    response = model.responses[order]
+    patient = table.patient[rows]
+    description = (
+        f"{learner_name(given)}, cross-fitted in {learners.folds:,} folds of patients "
+        f"(seed {learners.seed})"
+    )
+    found = CrossFitted(model.name, description, model.regressors[0].layout, len(levels), fold, [])
+    if not found.columns:
         raise CalmsmError(
-            f"folds={learners.folds:,} is more than the {counted(patients, 'patient')}. Use fewer."
+            f"The {model.name} has no term for a learner to use. Add terms, or name the model "
+            "that is to have the learner, as in learner={'denominator': ...}."
         )
-    return np.random.default_rng(learners.seed).permutation(patients) % learners.folds
-
-
-@dataclass(frozen=True, eq=False)
-class _Run:
-    """`place`, `fold` and `survey` go by the table's patients."""
-
-    learners: Learners
-    evaluator: Evaluator
-    place: Ints
-    fold: Ints
-    survey: Floats | None
-    bar: Any
-
-    def cross_fit(self, model: Submodel, levels: Sequence[str]) -> tuple[CrossFitted, Ints, Floats]:
-        """The classifiers, and the table's rows with their chances."""
-        table, learners, given = self.evaluator.table, self.learners, self.learners.of(model.role)
-        # Some learners depend on the order of their rows.
-        order = np.lexsort((model.rows, self.place[table.patient[model.rows]]))
-        rows, response = model.rows[order], model.responses[order]
-        patient, layout = table.patient[rows], model.regressors[0].layout
-        description = (
-            f"{learner_name(given)}, cross-fitted in {learners.folds:,} folds of patients "
-            f"(seed {learners.seed})"
+    for code, level in enumerate(levels):
+        if len(np.unique(fold[patient[response == code]])) < 2:
+            raise DataError(
+                f"In the {model.name}, the level {level} occurs only on "
+                f"{table.describe(rows[response == code])}, all in one fold, so the learner that "
+                "predicts that fold never sees it. Merge the level with another; or, if several "
+                "patients have it, use more folds or another seed; or leave this model without a "
+                "learner."
+            )
+    features = found.features(evaluator, rows)
+    for number in range(learners.folds):
+        others = fold[patient] != number
+        weights = None if survey is None else survey[patient[others]]
+        seed = (learners.seed + number) % 2**32
+        found.classifiers.append(
+            fitted_copy(given, model.name, features[others], response[others], weights, seed)
         )
-        found = CrossFitted(model.name, description, layout, len(levels), self.fold, [])
-        if not found.columns:
-            raise CalmsmError(
-                f"The {model.name} has no term for a learner to use. Add terms, or name the model "
-                "that is to have the learner, as in learner={'denominator': ...}."
-            )
-        self._require_levels(model, rows, response, levels)
-        features = found.features(self.evaluator, rows)
-        for number in range(learners.folds):
-            others = self.fold[patient] != number
-            survey = None if self.survey is None else self.survey[patient[others]]
-            seed = (learners.seed + number) % 2**32
-            found.classifiers.append(
-                fitted_copy(given, model.name, features[others], response[others], survey, seed)
-            )
-            self.bar.update()
-        probabilities = found.out_of_fold(features, patient)
-        _refuse_certainty(model, table, rows, response, probabilities)
-        return found, rows, probabilities
-
-    def _require_levels(
-        self, model: Submodel, rows: Ints, response: Ints, levels: Sequence[str]
-    ) -> None:
-        table = self.evaluator.table
-        for code, level in enumerate(levels):
-            own = rows[response == code]
-            if len(np.unique(self.fold[table.patient[own]])) < 2:
-                raise DataError(
-                    f"In the {model.name}, the level {level} occurs only on "
-                    f"{table.describe(own)}, all in one fold, so the learner that predicts that "
-                    "fold never sees it. Merge the level with another; or, if several patients "
-                    "have it, use more folds or another seed; or leave this model without a "
-                    "learner."
-                )
-
-
-def _refuse_certainty(
-    model: Submodel, table: Table, rows: Ints, response: Ints, probabilities: Floats
-) -> None:
+        bar.update()
+    probabilities = found.out_of_fold(features, patient)
     certain = ((probabilities <= 0) | (probabilities >= 1)).any(axis=0)
     if model.role.startswith("censoring"):
         # As under maximum likelihood, a group that never drops out just has a factor of 1.
@@ -155,3 +151,4 @@ def _refuse_certainty(
             "those rows really had no choice, positivity fails: leave those patients out, or for "
             "a treatment that never stops pass assignment='initiation'."
         )
+    return found, rows, probabilities

@@ -115,11 +115,10 @@ class EstimatedMSM:
         weighting = self.study.weighting
         if cov_type == "robust" or not isinstance(weighting, JointWeighting):
             return sum_by(gradient * weights, cluster, clusters)
-        analysis = weighting.analysis
-        per_weight = np.zeros((len(gradient), len(analysis.follow.grid)))
+        per_weight = np.zeros((len(gradient), len(weighting.follow.grid)))
         per_weight[:, weighting.places(self.study.rows)] = outcome.model.with_trials(gradient)
-        patients = np.searchsorted(outcome.study.patient_codes, analysis.follow.patient_codes)
-        by_patient = influence(analysis.problem, weighting.estimate, per_weight)
+        patients = np.searchsorted(outcome.study.patient_codes, weighting.follow.patient_codes)
+        by_patient = influence(weighting.problem, weighting.estimate, per_weight)
         return sum_by(by_patient, outcome.cluster[patients], clusters)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.msm.left_side import (
     ROLE,
     Intervals,

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.learners.predictions import LearnerPredictions
+from calmsm.analysis.model_predictions import LearnerPredictions
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.new_rows import basis_on, defined_on
-from calmsm.analysis.weights.compiler import Analysis
 from calmsm.analysis.weights.treatment import CompiledTreatment, DensityStep
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints, sum_by
@@ -77,7 +76,7 @@ def confounded_treatment(fitted: EstimatedMSM, name: str | None) -> CompiledTrea
             "denominator of fit_weights. Weights of your own can go there as initial=, with "
             "calibrate=False."
         )
-    treatments = {each.node.text: each for each in weighting.analysis.treatments}
+    treatments = {each.node.text: each for each in weighting.treatments}
     if not treatments:
         raise CalmsmError(
             "sensitivity() needs each patient's expected treatment, but these weights model "
@@ -99,14 +98,13 @@ def estimate_sensitivity(fitted: EstimatedMSM, treatment: CompiledTreatment) -> 
     model = outcome.model.model
     weighting = study.weighting
     assert isinstance(weighting, JointWeighting) and isinstance(model, Regression)
-    analysis = weighting.analysis
     found = weighting.estimate
     if fitted.cov_type == "stacked" and outcome.family != "gaussian":
         raise CalmsmError(
             "With cov_type='stacked', sensitivity() needs family='gaussian'. Use that, another "
             "cov_type, or jackknife()."
         )
-    residual = _treatment_residual(analysis, treatment, weighting.places(study.rows))
+    residual = _treatment_residual(weighting, treatment, weighting.places(study.rows))
     with np.errstate(all="ignore"):
         fits = residual.expectation.fit(found.case)
         total = residual.total(fits)[0]
@@ -119,8 +117,8 @@ def estimate_sensitivity(fitted: EstimatedMSM, treatment: CompiledTreatment) -> 
     precision = row_precision(outcome.model, fitted.estimate.params)[0]
     bias = _regression_of(total, columns, precision, fitted)
     params = np.concatenate([fitted.params, bias.params])
-    meaning = _describe_bias(outcome.response.name, analysis, treatment)
-    patients = np.searchsorted(study.patient_codes, analysis.follow.patient_codes)
+    meaning = _describe_bias(outcome.response.name, weighting, treatment)
+    patients = np.searchsorted(study.patient_codes, weighting.follow.patient_codes)
     if fitted.resampled is not None:
         pipeline = fitted.pipeline()
         estimator = ConfoundedReplicates(
@@ -130,7 +128,7 @@ def estimate_sensitivity(fitted: EstimatedMSM, treatment: CompiledTreatment) -> 
             residual,
             fits,
             patients,
-            analysis.problem.survey,
+            weighting.problem.survey,
         )
         again = resample(
             replace(pipeline, estimator=estimator), fitted.resampled.plan, "Sensitivity"
@@ -178,7 +176,7 @@ def sensitivity_table(
     return table[["bias", "term", "estimate", "se", "lower", "upper", "zero_at"]]
 
 
-def _level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | None:
+def _level_scores(weighting: JointWeighting, treatment: CompiledTreatment) -> Floats | None:
     """Each level's number, or 0, 1, 2, ... for labels. None for a dose."""
     name = treatment.node.text
     response = treatment.response
@@ -190,7 +188,7 @@ def _level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | 
             "(family='multinomial'). If its levels have an order, use family='ordinal' or "
             "'sequential'. Otherwise evalue() serves an MSM that gives ratios."
         )
-    column = analysis.cohort.evaluator.vector(treatment.node)
+    column = weighting.cohort.evaluator.vector(treatment.node)
     numbers = as_numbers(column[treatment.steps[0].denominator.rows])
     if numbers is None:
         return np.arange(len(response.levels), dtype=float)
@@ -198,39 +196,39 @@ def _level_scores(analysis: Analysis, treatment: CompiledTreatment) -> Floats | 
 
 
 def _treatment_residual(
-    analysis: Analysis, treatment: CompiledTreatment, wanted: Ints
+    weighting: JointWeighting, treatment: CompiledTreatment, wanted: Ints
 ) -> TreatmentResidual:
     """The treatment less its expectation. `wanted` is the grid row of each of the MSM's rows."""
-    scores = _level_scores(analysis, treatment)
+    scores = _level_scores(weighting, treatment)
     model = treatment.steps[0].denominator
     modelled = np.flatnonzero(treatment.steps[0].is_modelled)
     if model.learner is None:
         own = WeightModel(model.name, model.regression, model.regression.patterns.index)
-        later = [_on_every_row(analysis, step, modelled) for step in treatment.steps[1:]]
+        later = [_on_every_row(weighting, step, modelled) for step in treatment.steps[1:]]
         expectation = Expectation([own, *later], scores)
     else:
         assert scores is not None
-        evaluator = analysis.cohort.evaluator
+        evaluator = weighting.cohort.evaluator
         steps = [step.denominator for step in treatment.steps]
         mean = scores @ LearnerPredictions(steps, evaluator).probabilities(evaluator, model.rows)
-        _require_mean(analysis, model.name, model.rows, np.isnan(mean))
+        _require_mean(weighting, model.name, model.rows, np.isnan(mean))
         expectation = Expectation([], scores, mean)
     values = treatment.response.values
     values = values if scores is None else scores[values.astype(np.intp)]
-    return TreatmentResidual(expectation, values, analysis.follow.grid, modelled, wanted)
+    return TreatmentResidual(expectation, values, weighting.follow.grid, modelled, wanted)
 
 
-def _on_every_row(analysis: Analysis, step: DensityStep, modelled: Ints) -> WeightModel:
+def _on_every_row(weighting: JointWeighting, step: DensityStep, modelled: Ints) -> WeightModel:
     """A later step, which predicts on the rows that did not reach it but is not fitted to them."""
     model = step.denominator
-    follow = analysis.follow
-    evaluator = analysis.cohort.evaluator
+    follow = weighting.follow
+    evaluator = weighting.cohort.evaluator
     rows = follow.row[modelled]
     reached = step.is_modelled[modelled]
     (regressors,) = model.regressors
-    _require_mean(analysis, model.name, rows, ~defined_on(regressors, evaluator, evaluator)[rows])
+    _require_mean(weighting, model.name, rows, ~defined_on(regressors, evaluator, evaluator)[rows])
     columns, beyond = basis_on(regressors, evaluator, rows)
-    _require_mean(analysis, model.name, rows, beyond)
+    _require_mean(weighting, model.name, rows, beyond)
     response = np.zeros(len(rows))
     case = np.where(reached, follow.grid.patient[modelled], -1)
     response[reached] = model.responses
@@ -239,22 +237,22 @@ def _on_every_row(analysis: Analysis, step: DensityStep, modelled: Ints) -> Weig
     return WeightModel(model.name, regression, regression.patterns.index)
 
 
-def _require_mean(analysis: Analysis, name: str, rows: Ints, unknown: Bools) -> None:
+def _require_mean(weighting: JointWeighting, name: str, rows: Ints, unknown: Bools) -> None:
     if unknown.any():
         raise DataError(
             f"sensitivity() needs each row's expected treatment, but the {name} has no prediction "
-            f"on {analysis.follow.table.describe(rows[unknown])}: no row like them reached that "
+            f"on {weighting.follow.table.describe(rows[unknown])}: no row like them reached that "
             "step. Merge the sparse levels in its formula, or use family='ordinal'."
         )
 
 
-def _describe_bias(outcome: str, analysis: Analysis, treatment: CompiledTreatment) -> str:
+def _describe_bias(outcome: str, weighting: JointWeighting, treatment: CompiledTreatment) -> str:
     """What the strength of confounding means, with the score of each level that is not a number."""
     text = (
         f"how much higher {outcome} would have been anyway, in those with one "
         f"unit more of {treatment.node.text} at a visit"
     )
-    scores = _level_scores(analysis, treatment)
+    scores = _level_scores(weighting, treatment)
     levels = treatment.response.levels
     if scores is None or list(levels) == [f"{score:g}" for score in scores]:
         return text

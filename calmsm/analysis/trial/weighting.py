@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,11 @@ from calmsm.analysis.failures import refuse_failed_models
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.study import Advice, Copies, Study, Weighting, source_of
 from calmsm.analysis.time_at_risk import warn_of_short_visits
-from calmsm.analysis.trial.compiler import TrialAnalysis
-from calmsm.analysis.trial.protocol import ADDED_COLUMNS
+from calmsm.analysis.trial.clone_table import CloneRows
+from calmsm.analysis.trial.protocol import ADDED_COLUMNS, Protocol
+from calmsm.analysis.trial.records import TrialRecords
+from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.pipeline import Estimator, Pipeline
 from calmsm.engine.trial.estimate import (
@@ -21,6 +24,7 @@ from calmsm.engine.trial.estimate import (
     StepCalibration,
     TrialEstimate,
     TrialProblem,
+    Weigher,
     estimate_trial,
 )
 from calmsm.errors import CalibrationError, CalmsmError
@@ -38,11 +42,26 @@ _ADVICE = Advice(
 )
 
 
+class BalanceTerms(NamedTuple):
+    """The user's own columns that vary, on the original rows. Only those at risk may be read."""
+
+    labels: list[str]
+    values: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class TrialWeighting(Weighting):
     """Weights of clones, calibrated one step after another. `problem` may be a variant."""
 
-    analysis: TrialAnalysis
+    spec: Specification
+    protocol: Protocol
+    records: TrialRecords
+    rows: CloneRows
+    treatment: ModelledTreatment
+    dropout: ModelledDropout | None
+    # By process: "treatment", and "censoring" if it is modelled.
+    models: dict[str, list[Submodel]]
+    balanced: dict[str, BalanceTerms]
     problem: TrialProblem
 
     @cached_property
@@ -50,35 +69,29 @@ class TrialWeighting(Weighting):
         return estimate_trial(self.problem, np.ones((1, self.problem.patients)))
 
     def study(self) -> Study:
-        analysis = self.analysis
-        clones = analysis.rows
+        clones = self.rows
         table = clones.table
         assert table.rank is not None
         labels = pd.Index(np.maximum(np.arange(-1, table.rank.max() + 1), 0))
-        owner = analysis.records.table.patient[clones.entry]
+        owner = self.records.table.patient[clones.entry]
+        entries = self.problem.clones.entries
         return Study(
-            analysis.spec,
-            analysis.records.cohort,
+            self.spec,
+            self.records.cohort,
             Schedule(table, table.rank + 1, False, labels),
             np.arange(len(table.ids)),
             table.source,
             self.estimate.weights[0],
-            source_of(analysis.spec.initial, analysis.submodels),
+            source_of(self.spec.initial, [m for models in self.models.values() for m in models]),
             self,
-            [analysis.treatment],
-            analysis.dropout,
+            [self.treatment],
+            self.dropout,
             self.estimate.fits,
-            analysis.records.cause,
+            self.records.cause,
             self.problem.survey,
-            Copies(
-                clones.origin,
-                owner,
-                clones.arm,
-                analysis.protocol.names,
-                self.problem.clones.entries,
-            ),
+            Copies(clones.origin, owner, clones.arm, self.protocol.names, entries),
             added_roles=dict(zip(ADDED_COLUMNS, ("treatment", "baseline", "time"))),
-            title=f"of an emulated trial ({analysis.protocol.estimand})",
+            title=f"of an emulated trial ({self.protocol.estimand})",
             advice=_ADVICE,
         )
 
@@ -93,14 +106,14 @@ class TrialWeighting(Weighting):
 
     def without_dropout(self) -> Weighting:
         models = {"treatment": self.problem.models["treatment"]}
-        return TrialWeighting(self.analysis, replace(self.problem, models=models))
+        return replace(self, problem=replace(self.problem, models=models))
 
     def with_calibration(self, calibrate: bool, penalty: float | None = None) -> Weighting:
         own = self.problem.calibration
-        terms = {process: each.values for process, each in self.analysis.balanced.items()}
+        terms = {process: each.values for process, each in self.balanced.items()}
         calibration = StepCalibration(terms, penalty or (None if own is None else own.penalty))
         problem = replace(self.problem, calibration=calibration if calibrate else None)
-        return TrialWeighting(self.analysis, problem)
+        return replace(self, problem=problem)
 
     @property
     def penalty(self) -> float | None:
@@ -110,15 +123,14 @@ class TrialWeighting(Weighting):
 
     @property
     def table(self) -> Table:
-        return self.analysis.rows.table
+        return self.rows.table
 
     @property
     def reported(self) -> Ints:
-        return self.analysis.rows.table.source
+        return self.rows.table.source
 
     def initial(self) -> Floats:
-        plain = replace(self.estimate.weigher, calibration=None, failures={})
-        return self._without_case(plain.weights())
+        return self._without_case(self.uncalibrated().weights())
 
     def final(self) -> Floats:
         self.refuse_failure()
@@ -127,22 +139,25 @@ class TrialWeighting(Weighting):
     def factors(self) -> dict[str, Floats]:
         factors = {}
         for process, models in self.problem.models.items():
-            for model, labelled in zip(models, self.analysis.models[process]):
+            for model, labelled in zip(models, self.models[process]):
                 logs = {process: model.log_probability(self.estimate.fits)}
-                alone = replace(
-                    self.estimate.weigher, log_probabilities=logs, calibration=None, failures={}
-                )
+                alone = replace(self.uncalibrated(), log_probabilities=logs)
                 name = process if process == "treatment" else labelled.role
                 factors[name] = self._without_case(alone.weights(scaled=False))
         return factors
 
+    def uncalibrated(self) -> Weigher:
+        """What takes the same steps without calibration."""
+        return replace(self.estimate.weigher, calibration=None, failures={})
+
     def _without_case(self, weights: Floats) -> Floats:
-        return np.asarray(weights[0] / self.estimate.weigher.case[0, self.analysis.rows.patient])
+        """The clones' weights without their survey weights."""
+        return np.asarray(weights[0] / self.estimate.weigher.case[0, self.rows.patient])
 
     def required(self, process: str) -> Iterator[tuple[Any, Bools | None]]:
         clones = self.problem.clones
-        treated = self.analysis.records.arrays.treated
-        for name, arm in zip(self.analysis.protocol.names, clones.arms):
+        treated = self.records.arrays.treated
+        for name, arm in zip(self.protocol.names, clones.arms):
             # By row: whether some clone is uncensored there, and whether some clone is censored.
             stays, leaves = np.zeros((2, len(treated)), dtype=bool)
             for step in (step for step in arm.steps if step.process == process):
@@ -158,33 +173,30 @@ class TrialWeighting(Weighting):
         """Raise if the weights have no estimate."""
         if (failure := self.estimate.failures.get(0)) is None:
             return
-        analysis = self.analysis
-        processes: list[ModelledTreatment | ModelledDropout] = [analysis.treatment]
-        if analysis.dropout is not None:
-            processes.append(analysis.dropout)
-        cohort = analysis.records.cohort
-        refuse_failed_models(processes, self.estimate.fits, failure, cohort.evaluator)
+        cohort = self.records.cohort
+        fits = self.estimate.fits
+        refuse_failed_models([self.treatment], self.dropout, fits, failure, cohort.evaluator)
         if self.estimate.weigher.unsolved is not None:
             raise self._no_solution()
-        rows = np.unique(analysis.rows.origin[~np.isfinite(self.estimate.weights[0])])
+        rows = np.unique(self.rows.origin[~np.isfinite(self.estimate.weights[0])])
         raise CalmsmError(
             f"The weight is too large for floating point on {cohort.table.describe(rows)}. Look "
             "for extreme covariate values there, or set a shorter followup."
         )
 
     def _no_solution(self) -> CalibrationError:
-        analysis = self.analysis
+        """The error that names the first step without a solution, and its terms."""
         assert self.estimate.weigher.unsolved is not None
         arm, step, multipliers = self.estimate.weigher.unsolved
         strain = np.abs(np.nan_to_num(multipliers))
-        labels = analysis.balanced[step.process].labels
+        labels = self.balanced[step.process].labels
         terms = [labels[at] for at in np.argsort(-strain) if strain[at] >= 0.05 * strain.max()]
         what = "follow it" if step.process == "treatment" else "do not drop out"
-        penalty = "a larger penalty" if analysis.spec.penalty else "penalty='auto'"
+        penalty = "a larger penalty" if self.spec.penalty else "penalty='auto'"
         rows = step.followup + (step.process == "censoring")
         shorter = f", or end the trial before that step with followup={rows}" if rows else ""
         return CalibrationError(
-            f"Under the strategy {analysis.protocol.names[arm]!r}, at followup {step.followup}, no "
+            f"Under the strategy {self.protocol.names[arm]!r}, at followup {step.followup}, no "
             f"positive weights give the {counted(step.uncensored, 'clone')} that {what} the means "
             f"of the {len(step.clones):,} at risk, in {listing(terms, 10)}. Pass {penalty}, which "
             f"accepts a little imbalance. Or balance fewer terms ({step.process}_balance=)"

@@ -1,14 +1,15 @@
-"""Compiling the censoring formulas: the models of staying, and their block of restrictions."""
+"""Compiling the censoring formulas: the models of remaining uncensored, and their restrictions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.processes import ModelledDropout
 from calmsm.analysis.regressors import Regressors, build_regressors
-from calmsm.analysis.weights.process_arguments import DropoutArguments
-from calmsm.analysis.weights.submodel import Submodel, build_submodel, spread_patterns
+from calmsm.analysis.weights.specification import DropoutArguments
+from calmsm.analysis.weights.submodel import Submodel, binary_submodel
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.process import Terms, WeightModel
 from calmsm.engine.processes.dropout import UNCENSORED, Dropout
@@ -16,24 +17,45 @@ from calmsm.engine.restrictions import Placed
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable
 from calmsm.formula.terms import Predictor
-from calmsm.models.binomial import Binomial
-from calmsm.models.likelihood import Component, Slot
 from calmsm.panel.followup import FollowUp
-
-_NAME = "censoring"
 
 
 @dataclass(frozen=True, eq=False)
-class CompiledDropout:
-    arguments: DropoutArguments
-    causes: list[Submodel]
-    numerator: Submodel | None
-    balance: list[Regressors]
-    process: Dropout
+class CompiledDropout(ModelledDropout):
+    """A state is a row that one can drop out from: a baseline, or a row of the grid."""
 
-    @property
-    def modelled(self) -> ModelledDropout:
-        return ModelledDropout(self.arguments, self.causes, self.numerator)
+    causes: list[Submodel]
+    numerator: Submodel | None = field()
+    follow: FollowUp
+    # For each cause, the states that its model covers.
+    covered: list[Bools]
+    balance: list[Regressors]
+    columns: Placed
+    terms: Terms
+
+    @cached_property
+    def process(self) -> Dropout:
+        """For the engine, once any learners have been fitted."""
+        follow = self.follow
+        causes = {
+            model.role: self._on_next_row(model.placed(covered, len(covered)))
+            for model, covered in zip(self.causes, self.covered)
+        }
+        numerator = place = None
+        if self.numerator is not None:
+            by_state = self.numerator.placed(follow.at_risk, len(follow.at_risk))
+            numerator = self._on_next_row(by_state)
+            place = by_state.place
+        ahead = follow.targets_ahead
+        return Dropout("censoring", causes, numerator, place, self.columns, ahead, [self.terms])
+
+    def _on_next_row(self, model: WeightModel) -> WeightModel:
+        """A grid row's factor is the probability of remaining uncensored after the state before."""
+        grid = self.follow.grid
+        place = grid.previous(model.place[grid.patients :], model.place[: grid.patients])
+        if (fixed := model.fixed) is not None:
+            fixed = grid.previous(fixed[:, grid.patients :], fixed[:, : grid.patients])
+        return replace(model, place=place, response=UNCENSORED, fixed=fixed)
 
 
 def union(predictors: list[Predictor]) -> Predictor:
@@ -56,7 +78,8 @@ def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -
 
     A patient who dies is often not measured on that row; the row before then stands in.
     """
-    rows, is_carried = follow.state_row[follow.at_risk], follow.is_carried[follow.at_risk]
+    rows = follow.state_row[follow.at_risk]
+    is_carried = follow.is_carried[follow.at_risk]
     if is_carried.any():
         unmeasured = np.zeros(len(follow.table), dtype=bool)
         for node in predictor.variables:
@@ -69,65 +92,53 @@ def compile_dropout(
     spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator, is_fitted: bool
 ) -> CompiledDropout:
     """`is_fitted` says that the weights rest on the models' maximum-likelihood fits."""
-    at_risk, patient, state_row = follow.at_risk, follow.state_patient, follow.state_row
+    at_risk = follow.at_risk
     fitted = at_risk & ~follow.is_carried
-    cause = np.where(follow.has_ended & fitted, follow.ending[patient], 0)
-
-    def regressors_on(role: str, predictor: Predictor, rows: Ints, own: Ints | None) -> Regressors:
-        visit = np.maximum(follow.schedule.visit[rows], 0)
-        return build_regressors(predictor, evaluator, rows, role, fitted=own, visit=visit)
-
-    def model_of(
-        role: str, regressors: Regressors, rows: Ints, covered: Bools, leaves: Bools
-    ) -> tuple[Submodel, WeightModel, Ints]:
-        """A model that predicts on the states `covered`, and its kind of row for each state."""
-        component = Component(Binomial(), covered, ~leaves[covered] * 1.0, (Slot(),))
-        case = np.where(fitted[covered], patient[covered], -1)
-        visit = np.maximum(follow.schedule.visit[rows], 0)
-        submodel = build_submodel(role, component, [regressors], rows, case, visit)
-        kinds = spread_patterns(submodel, covered, len(covered))
-        at_baseline, on_grid = np.split(kinds, [follow.grid.patients])
-        return (
-            submodel,
-            submodel.on_grid(follow.grid.previous(on_grid, at_baseline), UNCENSORED),
-            kinds,
-        )
-
+    case = np.where(fitted, follow.state_patient, -1)
+    cause = np.where(follow.has_ended & fitted, follow.ending[follow.state_patient], 0)
+    visit = np.maximum(follow.schedule.visit, 0)
     predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
-    submodels, models = [], {}
+
+    causes = []
+    covered = []
     for number, role in enumerate(spec.causes, 1):
         own = fitted & ((cause == 0) | (cause >= number))
-        rows, leaves = state_row[own], cause[own] == number
+        rows = follow.state_row[own]
+        stays = cause[own] != number
         if is_fitted:
             refuse_certain_levels(
-                predictors[role], evaluator, rows, leaves, "censoring model", spares_groups=True
+                predictors[role], evaluator, rows, ~stays, "censoring model", spares_groups=True
             )
-        regressors = regressors_on(role, predictors[role], rows, None)
-        submodel, models[role], _ = model_of(role, regressors, rows, own, cause == number)
-        submodels.append(submodel)
+        balance = build_regressors(predictors[role], evaluator, rows, role, visit=visit[rows])
+        causes.append(binary_submodel(role, balance, rows, stays, case[own], visit[rows]))
+        covered.append(own)
 
-    stabiliser = numerator = kinds = None
+    numerator = None
     if (predictor := predictors.get(role := "censoring_numerator")) is not None:
         rows = rows_at_risk(follow, evaluator, predictor)
-        short = regressors_on(role, predictor, rows, np.flatnonzero(fitted[at_risk]))
-        stabiliser, numerator, kinds = model_of(role, short, rows, at_risk, cause > 0)
+        in_fit = np.flatnonzero(fitted[at_risk])
+        short = build_regressors(predictor, evaluator, rows, role, fitted=in_fit, visit=visit[rows])
+        stays = cause[at_risk] == 0
+        numerator = binary_submodel(role, short, rows, stays, case[at_risk], visit[rows])
 
-    if spec.balance is not None or len(submodels) > 1 or follow.is_carried[at_risk].any():
-        role = _NAME if spec.balance is None else "censoring_balance"
+    # Otherwise the one cause's own columns are those to balance.
+    if spec.balance is not None or len(causes) > 1 or follow.is_carried[at_risk].any():
+        role = "censoring" if spec.balance is None else "censoring_balance"
         predictor = union([predictors[name] for name in ([role] if spec.balance else spec.causes)])
-        regressors = regressors_on(
-            role, predictor, rows_at_risk(follow, evaluator, predictor), None
-        )
-    basis, has_intercept = regressors.basis, regressors.layout.predictor.intercept
+        rows = rows_at_risk(follow, evaluator, predictor)
+        balance = build_regressors(predictor, evaluator, rows, role, visit=visit[rows])
+    basis = balance.basis
+    has_intercept = balance.layout.predictor.intercept
     columns = Placed.on(basis.values, at_risk)
     terms = Terms(
         len(basis),
         basis.loadings,
         columns.columns,
-        columns.own(np.where(fitted, patient, -1)),
+        columns.own(case),
         basis.loadings[:, 0] if has_intercept else None,
         has_intercept,
         spares_intercept=has_intercept,
     )
-    process = Dropout(_NAME, models, numerator, kinds, columns, follow.targets_ahead, [terms])
-    return CompiledDropout(spec, submodels, stabiliser, [regressors.released()], process)
+    return CompiledDropout(
+        spec, causes, numerator, follow, covered, [balance.released()], columns, terms
+    )

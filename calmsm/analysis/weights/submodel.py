@@ -12,12 +12,13 @@ from calmsm.engine.process import Fits, WeightModel
 from calmsm.errors import FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import INTERCEPT_ONLY, Formula
+from calmsm.models.binomial import Binomial
 from calmsm.models.families import FAMILIES
-from calmsm.models.likelihood import Component
+from calmsm.models.likelihood import Component, Slot
 from calmsm.models.regression import Regression
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Submodel:
     """`role` is the formula's argument, with its column if that was a list."""
 
@@ -27,7 +28,8 @@ class Submodel:
     regressors: list[Regressors]
     # The table's row for each row of the regression.
     rows: Ints
-    # A learner takes the regression's place. `learned` is its chance of each response on each row.
+    # Set by `fit_learners`: what takes the regression's place, and its probability of each
+    # response on each row.
     learner: CrossFitted | None = None
     learned: Floats | None = None
 
@@ -35,12 +37,6 @@ class Submodel:
     def responses(self) -> Ints:
         """Each row's code, in a categorical model."""
         return self.regression.patterns.per_row(self.regression.response).astype(np.intp)
-
-    @property
-    def learned_log_probabilities(self) -> Floats:
-        """Of each row's own response. After a row of a censoring model, only stayers go on."""
-        assert self.learned is not None
-        return np.log(self.learned[self.responses, np.arange(len(self.rows))])
 
     def probabilities(self, fits: Fits) -> list[Floats]:
         """For each response that a categorical model can have, its probability on every row."""
@@ -54,25 +50,27 @@ class Submodel:
     def log_probability(self, fits: Fits) -> Floats:
         """Of each row's own response."""
         if self.learned is not None:
-            return self.learned_log_probabilities
+            return np.log(self.learned[self.responses, np.arange(len(self.rows))])
         return self.regression.patterns.per_row(self.regression.log_density(fits[self.name])[0])
 
-    def holding(self, model: WeightModel, rows: Ints) -> WeightModel:
-        """With the learner's chances, if it has one. `rows` is the table's row for each place."""
-        if self.learned is None:
-            return model
-        by_row = np.zeros(max(rows.max(), self.rows.max()) + 1)
-        by_row[self.rows] = self.learned_log_probabilities
-        return replace(model, fixed=np.where(model.place >= 0, by_row[rows], 0)[None])
-
-    def on_grid(self, place: Ints, response: Floats | None = None) -> WeightModel:
-        return WeightModel(self.name, self.regression, place, response)
+    def placed(self, places: Ints | Bools, size: int) -> WeightModel:
+        """For the engine: on `size` rows, of which `places` are its own."""
+        patterns = self.regression.patterns
+        pattern = np.full(size, -1, dtype=np.min_scalar_type(-2 - patterns.count))
+        pattern[places] = patterns.index
+        fixed = None
+        if self.learned is not None:
+            fixed = np.zeros((1, size))
+            fixed[0, places] = self.log_probability({})
+        return WeightModel(self.name, self.regression, pattern, fixed=fixed)
 
 
 def split_density(
     formula: Formula, role: str, treatment: Response, family: str, link: str
 ) -> list[Component]:
-    parts, most = len(formula.parts), FAMILIES[family].most_parts(len(treatment.levels))
+    """The factors of the treatment's density, each of which is one regression."""
+    parts = len(formula.parts)
+    most = FAMILIES[family].most_parts(len(treatment.levels))
     if parts not in (1, most):
         allowed = "one linear predictor" if most == 1 else f"1 or {most} linear predictors"
         raise FormulaError(
@@ -104,6 +102,7 @@ def build_submodel(
     case: Ints,
     visit: Ints | None = None,
 ) -> Submodel:
+    """`case` is each row's patient, or -1 for a row that is predicted but not fitted."""
     columns = [each.basis.values for each in regressors]
     regression = Regression(component.likelihood, component.response, columns, case, visit=visit)
     step = component.slots[0].name if len(component.slots) == 1 else ""
@@ -113,8 +112,15 @@ def build_submodel(
     return Submodel(role, name, regression, [each.released() for each in regressors], rows)
 
 
-def spread_patterns(submodel: Submodel, places: Ints | Bools, size: int) -> Ints:
-    """The regression's kind of row at each of `places`, and -1 elsewhere."""
-    kinds = np.full(size, -1, dtype=np.min_scalar_type(-2 - submodel.regression.patterns.count))
-    kinds[places] = submodel.regression.patterns.index
-    return kinds
+def binary_submodel(
+    role: str,
+    regressors: Regressors,
+    rows: Ints,
+    response: Bools,
+    case: Ints,
+    visit: Ints,
+    link: str = "logit",
+) -> Submodel:
+    """A binomial model, of remaining uncensored or of a trial's treatment."""
+    component = Component(Binomial(link), np.ones(len(rows), bool), response * 1.0, (Slot(),))
+    return build_submodel(role, component, [regressors], rows, case, visit)

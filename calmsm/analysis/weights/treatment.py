@@ -1,21 +1,21 @@
 """Compiling the treatment formulas: which rows are modelled, the models, the balance columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from calmsm.analysis.certain_levels import refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
 from calmsm.analysis.weights.cohort import MOVE_THE_EVENT, Cohort
-from calmsm.analysis.weights.process_arguments import TreatmentArguments
+from calmsm.analysis.weights.specification import TreatmentArguments
 from calmsm.analysis.weights.submodel import (
     Submodel,
     build_submodel,
     slot_regressors,
     split_density,
-    spread_patterns,
 )
 from calmsm.arrays import Bools, Ints, consecutive
 from calmsm.engine.process import Terms
@@ -45,37 +45,26 @@ class DensityStep:
 
 
 @dataclass(frozen=True, eq=False)
-class CompiledTreatment:
-    arguments: TreatmentArguments
-    response: Response
-    family: str
-    link: str
+class CompiledTreatment(ModelledTreatment):
+    """With its steps on the grid. `columns`, `terms` and `levels` are as in `Treatment`."""
+
     steps: list[DensityStep]
-    process: Treatment
-    # Where only its start is modelled: the later rows on which it is back at its lowest level.
-    returns: Ints
-
-    @property
-    def node(self) -> Node:
-        return self.arguments.node
-
-    @property
-    def modelled(self) -> ModelledTreatment:
-        denominators = [step.denominator for step in self.steps]
-        return ModelledTreatment(
-            self.arguments,
-            self.family,
-            self.link,
-            denominators[0].rows,
-            self.response,
-            denominators,
-            [step.numerator for step in self.steps],
-            self.returns,
-        )
+    columns: list[Placed]
+    terms: list[Terms]
+    levels: Bools
 
     @property
     def balance(self) -> list[Regressors]:
         return [each for step in self.steps for each in step.balance]
+
+    @cached_property
+    def process(self) -> Treatment:
+        """For the engine, once any learners have been fitted."""
+        pairs = []
+        for step in self.steps:
+            places = (step.is_modelled, len(step.is_modelled))
+            pairs.append((step.numerator.placed(*places), step.denominator.placed(*places)))
+        return Treatment(self.arguments.name, pairs, self.columns, self.terms, self.levels)
 
 
 def compile_treatment(
@@ -85,37 +74,38 @@ def compile_treatment(
 
     `is_fitted` says that the weights rest on the denominator's maximum-likelihood fit.
     """
-    node, evaluator, grid = spec.node, cohort.evaluator, follow.grid
+    evaluator = cohort.evaluator
+    grid = follow.grid
     modelled, returns = _modelled_places(spec, follow, evaluator)
     modelled_rows = follow.row[modelled]
     deaths = modelled_rows[cohort.died[modelled_rows]]
-    require_values(evaluator, node, deaths, _ROLE, MOVE_THE_EVENT)
-    response, family = _read(spec, node, evaluator, modelled_rows)
+    require_values(evaluator, spec.node, deaths, _ROLE, MOVE_THE_EVENT)
+    response = _read(spec, evaluator, modelled_rows)
+    family = spec.family or "binomial"
     links = FAMILIES[family].links
     link = choose("link", links[0] if spec.link is None else spec.link, links)
     roles = [r for r in ("numerator", "denominator", "treatment_balance") if r in spec.formulas]
     densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
-    _refuse_foresight(
-        spec, later, evaluator, modelled_rows[grid.visit[modelled] == 1], modelled_rows
-    )
+    first_rows = modelled_rows[grid.visit[modelled] == 1]
+    _refuse_later_treatments(spec, later, evaluator, first_rows, modelled_rows)
     if is_fitted and response.levels:
         # Where the numerator is certain of the same rows, the weights are defined.
         shared = {term.key for term in spec.formulas["numerator"].variables}
         for part in spec.formulas["denominator"].parts:
+            spared = any(term.key in shared for term in part.variables)
+            name = "denominator model"
             refuse_certain_levels(
-                part,
-                evaluator,
-                modelled_rows,
-                response.values,
-                "denominator model",
-                spares_groups=any(term.key in shared for term in part.variables),
+                part, evaluator, modelled_rows, response.values, name, spares_groups=spared
             )
-    steps, pairs, columns = [], [], []
+    steps = []
+    columns = []
     for components in zip(*densities):
         is_modelled = np.zeros(len(grid), dtype=bool)
         is_modelled[modelled[components[0].rows]] = True
         own = slice(None) if is_modelled.all() else is_modelled
-        rows, case, visit = follow.row[own], grid.patient[own], grid.visit[own]
+        rows = follow.row[own]
+        case = grid.patient[own]
+        visit = grid.visit[own]
         submodels = []
         for role, component in zip(roles, components):
             name = role + spec.suffix
@@ -123,26 +113,28 @@ def compile_treatment(
             if role != "treatment_balance":
                 submodels.append(build_submodel(name, component, regressors, rows, case, visit))
         columns += [(Placed.on(each.basis.values, is_modelled), is_modelled) for each in regressors]
-        top, bottom = (m.on_grid(spread_patterns(m, is_modelled, len(grid))) for m in submodels)
-        pairs.append((top, bottom))
         balance = [each.released() for each in regressors]
         steps.append(DensityStep(is_modelled, submodels[0], submodels[1], balance))
     levels = np.zeros((len(response.levels), grid.patients), dtype=bool)
     if response.levels:
         levels[response.values.astype(np.intp), grid.patient[modelled]] = True
-    terms = _terms([each for step in steps for each in step.balance], columns, grid.patient)
-    process = Treatment(spec.name, pairs, [placed for placed, _ in columns], terms, levels)
-    if response.levels:
         response = replace(response, values=response.values.astype(np.int8))
-    return CompiledTreatment(spec, response, family, link, steps, process, returns)
+    terms = _terms([each for step in steps for each in step.balance], columns, grid.patient)
+    denominators = [step.denominator for step in steps]
+    numerators = [step.numerator for step in steps]
+    described = (spec, family, link, denominators[0].rows, response, denominators, numerators)
+    return CompiledTreatment(*described, returns, steps, [c for c, _ in columns], terms, levels)
 
 
 def _terms(
     balance: list[Regressors], columns: list[tuple[Placed, Bools]], patient: Ints
 ) -> list[Terms]:
-    places, terms = consecutive(len(each.basis) for each in balance), []
+    """For each linear predictor, the user's terms behind its restrictions."""
+    places = consecutive(len(each.basis) for each in balance)
+    terms = []
     for at, each, (placed, is_modelled) in zip(places, balance, columns):
-        basis, constant = each.basis, np.zeros(places[-1].stop)
+        basis = each.basis
+        constant = np.zeros(places[-1].stop)
         has_intercept = each.layout.predictor.intercept and basis.shift is None
         if has_intercept:
             constant[at] = basis.loadings[:, 0]
@@ -155,9 +147,10 @@ def _terms(
     return terms
 
 
-def _refuse_foresight(
+def _refuse_later_treatments(
     spec: TreatmentArguments, later: list[Node], evaluator: Evaluator, first: Ints, rows: Ints
 ) -> None:
+    """No formula may read the row's own treatment, or one that is decided after it."""
     terms = [term for formula in spec.formulas.values() for term in formula.variables]
     refuse_own_response(spec.node, terms, evaluator, first, rows)
     for other in later:
@@ -171,12 +164,12 @@ def _refuse_foresight(
             ) from None
 
 
-def _read(
-    spec: TreatmentArguments, node: Node, evaluator: Evaluator, rows: Ints
-) -> tuple[Response, str]:
-    require_values(evaluator, node, rows, _ROLE)
-    column, name = evaluator.vector(node), spec.family or "binomial"
-    return read_treatment(node.text, column, evaluator.table, rows, FAMILIES[name]), name
+def _read(spec: TreatmentArguments, evaluator: Evaluator, rows: Ints) -> Response:
+    """The treatment on these rows, where it must have a value."""
+    require_values(evaluator, spec.node, rows, _ROLE)
+    family = FAMILIES[spec.family or "binomial"]
+    column = evaluator.vector(spec.node)
+    return read_treatment(spec.node.text, column, evaluator.table, rows, family)
 
 
 def _modelled_places(
@@ -186,12 +179,13 @@ def _modelled_places(
     node = spec.node
     none = np.empty(0, dtype=np.intp)
     if spec.assignment == "initiation":
-        started, returns = _has_started(spec, node, follow, evaluator)
+        started, returns = _has_started(spec, follow, evaluator)
         return np.flatnonzero(follow.is_real & ~started[follow.row]), np.flatnonzero(returns)
     if spec.assignment == "every":
         return np.flatnonzero(follow.is_real), none
     places = np.flatnonzero(follow.is_real & (follow.grid.visit == 1))
-    values, rows = comparable(evaluator.vector(node)), follow.row[places]
+    values = comparable(evaluator.vector(node))
+    rows = follow.row[places]
     if follow.schedule.has_baseline and (values[rows] == values[rows - 1]).all():
         raise DataError(
             f"With assignment='once' the first visit after baseline is modelled, but there "
@@ -202,18 +196,18 @@ def _modelled_places(
 
 
 def _has_started(
-    spec: TreatmentArguments, node: Node, follow: FollowUp, evaluator: Evaluator
+    spec: TreatmentArguments, follow: FollowUp, evaluator: Evaluator
 ) -> tuple[Bools, Bools]:
     """The table's rows after the patient left the lowest level, and those that are back at it."""
     if spec.family is not None and FAMILIES[spec.family].continuous:
         raise CalmsmError("assignment='initiation' needs a treatment with levels, not a dose.")
-    table, visit = follow.table, follow.schedule.visit
+    node = spec.node
+    visit = follow.schedule.visit
     is_known = ~is_unusable(evaluator.vector(node))
     if (is_known & (visit == 0)).any():
         require_values(evaluator, node, np.flatnonzero(visit == 0), _ROLE)
     rows = np.flatnonzero(is_known & (visit >= 0))
-    response = _read(spec, node, evaluator, rows)[0]
-    started, returns = after_first_change(response, table, rows)
+    started, returns = after_first_change(_read(spec, evaluator, rows), follow.table, rows)
     if not (~started & (visit > 0)).any():
         raise DataError(
             f"Every patient has started {node.text!r} by baseline, so no initiation is left to "

@@ -1,16 +1,25 @@
-"""The weights of fit_weights: their estimate, their Study, and why they may have no solution."""
+"""The weights of fit_weights: their problem, estimate and Study, or why they have none."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from calmsm import limits
 from calmsm.analysis.failures import refuse_failed_models
-from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.given_weights import read_supplied, read_survey
+from calmsm.analysis.learners.cross_fitting import fit_learners
+from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.study import Study, Weighting, source_of
-from calmsm.analysis.weights.compiler import Analysis, compile_weights
+from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
+from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatment
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.pipeline import Estimator, Pipeline
+from calmsm.engine.process import Process, WeightProblem
+from calmsm.engine.processes.sizes import Sizes
 from calmsm.engine.weights import (
     NO_SOLUTION,
     RefittedWeights,
@@ -21,48 +30,98 @@ from calmsm.engine.weights import (
 )
 from calmsm.errors import CalibrationError, CalmsmError
 from calmsm.messages import listing
+from calmsm.models.columns import block_diagonal
+from calmsm.panel.followup import FollowUp, follow_up
 from calmsm.panel.table import Table
+
+
+class Restriction(NamedTuple):
+    """What one restriction is about."""
+
+    block: str
+    level: str
+    term: str
+
+    def __str__(self) -> str:
+        block = f"{self.block} {self.level}" if self.level else self.block
+        return f"{block}: {self.term}"
 
 
 @dataclass(frozen=True, eq=False)
 class JointWeighting(Weighting):
     """Weights that are calibrated over all the visits at once, as in the paper."""
 
-    analysis: Analysis
+    spec: Specification
+    cohort: Cohort
+    follow: FollowUp
+    treatments: list[CompiledTreatment]
+    dropout: CompiledDropout | None
+    problem: WeightProblem
+    # A survey weight for each of the table's patients.
+    survey: Floats | None
+
+    @property
+    def compiled(self) -> list[CompiledTreatment | CompiledDropout]:
+        return [*self.treatments, *filter(None, [self.dropout])]
+
+    @property
+    def balanced(self) -> list[tuple[str, Regressors]]:
+        """Each process's name, with the columns of each linear predictor that it balances."""
+        return [(each.process.name, own) for each in self.compiled for own in each.balance]
+
+    @property
+    def labels(self) -> list[Restriction]:
+        """One for each restriction, in the engine's order."""
+        labels = [
+            Restriction(name, own.name, term) for name, own in self.balanced for term in own.labels
+        ]
+        time = self.spec.time or "visit"
+        times = self.follow.schedule.labels
+        for sizes in (each for each in self.problem.processes if isinstance(each, Sizes)):
+            labels += [
+                Restriction(sizes.name, "", f"{time} {times[visit]}") for visit in sizes.visits
+            ]
+        return labels
+
+    def to_labelled(self) -> tuple[Floats, Floats]:
+        """For the labelled restrictions, what multiplies K, and what multiplies lambda."""
+        bases = [each.basis for _, each in self.balanced]
+        plain = np.eye(len(self.labels) - sum(map(len, bases)))
+        loadings = block_diagonal([*(basis.loadings[:, basis.kept] for basis in bases), plain])
+        return loadings, block_diagonal([*(basis.transform for basis in bases), plain])
 
     @cached_property
     def estimate(self) -> WeightEstimate:
-        return point_estimate(self.analysis.problem)
+        return point_estimate(self.problem)
 
     def places(self, rows: Ints) -> Ints:
         """The grid row whose weight is reported on each of the table's `rows`."""
-        follow = self.analysis.follow
+        follow = self.follow
         place = np.full(len(follow.table), -1, dtype=np.int32)
         place[self.reported] = follow.reported
         return place[rows]
 
     def study(self) -> Study:
-        analysis = self.analysis
-        follow = analysis.follow
+        follow = self.follow
         is_used = np.zeros(len(follow.table), dtype=bool)
         is_used[follow.row[follow.used]] = True
         rows = np.flatnonzero(is_used).astype(np.int32)
         lost = np.zeros(len(follow.table), dtype=np.int16)
         lost[follow.last_row] = np.maximum(follow.ending, 0)
         return Study(
-            analysis.spec,
-            analysis.cohort,
+            self.spec,
+            self.cohort,
             follow.schedule,
             follow.patient_codes,
             rows,
             self.on_rows(rows),
-            source_of(analysis.spec.initial, analysis.submodels),
+            source_of(self.spec.initial, [m for each in self.compiled for m in each.submodels]),
             self,
-            [each.modelled for each in analysis.treatments],
-            None if analysis.dropout is None else analysis.dropout.modelled,
+            self.treatments,
+            self.dropout,
             self.estimate.fits,
             lost,
-            analysis.survey,
+            self.survey,
             is_final=follow.final,
             is_closing=follow.closing,
         )
@@ -73,22 +132,21 @@ class JointWeighting(Weighting):
         return row_weights(self.estimate, self.places(rows))[0]
 
     def pipeline(self, study: Study, estimator: Estimator, cluster: Ints) -> Pipeline:
-        patients = np.searchsorted(study.patient_codes, self.analysis.follow.patient_codes)
+        patients = np.searchsorted(study.patient_codes, self.follow.patient_codes)
         weights = RefittedWeights(
-            self.analysis.problem, self.estimate.warm_start(), self.places(study.rows), patients
+            self.problem, self.estimate.warm_start(), self.places(study.rows), patients
         )
         is_by_patient = cluster.max() + 1 == len(study.patient_codes)
         idle = len(study.table.ids) - len(study.patient_codes) if is_by_patient else 0
         return Pipeline(weights, estimator, cluster, idle)
 
     def without_dropout(self) -> Weighting:
-        spec = replace(self.analysis.spec, dropout=None, initial=None)
-        return JointWeighting(compile_weights(spec, self.analysis.cohort))
+        return compile_weights(replace(self.spec, dropout=None, initial=None), self.cohort)
 
     def with_calibration(self, calibrate: bool, penalty: float | None = None) -> Weighting:
-        own = self.analysis.problem
+        own = self.problem
         problem = replace(own, calibrate=calibrate, penalty=penalty or own.penalty)
-        return JointWeighting(replace(self.analysis, problem=problem))
+        return replace(self, problem=problem)
 
     @property
     def penalty(self) -> float | None:
@@ -97,25 +155,25 @@ class JointWeighting(Weighting):
 
     @property
     def table(self) -> Table:
-        return self.analysis.follow.table
+        return self.follow.table
 
     @property
     def reported(self) -> Ints:
-        return self.analysis.follow.row[self.analysis.follow.reported]
+        return self.follow.row[self.follow.reported]
 
     def initial(self) -> Floats:
-        return self.estimate.initial[0][self.analysis.follow.reported]
+        return self.estimate.initial[0][self.follow.reported]
 
     def final(self) -> Floats:
         if self.estimate.failures:
             self.refuse_failure()
-        return self.estimate.weights[0][self.analysis.follow.reported]
+        return self.estimate.weights[0][self.follow.reported]
 
     def factors(self) -> dict[str, Floats]:
-        follow = self.analysis.follow
+        follow = self.follow
         fits = self.estimate.fits
         factors = {}
-        for process in self.analysis.problem.processes:
+        for process in self.problem.processes:
             # With supplied weights a denominator need not have a fit.
             is_fitted = all(fits[m.name].converged[0] for m in process.models if m.fixed is None)
             for name, log in process.log_factors(fits).items():
@@ -125,34 +183,73 @@ class JointWeighting(Weighting):
 
     def refuse_failure(self) -> None:
         """Raise if the weights have no estimate."""
-        analysis = self.analysis
         failure = self.estimate.failures.get(0)
-        processes: list[ModelledTreatment | ModelledDropout] = [
-            each.modelled for each in analysis.compiled
-        ]
-        fits = {m.name: self.estimate.fits[m.name] for m in analysis.problem.needed_models}
-        refuse_failed_models(processes, fits, failure, analysis.cohort.evaluator)
+        fits = {m.name: self.estimate.fits[m.name] for m in self.problem.needed_models}
+        refuse_failed_models(self.treatments, self.dropout, fits, failure, self.cohort.evaluator)
         if failure == NO_SOLUTION:
             raise self._no_solution()
         if failure is not None:
-            rows = analysis.follow.row[~np.isfinite(self.estimate.initial[0])]
+            rows = self.follow.row[~np.isfinite(self.estimate.initial[0])]
             raise CalmsmError(
                 "The initial weight is too large for floating point on "
-                f"{analysis.follow.table.describe(rows)}. Look for extreme covariate values there, "
+                f"{self.follow.table.describe(rows)}. Look for extreme covariate values there, "
                 "or add the main terms to the numerator."
             )
 
     def _no_solution(self) -> CalibrationError:
-        analysis = self.analysis
-        labels = analysis.labels
-        conflict = find_conflict(self.estimate, *analysis.to_labelled())
+        """The error that names the restrictions which conflict."""
+        labels = self.labels
+        conflict = find_conflict(self.estimate, *self.to_labelled())
         names = listing((labels[index] for index in conflict), 25, quote=False)
-        penalty = "penalty='auto'" if analysis.spec.penalty is None else "a larger penalty"
-        plain = "maximum-likelihood" if analysis.spec.learners is None else "uncalibrated"
+        penalty = "penalty='auto'" if self.spec.penalty is None else "a larger penalty"
+        plain = "maximum-likelihood" if self.spec.learners is None else "uncalibrated"
         return CalibrationError(
             f"No positive weights meet these restrictions together (the most strained first): "
-            f"{names}. There are {len(labels)} restrictions on {analysis.follow.grid.patients:,} "
+            f"{names}. There are {len(labels)} restrictions on {self.follow.grid.patients:,} "
             f"patients. Pass {penalty}, which accepts a little imbalance. Or balance fewer terms "
             "(treatment_balance=, censoring_balance=) or merge sparse levels; or pass "
             f"calibrate=False for the {plain} weights."
         )
+
+
+def compile_weights(spec: Specification, cohort: Cohort) -> JointWeighting:
+    """From formulas to the engine's problem, which is solved when it is first needed."""
+    cause = None if spec.dropout is None else cohort.cause
+    final = spec.outcome_at == "final"
+    follow = follow_up(
+        cohort.schedule, cause, cohort.died, carry=spec.exits == "carry", final=final
+    )
+    survey = read_survey(follow.schedule, follow.patient_codes, spec.sample_weights)
+    supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
+    treatments = []
+    dropout = None
+    is_fitted = spec.learners is None and spec.initial is None
+    for place, arguments in enumerate(spec.treatments):
+        later = [each.node for each in spec.treatments[place + 1 :]]
+        treatments.append(compile_treatment(arguments, follow, cohort, later, is_fitted))
+        cohort.evaluator.forget_columns()
+    if spec.dropout is not None:
+        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator, is_fitted)
+        cohort.evaluator.forget_columns()
+    fit_learners(spec.learners, treatments, dropout, cohort.evaluator, survey)
+    processes: list[Process] = [each.process for each in treatments]
+    processes += [] if dropout is None else [dropout.process]
+    last = follow.grid.visits
+    if dropout is None:
+        processes.append(Sizes("size", range(last if follow.final else 1, last + 1)))
+    elif not follow.schedule.has_baseline:
+        processes.append(Sizes("first visit", range(1, 2)))
+    problem = WeightProblem(
+        follow.grid,
+        follow.first_target,
+        processes,
+        follow.reported,
+        None if survey is None else survey[follow.patient_codes],
+        supplied,
+        spec.truncate,
+        spec.calibrate,
+        spec.penalty,
+    )
+    if spec.calibrate:
+        limits.check_restrictions(sum(terms.size for terms in problem.terms))
+    return JointWeighting(spec, cohort, follow, treatments, dropout, problem, survey)
