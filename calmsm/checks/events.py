@@ -71,7 +71,9 @@ def reversed_event(study: Study, outcome: OutcomeUse) -> None:
     column = outcome.evaluator.vector(node)
     msm = outcome.msm
     goes_on = ~study.table.is_last[study.rows]
-    if msm is not None and outcome.has_starts and np.mean(has_event & goes_on) > 0.5:
+    # Where follow-up is short, as a trial's clones' is, most rows are last ones.
+    is_usual = has_event.mean() > 0.5 and (has_event & goes_on).sum() > goes_on.sum() / 2
+    if msm is not None and outcome.has_starts and is_usual:
         warn(
             CodingWarning,
             f"Most rows have the event {node.text!r}, and follow-up goes on after it. "
