@@ -3,30 +3,8 @@
 import numpy as np
 import pytest
 from cohorts import DEATH, DOSE, JOINT, lagged, read
-from numpy.testing import assert_allclose
-from trials import SURVEYED, cohort, emulate
 
-import calmsm
-from calmsm import CalmsmWarning, fit_curves, fit_msm, fit_weights
-
-
-def test_curves_of_a_trial_by_a_later_covariate():
-    trial = emulate(data=cohort(patients=150), followup=2)
-    with pytest.warns(calmsm.AdjustmentWarning, match="time-varying covariate 'x'"):
-        fit_curves("Surv(followup, followup + 1, event) ~ strategy + I(x > 0)", trial)
-
-
-@pytest.mark.parametrize("column", ["death", "dropout"])
-def test_a_treatment_model_that_holds_what_came_after(surveyed, column):
-    options = {key: SURVEYED[key] for key in ("id", "time", "event", "assignment")}
-    options["censoring"] = "dropout ~ art"
-    with pytest.warns(calmsm.AdjustmentWarning, match=f"row's own '{column}'"):
-        calmsm.fit_weights(surveyed, denominator=f"art ~ age + {column}", **options)
-    lagged = calmsm.fit_weights(
-        surveyed, denominator=f"art ~ age + lag({column}, fill=0)", **options
-    )
-    plain = calmsm.fit_weights(surveyed, denominator="art ~ age", **options)
-    assert_allclose(lagged.weights, plain.weights)
+from calmsm import CalmsmWarning, fit_msm, fit_weights
 
 
 def test_a_numerator_covariate_that_is_not_in_the_msm(death):
@@ -37,12 +15,6 @@ def test_a_numerator_covariate_that_is_not_in_the_msm(death):
         fit_msm("event ~ a", weights)
     assert caught[0].filename == __file__
     assert fit_msm("event ~ a + female", weights).nobs > 0
-
-
-@pytest.mark.parametrize("role", ["numerator", "censoring_numerator"])
-def test_a_time_varying_covariate_in_a_numerator(death, role):
-    with pytest.warns(CalmsmWarning, match=f"{role} has the time-varying covariate 'x'"):
-        fit_weights(death, **{**DEATH, role: "~ lag(x, fill=0)"})
 
 
 @pytest.mark.parametrize("term", ["x", "lag(x)", "at(locf(x), 1)"])
@@ -68,13 +40,6 @@ def test_rounded_ages_and_late_visits_count_as_time(paper):
     for term in ("ill", "I(ill > 0)"):
         with pytest.warns(CalmsmWarning, match="covariate 'ill'"):
             fit_msm(f"y ~ a + {term}", weights)
-
-
-def test_a_treatment_that_changes_after_its_one_assignment(death):
-    weights = fit_weights(death, **DEATH, assignment="once")
-    assert fit_msm("event ~ at(a, 1)", weights).nobs > 0
-    with pytest.warns(CalmsmWarning, match="later values of 'a'"):
-        fit_msm("event ~ a", weights)
 
 
 def test_summaries_of_a_dose_count_as_treatment():

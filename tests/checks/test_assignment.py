@@ -34,7 +34,6 @@ def courses(patients=150):
 @pytest.mark.parametrize(
     ("exposure", "family", "words"),
     [
-        ("started", "binomial", "'started' never stops.*type='first'"),
         ("stray", "binomial", r"hardly ever stops.*lag\(stray\)"),
         ("stopped", "binomial", "never leaves '0'.*only its stop"),
         ("fixed", "binomial", "never changes within a patient.*750 rows.*ipwpoint"),
@@ -52,7 +51,6 @@ def test_a_settled_treatment_is_not_weighted_again_in_silence(exposure, family, 
 @pytest.mark.parametrize(
     ("exposure", "kind", "words"),
     [
-        ("free", "first", "returns to it.*type='all'"),
         ("fixed", "first", "never changes within a patient.*ipwpoint"),
         ("started", "cens", "goes on after the flag"),
     ],
@@ -60,13 +58,6 @@ def test_a_settled_treatment_is_not_weighted_again_in_silence(exposure, family, 
 def test_other_types_that_the_data_contradict(exposure, kind, words):
     with pytest.warns(AssignmentWarning, match=words):
         ipwtm(exposure, "binomial", data=courses(), **CALL | {"type": kind})
-
-
-def test_a_flag_of_dropout_is_not_taken_for_a_treatment():
-    data = courses()
-    data = data[data.groupby("id")["started"].cumsum() <= 1]
-    with pytest.warns(AssignmentWarning, match="only on last rows.*type='cens'"):
-        ipwtm("started", "binomial", data=data, **CALL | {"type": "first"})
 
 
 def test_a_free_choice_and_the_right_type_are_quiet():

@@ -24,12 +24,6 @@ def test_curves_do_not_remove_another_status_in_silence():
         assert_allclose(curves.table(times=3)["risk"], 3 / 4)
 
 
-def test_deaths_counted_as_dropout(death):
-    weights = fit_weights(death, **{**DEATH, "event": None, "censoring": "~ a + x"})
-    with pytest.warns(CalmsmWarning, match="event='event'"):
-        fit_msm("event ~ a", weights, family="binomial")
-
-
 def test_a_final_outcome_after_deaths(death):
     weights = fit_weights(death, **DEATH, outcome_at="final")
     with pytest.warns(CalmsmWarning, match="survivors"):

@@ -34,12 +34,6 @@ def test_initial_weights_that_are_small_already_are_no_collapse(point):
     assert (weights.weights < 0.01).mean() > 0.2
 
 
-def test_fitted_probabilities_near_0_or_1(point):
-    point["z"] = 3.5 * point["a"] + np.random.default_rng(1).normal(size=len(point))
-    with pytest.warns(CalmsmWarning, match="within 0.001 of 0 or 1"):
-        fit_weights(point, denominator="a ~ z", calibrate=False)
-
-
 def test_weights_dominated_by_a_few(paper):
     own = np.where(paper["id"] == 7, 1e4, 1)
     with pytest.warns(CalmsmWarning, match=r"dominated by a few patients.*id 7,"):

@@ -1,0 +1,1 @@
+"""The rows of the table of checks: a module with `ROWS` for each module of calmsm.checks."""
