@@ -256,5 +256,5 @@ def _refuse_repeats(name: str, intervals: Intervals, status: Ints, study: Study)
             f"Follow-up goes on after the event {name!r}, on "
             f"{study.table.describe(study.rows[later])}. A curve is of the time to a first "
             "event: keep each patient's rows up to and including it. For repeated events, model "
-            "their rate with fit_msm."
+            "their rate with fit_msm. If 1 stands for no event, recode it instead."
         )

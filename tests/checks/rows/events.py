@@ -85,7 +85,7 @@ ROWS = [
         slip=Analysis(changed(alive=alive), outcome="Surv(start, stop, alive)"),
         cells={
             "Trial.curves": OWN_FORMULA,
-            CURVES: ToldEarlier(DataError, "Follow-up goes on after the event 'alive'"),
+            CURVES: ToldEarlier(DataError, "after the event 'alive'.*If 1 stands for no event"),
         },
     ),
     Row(
