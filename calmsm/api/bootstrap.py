@@ -15,15 +15,7 @@ from calmsm.messages import counted
 
 
 class BootstrapResults(Estimates):
-    """A function's values, with bootstrap errors and percentile intervals. Made by `bootstrap`.
-
-    Examples
-    --------
-    >>> import calmsm
-    >>> data = {"id": [1, 2, 3, 4], "y": [2.0, 3.0, 5.0, 10.0]}
-    >>> calmsm.bootstrap(lambda frame: frame["y"].mean(), data, replicates=20, progress=False)
-    <BootstrapResults: 1 estimate, 20 replicates>
-    """
+    """A function's values, with bootstrap errors and percentile intervals. Made by `bootstrap`."""
 
     __slots__ = ("_estimate", "_resampled", "_unit")
     _refusals: ClassVar = {

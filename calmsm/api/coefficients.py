@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.imputations import require_match
+from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.study import Study
@@ -23,11 +24,10 @@ from calmsm.errors import CalmsmError
 from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
 from calmsm.messages import check_flag
-from calmsm.reporting.curve_lines import AtRisk
+from calmsm.reporting.curve_lines import AtRisk, draw_regimes
 from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
 from calmsm.reporting.msm_summary import summarise_contrasts
-from calmsm.reporting.regime_lines import draw_regimes
-from calmsm.reporting.result_reports import RegimeRequest, write_msm_report
+from calmsm.reporting.report import regime_section, write_msm_report
 from calmsm.reporting.term_labels import effect_terms
 
 if TYPE_CHECKING:
@@ -39,13 +39,8 @@ class Coefficients(Estimates):
 
     __slots__ = ()
 
-    @property
     @abstractmethod
-    def _errors(self) -> str:
-        """How the standard errors were made."""
-
-    @abstractmethod
-    def _outcomes(self) -> list[Outcome]:
+    def _msms(self) -> list[EstimatedMSM]:
         """The MSM of each data set; none if the estimates that were pooled are not an MSM's."""
 
     @abstractmethod
@@ -54,10 +49,6 @@ class Coefficients(Estimates):
 
     @abstractmethod
     def _wald_test(self, hypotheses: Hypotheses) -> Any: ...
-
-    @abstractmethod
-    def _error_methods(self) -> str:
-        """What the methods text says of the standard errors."""
 
     @abstractmethod
     def _comparison_items(self, **options: Any) -> list[ReportItem]:
@@ -69,8 +60,11 @@ class Coefficients(Estimates):
     @abstractmethod
     def predict_regimes(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
+    def _outcomes(self) -> list[Outcome]:
+        return [msm.outcome for msm in self._msms()]
+
     def _studies(self) -> list[Study]:
-        return [outcome.study for outcome in self._outcomes()]
+        return [msm.study for msm in self._msms()]
 
     def _effects(self) -> list[Any]:
         outcomes = self._outcomes()
@@ -122,7 +116,6 @@ class Coefficients(Estimates):
         rare : bool, optional
             Whether an odds or hazard ratio may stand for the risk ratio. By default it may if
             the weighted risk by the end of follow-up is under 15%.
-        alpha : float, default 0.05
 
         Returns
         -------
@@ -165,13 +158,6 @@ class Coefficients(Estimates):
         the first visit is 0, the axis is ``visit + 1``. The patients at risk in the data (a
         trial's clones, by strategy) are counted beneath them. `at_risk`, `bands` and `labels`
         are as in `Curves.plot`.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.plot_regimes({"always": {"a0": 1}, "never": {"a0": 0}}).get_ylabel()
-        'Mean y'
         """
         table = self.predict_regimes(regimes, **options)
         times = options.get("times")
@@ -194,10 +180,8 @@ class Coefficients(Estimates):
     ) -> Path:
         """Write the whole analysis as one HTML file, for a paper's supplement.
 
-        It has a methods paragraph, the flow of patients, the weight models, the weights, balance,
-        the estimates, the warnings raised and the versions used. It lists no patient's rows, and
-        the ids that warnings name are taken out. After `pool`, the estimates and the balance are
-        those of all the data sets, and the weights are described in the first.
+        It lists no patient's rows, and the ids that warnings name are taken out. :doc:`output`
+        describes its sections, and what they hold after `pool`.
 
         Parameters
         ----------
@@ -213,15 +197,18 @@ class Coefficients(Estimates):
         labels : dict, optional
             Your own words for terms or columns, in the balance and the comparison.
         """
-        options = {
+        options: dict[str, Any] = {
             "reference": reference,
             "contrast": contrast,
             "quantity": quantity,
             "times": times,
         }
-        request = None
+        section = None
         if regimes is not None:
-            request = RegimeRequest(regimes, self.predict_regimes, {**options, "alpha": alpha})
+            options["alpha"] = alpha
+            section = partial(
+                regime_section, self._outcomes(), regimes, self.predict_regimes, options
+            )
         elif given := [name for name, value in options.items() if value is not None]:
             raise CalmsmError(f"{given[0]} has no effect without regimes.")
 
@@ -234,7 +221,7 @@ class Coefficients(Estimates):
             return items
 
         terms = self._effects() if check_flag("compare", compare) else []
-        return self._write(path, title, alpha, estimates, labels, terms, request)
+        return self._write(path, title, alpha, estimates, labels, terms, section)
 
     def _write(
         self,
@@ -244,15 +231,14 @@ class Coefficients(Estimates):
         estimates: Callable[[OwnLabels], list[ReportItem]],
         labels: OwnLabels,
         terms: list[str],
-        request: RegimeRequest | None = None,
+        regimes: Callable[[], tuple[list[ReportItem], str]] | None = None,
     ) -> Path:
-        """`write_msm_report`, with this result's models, methods and warnings."""
-        if not (outcomes := self._outcomes()):
+        """`write_msm_report`, with this result's models and warnings."""
+        if not (fits := self._msms()):
             raise self._refusal("report")
         intervals = self._meaning(False, alpha)["intervals"]
-        methods = [self._error_methods(), f"Intervals of coefficients are {intervals}."]
         return write_msm_report(
-            path, title, outcomes, methods, estimates, labels, terms, request, warnings_of(self)
+            path, title, fits, intervals, estimates, labels, terms, regimes, warnings_of(self)
         )
 
 
@@ -309,7 +295,8 @@ class ContrastResults(Estimates):
         table = self.summary_frame(alpha, exponentiate=exponentiate)
         table = table.rename(columns=self._fit._headings(exponentiate, alpha))
         meaning = self._meaning(exponentiate, alpha)
-        return summarise_contrasts(self._hypotheses, table, meaning, self._fit._errors)
+        errors = self._meaning(False, alpha)["errors"]
+        return summarise_contrasts(self._hypotheses, table, meaning, errors)
 
     def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """`MSMResults.evalue` of each contrast that is a ratio: the intercept must cancel in it."""

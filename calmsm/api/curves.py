@@ -1,6 +1,5 @@
 """Curves: what fit_curves returns, and what pooled curves share with it."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import pandas as pd
 from calmsm.analysis.curves.contrasts import GroupContrast, restricted_means, risk_contrasts
 from calmsm.analysis.curves.fitting import EstimatedCurves, Reading, resample_curves
 from calmsm.analysis.curves.times import as_recorded, read_times
+from calmsm.analysis.imputations import on_shared_times
 from calmsm.analysis.study import Study
 from calmsm.api.kept_warnings import keeps_warnings, warnings_of
 from calmsm.api.results import Results
@@ -25,7 +25,7 @@ from calmsm.messages import choose
 from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
 from calmsm.reporting.curve_summary import shown_times, summarise_curves
 from calmsm.reporting.evalues import evalue_table
-from calmsm.reporting.result_reports import write_curve_report
+from calmsm.reporting.report import write_curve_report
 from calmsm.reporting.table_labels import confidence_level
 
 if TYPE_CHECKING:
@@ -41,9 +41,9 @@ class CurveEstimates(Results):
     __slots__ = ("_fits",)
     _fits: list[EstimatedCurves]
 
-    @abstractmethod
     def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
         """One table from that of each data set, which is `of` risk, survival or anything else."""
+        return tables[0]
 
     def _read(self, times: Any) -> _Readings:
         """Reading may warn, or run the replicates again, so a method does it once."""
@@ -68,16 +68,8 @@ class CurveEstimates(Results):
         kind = "difference" if contrast is None else contrast
         return GroupContrast.read(self._fits[0].model.labels, reference, kind)
 
-    def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
-        """The lines of a plot by group and event, and what they estimate."""
-        return curve_lines(self._fits[0], quantity, event, alpha)
-
     def table(
-        self,
-        times: Any = None,
-        *,
-        at_risk: AtRisk = "unweighted",
-        alpha: float = 0.05,
+        self, times: Any = None, *, at_risk: AtRisk = "unweighted", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Each group's risk of each event by each time.
 
@@ -89,7 +81,6 @@ class CurveEstimates(Results):
         at_risk : {"unweighted", "weighted", True, False, None}
             Count the patients at risk, or add up their weights. True is the former, and False or
             None leaves the numbers out.
-        alpha : float, default 0.05
 
         Returns
         -------
@@ -233,9 +224,13 @@ class CurveEstimates(Results):
             groups; and one less the bands' level.
         """
         shown = choose("quantity", quantity, ("risk", "survival"))
-        lines, what = self._lines(shown, event, alpha)
+        each, names = zip(*(curve_lines(fit, shown, event, alpha) for fit in self._fits))
+        lines = {
+            key: self._combined(on_shared_times([own[key] for own in each]), shown, alpha)
+            for key in each[0]
+        }
         models = [fit.model for fit in self._fits]
-        return draw_curves(lines, what, models, ax, at_risk, bands, labels)
+        return draw_curves(lines, names[0], models, ax, at_risk, bands, labels)
 
     def report(
         self,
@@ -266,13 +261,6 @@ class Curves(CurveEstimates):
 
     The ``attrs`` of each table say which quantity it holds, which way a contrast runs, and how
     its standard errors and intervals were made.
-
-    Examples
-    --------
-    >>> import calmsm
-    >>> cohort = calmsm.datasets.simulate_hiv(100, seed=1)
-    >>> calmsm.fit_curves("Surv(start, stop, death) ~ art", data=cohort, id="id")
-    <Curves: Surv(start, stop, death) ~ art; robust standard errors>
     """
 
     __slots__ = ("_fitted",)
@@ -332,6 +320,3 @@ class Curves(CurveEstimates):
         model = self._fitted.model
         kept = None if times is None else as_recorded(model, read_times(times))
         return Curves(replace(self._fitted, replicates=resample_curves(model, plan, kept)))
-
-    def _combined(self, tables: list[pd.DataFrame], of: str, alpha: float) -> pd.DataFrame:
-        return tables[0]

@@ -45,10 +45,6 @@ def fit_curves(
     missing : {"raise", "drop"}
         What to do with rows whose time, event, or value in a weight vector is missing.
 
-    Returns
-    -------
-    Curves
-
     Examples
     --------
     >>> import calmsm

@@ -69,10 +69,6 @@ def fit_msm(
         In any letter case. Any other working correlation biases an MSM with time-varying
         weights, and is refused.
 
-    Returns
-    -------
-    MSMResults
-
     Examples
     --------
     >>> import calmsm

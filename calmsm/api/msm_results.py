@@ -8,7 +8,6 @@ import pandas as pd
 
 from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
 from calmsm.analysis.msm.fitting import EstimatedMSM
-from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regimes import regime_table
@@ -34,7 +33,6 @@ from calmsm.inference.resampling import Plan
 from calmsm.messages import check_flag
 from calmsm.reporting import table_labels
 from calmsm.reporting.comparison import methods_of, of_terms, wide_comparison
-from calmsm.reporting.methods_text import error_methods
 from calmsm.reporting.msm_summary import summarise_msm
 from calmsm.reporting.term_labels import renamed
 
@@ -86,15 +84,7 @@ class MSMResults(Coefficients):
 
     @property
     def aliased(self) -> list[str]:
-        """The columns that were dropped, as empty or as combinations of earlier ones.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> calmsm.fit_msm("y ~ a0 + I(1 - a0)", weights).aliased
-        ['I(1 - a0)']
-        """
+        """The columns that were dropped, as empty or as combinations of earlier ones."""
         return self._fitted.outcome.regressors.aliased
 
     @property
@@ -142,13 +132,6 @@ class MSMResults(Coefficients):
         which : {"mean", "linear"}
             The mean, or the linear predictor. A Cox model's "mean" is the hazard ratio against
             a row on which every column is 0.
-
-        Examples
-        --------
-        >>> import calmsm, pandas as pd
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> fit.predict(pd.DataFrame({"id": 1, "visit": [0, 1, 2], "a0": 1})).notna().tolist()
-        [False, True, True]
         """
         return predict(self._fitted, data, which)
 
@@ -180,7 +163,6 @@ class MSMResults(Coefficients):
         times : number or list, optional
             Only these times, on the scale of the result's ``time``. One past the end of
             follow-up gives NaN and a warning.
-        alpha : float, default 0.05
 
         Returns
         -------
@@ -233,15 +215,10 @@ class MSMResults(Coefficients):
 
         Parameters
         ----------
-        exponentiate, alpha
-            As in `summary`.
         wide : bool, default False
             A table for a paper: a row for each kind of weights, and a column for each term.
-        terms : str or list of str, optional
-            The coefficients to show, as `params` names them. By default all; in the wide form,
-            those that involve the treatment, or under a weight vector all but the intercept.
-        labels : dict, optional
-            For the wide form, your own words for terms or columns.
+        exponentiate, alpha, terms, labels
+            As in `plot`. Without `wide`, all terms are shown by default, and there are no labels.
 
         Returns
         -------
@@ -290,7 +267,6 @@ class MSMResults(Coefficients):
             The strengths, in the outcome's units.
         treatment : str, optional
             With several treatments, the column of the one that is confounded.
-        alpha : float, default 0.05
 
         Returns
         -------
@@ -298,7 +274,7 @@ class MSMResults(Coefficients):
             ``bias, term, estimate, se, lower, upper``, and ``zero_at``: the strength at which the
             term's estimate reaches 0, or NaN if none moves it. Errors are of this fit's kind.
             After `bootstrap` or `jackknife`, the first call refits the same resamples, with
-            their weights and their ``E[A]``.
+            their weights and their expected treatment.
         """
         chosen = confounded_treatment(self._fitted, treatment)
         strengths = read_strengths(values)
@@ -415,8 +391,8 @@ class MSMResults(Coefficients):
         fitted = self._fitted
         return table_labels.describe_errors(fitted.outcome, fitted.cov_type, fitted.resampled)
 
-    def _outcomes(self) -> list[Outcome]:
-        return [self._fitted.outcome]
+    def _msms(self) -> list[EstimatedMSM]:
+        return [self._fitted]
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
         table = self._fitted.inference.linear(self._fitted.params, self._transform, alpha)
@@ -448,10 +424,6 @@ class MSMResults(Coefficients):
         estimate, covariance = self._combinations(hypotheses.matrix)
         df = self._fitted.inference.degrees_of_freedom
         return wald_test(estimate - hypotheses.null, covariance, hypotheses.rank(), df)
-
-    def _error_methods(self) -> str:
-        outcome = self._fitted.outcome
-        return error_methods(outcome.study, outcome.unit, self.cov_type, self._fitted.resampled)
 
     def _compared(
         self, exponentiate: bool, alpha: float, terms: TermNames, labels: OwnLabels

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis import imputations
-from calmsm.analysis.imputations import check_curves, complete_df, on_shared_times, require_match
-from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.imputations import check_curves, complete_df, require_match
+from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.api.bootstrap import BootstrapResults
 from calmsm.api.coefficients import Coefficients, ContrastResults
 from calmsm.api.curves import CurveEstimates, Curves
@@ -24,7 +24,7 @@ from calmsm.inference.hypotheses import Hypotheses
 from calmsm.inference.rubin import pooled_covariance, pooled_wald_test, rubins_rules
 from calmsm.inference.scales import PLAIN
 from calmsm.messages import is_number, keeping_warnings
-from calmsm.reporting.curve_lines import AtRisk, curve_lines
+from calmsm.reporting.curve_lines import AtRisk
 from calmsm.reporting.curve_summary import shown_times
 from calmsm.reporting.msm_summary import summarise_pooled
 from calmsm.reporting.table_labels import confidence_level, describe_coefficients
@@ -55,8 +55,7 @@ class PooledResults(Coefficients):
         )
         if outcomes := self._outcomes():
             imputations.check_models(outcomes)
-        resamples = [fit._fitted.resampled for fit in fits if isinstance(fit, MSMResults)]
-        self._df_complete = complete_df(df_complete, resamples)
+        self._df_complete = complete_df(df_complete, [msm.resampled for msm in self._msms()])
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self._fits):,} imputed data sets>"
@@ -99,8 +98,8 @@ class PooledResults(Coefficients):
     def _errors(self) -> str:
         return imputations.describe_errors(len(self._fits), _kind_of_errors(self._fits[0]))
 
-    def _outcomes(self) -> list[Outcome]:
-        return [fit._fitted.outcome for fit in self._fits if isinstance(fit, MSMResults)]
+    def _msms(self) -> list[EstimatedMSM]:
+        return [fit._fitted for fit in self._fits if isinstance(fit, MSMResults)]
 
     def _refusal(self, method: str) -> CalmsmError:
         """What does not apply to the fits does not apply to their pool, for the same reason."""
@@ -145,9 +144,6 @@ class PooledResults(Coefficients):
         return pooled_wald_test(
             estimates - hypotheses.null, within.mean(axis=0), hypotheses.rank(), self._df_complete
         )
-
-    def _error_methods(self) -> str:
-        return str(self._fits[0]._error_methods())
 
     def _comparison_items(self, **options: Any) -> list[ReportItem]:
         raise CalmsmError("compare=True needs one fit. Use compare() on the fit of each data set.")
@@ -225,14 +221,6 @@ class PooledCurves(CurveEstimates):
             table[name] = np.mean([each[name] for each in tables], axis=0)
         table.attrs["errors"] = imputations.describe_errors(len(tables), self._fits[0].cov_type)
         return table
-
-    def _lines(self, quantity: str, event: Any, alpha: float) -> tuple[dict[Any, Any], str]:
-        each, names = zip(*(curve_lines(fit, quantity, event, alpha) for fit in self._fits))
-        lines = {
-            key: self._combined(on_shared_times([own[key] for own in each]), quantity, alpha)
-            for key in each[0]
-        }
-        return lines, names[0]
 
 
 def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Any:

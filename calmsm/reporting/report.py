@@ -1,9 +1,9 @@
-"""The parts of a report that depend on the weights alone, and the writing of the file."""
+"""The report of an MSM or of curves, from one data set or pooled over several."""
 
 import platform
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
@@ -14,6 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools
 from calmsm.display import balance_plots
@@ -21,9 +24,13 @@ from calmsm.display.document import Picture, ReportItem, page
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
 from calmsm.limits import LimitError
+from calmsm.messages import keeping_warnings
+from calmsm.reporting import methods_text
 from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct
 from calmsm.reporting.balance import account_of, balance_over, balance_table
+from calmsm.reporting.curve_lines import draw_regimes
 from calmsm.reporting.model_tables import fitted_models, summarise_model
+from calmsm.reporting.table_labels import confidence_level, limit_headings
 from calmsm.reporting.term_labels import CheckedLabels, labelled_balance, readable
 from calmsm.reporting.weight_figures import plot_overlap, plot_weights
 
@@ -32,6 +39,7 @@ Sections = dict[str, list[ReportItem]]
 _VERSION = sys.modules["calmsm"].__version__
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
 _MOST_VISITS = 24
+_MOST_TIMES = 12
 _TERMS_IN_A_FIGURE = 42
 _OVERLAP = "Overlap of the treatment groups, by the denominator model."
 _SPREAD = (
@@ -40,7 +48,68 @@ _SPREAD = (
 )
 
 
-def checked_path(path: Any) -> Path:
+def write_msm_report(
+    path: Any,
+    title: str,
+    fits: list[EstimatedMSM],
+    intervals: str,
+    estimates: Callable[[Any], list[ReportItem]],
+    labels: Any,
+    labelled_terms: list[str],
+    regimes: Callable[[], tuple[list[ReportItem], str]] | None,
+    raised: Iterable[CalmsmWarning],
+) -> Path:
+    """`estimates(labels)` gives that section, in which `labels` may rename the `labelled_terms`.
+
+    `regimes()` gives the result of `regime_section`.
+    """
+    file = _checked_path(path)
+    outcome = fits[0].outcome
+    studies = [fit.study for fit in fits]
+    methods = [
+        *methods_text.msm_methods(outcome),
+        methods_text.error_methods(studies[0], outcome.unit, fits[0].cov_type, fits[0].resampled),
+        f"Intervals of coefficients are {intervals}.",
+    ]
+    events = {}
+    if outcome.is_binary and (outcome.family in ("cox", "binomial") or outcome.is_terminal):
+        events = {cause.response.name: cause.response.values > 0 for cause in outcome.causes}
+    with keeping_warnings() as heard:
+        labels = _report_labels(outcome.study, labels, labelled_terms)
+        results = {"Estimates": estimates(labels)}
+        if regimes is not None:
+            results["Regimes"], sentence = regimes()
+            methods.append(sentence)
+        sections = _design_sections(studies, methods, events, labels) | results
+    return _write_report(file, title, studies, sections, [*raised, *heard])
+
+
+def write_curve_report(
+    path: Any,
+    title: str,
+    fits: list[EstimatedCurves],
+    estimates: Callable[[], list[ReportItem]],
+    labels: Any,
+    raised: Iterable[CalmsmWarning],
+) -> Path:
+    """`estimates()` gives that section, once the path is known to be good."""
+    file = _checked_path(path)
+    model = fits[0].model
+    studies = [fit.model.study for fit in fits]
+    methods = [
+        methods_text.curve_methods(model),
+        methods_text.error_methods(model.study, model.unit, "robust", fits[0].resampled),
+    ]
+    status = model.events.status
+    events = {name: status == number for number, name in enumerate(model.events.labels, 1)}
+    with keeping_warnings() as heard:
+        results = {"Estimates": estimates()}
+        labels = _report_labels(model.study, labels, [])
+        sections = _design_sections(studies, methods, events, labels) | results
+    return _write_report(file, title, studies, sections, [*raised, *heard])
+
+
+def _checked_path(path: Any) -> Path:
     """Before the work, which may be long."""
     if not isinstance(path, str | PathLike):
         raise CalmsmError(f"path must name the file to write, such as 'report.html'; got {path!r}.")
@@ -50,7 +119,7 @@ def checked_path(path: Any) -> Path:
     return found
 
 
-def report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabels | None:
+def _report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabels | None:
     """A key may name a term of the balance, or one of the `compared` coefficients."""
     if labels is None:
         return None
@@ -64,7 +133,7 @@ def report_labels(study: Study, labels: Any, compared: list[str]) -> CheckedLabe
     return CheckedLabels(labels)
 
 
-def design_sections(
+def _design_sections(
     studies: list[Study], methods: list[str], events: dict[str, Bools], labels: Any
 ) -> Sections:
     """`methods` follow the sentences on the weights. The first data set stands for any others."""
@@ -167,7 +236,7 @@ def _balance_tables(table: pd.DataFrame, title: str) -> Summary:
     return Summary(title, {}, tables, notes)
 
 
-def id_remover(study: Study) -> Callable[[str], str]:
+def _id_remover(study: Study) -> Callable[[str], str]:
     """A report is for others, but messages list patients: "9 rows of 2 patients (id 4, 17)"."""
     table = study.cohort.table
     names = "|".join(re.escape(str(name)) for name in (table.id, "index"))
@@ -179,15 +248,15 @@ def id_remover(study: Study) -> Callable[[str], str]:
     return lambda text: pattern.sub(r"\1", text)
 
 
-def write_report(
+def _write_report(
     path: Path,
     title: Any,
     studies: list[Study],
-    sections: Mapping[str, Sequence[ReportItem]],
+    sections: Sections,
     raised: Iterable[CalmsmWarning],
 ) -> Path:
     """Write the file, with the warnings that were `raised` and without any data set's ids."""
-    removers = [id_remover(study) for study in studies]
+    removers = [_id_remover(study) for study in studies]
 
     def without_ids(text: str) -> str:
         for remove in removers:
@@ -205,3 +274,56 @@ def write_report(
     whole["Versions"] = [", ".join(f"{name} {number}" for name, number in versions.items()) + "."]
     path.write_text(page(str(title), whole), encoding="utf-8")
     return path
+
+
+def regime_section(
+    outcomes: list[Outcome], regimes: Any, predict: Callable[..., Any], options: dict[str, Any]
+) -> tuple[list[ReportItem], str]:
+    """Tables and plots of the regimes and of any contrast, and a sentence for the methods.
+
+    `predict` is `predict_regimes`, and takes the `options`.
+    """
+    alpha = options["alpha"]
+    requests = [{**options, "reference": None, "contrast": None}]
+    if options["reference"] is not None or options["contrast"] is not None:
+        requests.append(options)
+    tables = [predict(regimes, **request) for request in requests]
+    settings = {
+        f"Regime “{name}”": "; ".join(f"{column} = {_text(v)}" for column, v in regime.items())
+        for name, regime in regimes.items()
+    }
+    items: list[ReportItem] = [Summary("", settings, {}, [])]
+    has_all_times = options["times"] is None
+    for request, table in zip(requests, tables):
+        what = table.attrs["description"]
+        if table.attrs["contrast"]:
+            what += f": {table.attrs['direction']}"
+        whole = table if has_all_times else predict(regimes, **request | {"times": None})
+        caption = f"{what}, with pointwise {confidence_level(alpha)} intervals."
+        items.append(_tabulated(table, what, has_all_times, alpha))
+        items.append(Picture(caption, partial(draw_regimes, whole, outcomes, None, None)))
+    return items, methods_text.regime_methods(regimes, tables[0].attrs)
+
+
+def _text(value: Any) -> str:
+    """A regime's setting of one column."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{each} at {visit}" for visit, each in value.items())
+    return ", ".join(map(str, value)) if pd.api.types.is_list_like(value) else str(value)
+
+
+def _tabulated(table: pd.DataFrame, what: str, may_thin: bool, alpha: float) -> Summary:
+    """A table for each regime. If it `may_thin`, a long one shows evenly spread times."""
+    tables = {}
+    notes = []
+    for name, rows in table.groupby("regime", sort=False):
+        if may_thin and len(rows) > _MOST_TIMES:
+            notes = [f"{_MOST_TIMES} of the {len(rows):,} times are shown."]
+            rows = rows.iloc[np.linspace(0, len(rows) - 1, _MOST_TIMES).round().astype(int)]
+        times = [f"{time:.10g}" if isinstance(time, float) else time for time in rows["time"]]
+        index = pd.Index(times, name=table.attrs["time"])
+        tables[str(name)] = rows[["estimate", "se", "lower", "upper"]].set_axis(index)
+    if table.attrs["quantity"] != "mean":
+        notes.append("A value counts the events up to and including its time or visit.")
+    facts = {"Intervals": table.attrs["intervals"]}
+    return Summary(what, facts, tables, notes, limit_headings(alpha))

@@ -119,11 +119,6 @@ class Outcome:
         return _RATIOS.get((self.family, self.link))
 
     @property
-    def has_starts(self) -> bool:
-        """Whether the left side is Surv(start, stop, event)."""
-        return len(self.left_side) == 3
-
-    @property
     def adjusters(self) -> list[Node]:
         """The variables of the terms and of the strata."""
         return [*self.predictor.variables, *self.strata.nodes]

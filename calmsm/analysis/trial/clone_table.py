@@ -57,13 +57,10 @@ class CloneRows:
 
 def rows_of_clones(original: Table, names: list[Any], clones: Clones) -> CloneRows:
     """A clone that is censored at entry has no row, and is left out."""
-    length = np.column_stack([arm.length for arm in clones.arms])
-    entry, arm = np.nonzero(length)
-    return expand(original, names, clones.entries[entry], arm, length[entry, arm])
-
-
-def expand(original: Table, names: list[Any], entry: Ints, arm: Ints, length: Ints) -> CloneRows:
-    """From each clone's row of entry, strategy and number of rows."""
+    lengths = np.column_stack([arm.length for arm in clones.arms])
+    place, arm = np.nonzero(lengths)
+    length = lengths[place, arm]
+    entry = clones.entries[place]
     clone = np.repeat(np.arange(len(entry)), length)
     rows = np.arange(len(clone))
     followup = rows - (np.cumsum(length) - length)[clone]
@@ -82,9 +79,9 @@ def expand(original: Table, names: list[Any], entry: Ints, arm: Ints, length: In
     ]
     columns = pd.Index([*original.names, *ADDED_COLUMNS], tupleize_cols=False)
     tidied = {name: take_rows(series, source) for name, series in frame.tidied.items()}
-    clones = Frame(pd.RangeIndex(len(rows)), columns, stored, tidied, frame.warned_about)
+    copied = Frame(pd.RangeIndex(len(rows)), columns, stored, tidied, frame.warned_about)
     ids = original.ids[original.patient[entry]]
-    table = CloneTable(clones, original.id, "followup", rows, clone, ids, followup * 1.0, followup)
+    table = CloneTable(copied, original.id, "followup", rows, clone, ids, followup * 1.0, followup)
     return CloneRows(table, arm, entry, origin, original.patient[origin])
 
 
