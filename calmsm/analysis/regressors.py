@@ -36,6 +36,7 @@ class Regressors:
 
     @property
     def aliased(self) -> list[str]:
+        """The columns that were dropped, as empty or as combinations of earlier ones."""
         kept = {INTERCEPT, *self.labels}
         dropped = [label for label in self.layout.labels if label not in kept]
         return [self._named(label) for label in dropped + self.layout.empty]
@@ -98,14 +99,14 @@ def _by_visit(
     fitted: Ints | None,
     visit: Ints,
 ) -> Regressors | None:
-    if (
-        not predictor.intercept
-        or len(rows) * (int(visit.max(initial=0)) + 1) < FEWEST_GROUPED_CELLS
-    ):
+    """With a factor of the visit as `Grouped` values; None if there is none, or it is small."""
+    cells = len(rows) * (int(visit.max(initial=0)) + 1)
+    if not predictor.intercept or cells < FEWEST_GROUPED_CELLS:
         return None
     for node in predictor.variables:
         require_values(evaluator, node, rows, role)
-    layout, visits = lay_out(predictor, evaluator, rows), len(np.flatnonzero(np.bincount(visit)))
+    layout = lay_out(predictor, evaluator, rows)
+    visits = len(np.flatnonzero(np.bincount(visit)))
     for place, (piece, *more) in enumerate(layout.pieces):
         if more or piece.levels is None or not np.array_equal(piece.coding, np.eye(visits)[1:]):
             continue

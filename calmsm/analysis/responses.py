@@ -12,14 +12,7 @@ from calmsm.models.families import FAMILIES
 from calmsm.models.likelihood import Family
 from calmsm.panel.stored_values import EXACT_INTEGERS
 from calmsm.panel.table import Table
-from calmsm.panel.values import (
-    Column,
-    Factor,
-    Numerals,
-    as_factor,
-    as_numbers,
-    level_text,
-)
+from calmsm.panel.values import Column, Factor, Numerals, as_factor, as_numbers, level_text
 from calmsm.panel.visits import warn_if_cut
 
 
@@ -112,16 +105,19 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
 
 def _codes_or_numbers(column: Numerals) -> Column:
     """Long labels, or "007" and "7", are different treatments; "1" and "1.0" are not."""
-    labels, values = as_factor(column), np.asarray(column)
+    labels = as_factor(column)
+    values = np.asarray(column)
     return labels if labels.caveat or (np.abs(values) >= EXACT_INTEGERS).any() else values
 
 
 def after_first_change(response: Response, table: Table, rows: Ints) -> tuple[Bools, Bools]:
     """The rows after a patient left the lowest level, and those of them that are back at it."""
     above, lowest = np.zeros((2, len(table)), dtype=bool)
-    above[rows], lowest[rows] = response.values > 0, response.values == 0
+    above[rows] = response.values > 0
+    lowest[rows] = response.values == 0
     after = table.earlier(above) > 0
-    returns, leaves = after & lowest, above & ~after & (table.earlier(lowest) > 0)
+    returns = after & lowest
+    leaves = above & ~after & (table.earlier(lowest) > 0)
     if returns.any() and not leaves.any():
         raise DataError(
             f"{response.name!r} is modelled until it first leaves {response.levels[0]!r}, but it "

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 from calmsm import limits
-from calmsm.analysis.table_rows import read_groups, term_columns, weighted_rows
-from calmsm.analysis.trial.clone_table import sort_clones
 from calmsm.api.trial import Trial
 from calmsm.api.weights import Weights
 from calmsm.arrays import Floats
@@ -17,7 +15,13 @@ from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
-from calmsm.reporting.table_one import Cells, compare_groups, correlate, group_variances
+from calmsm.reporting.table_one import (
+    Cells,
+    describe_column,
+    read_groups,
+    term_columns,
+    weighted_rows,
+)
 
 
 def balance_table(
@@ -86,24 +90,18 @@ def balance_table(
     groups = [f"[{level}]" for level in treatment.levels] or [""]
     group = treatment.values.astype(np.intp) if treatment.levels else np.zeros_like(visit)
     cells = Cells(visit, len(firsts), group, len(groups))
-    values = values[rows]
-    survey = survey[rows]
+    weightings = [survey[rows], survey[rows] * values[rows]]
     labels: list[str] = []
     blocks = []
     for label, column in term_columns(predictor, evaluator, rows, visit):
-        _check_size(len(labels) + 1, cells.visits, len(groups), time)
-        before, after = (
-            compare_groups(column, cells, survey, values)
-            if treatment.levels
-            else correlate(column, treatment.values, cells, survey, values)
-        )
         labels.append(label)
-        described = [before.means, after.means]
-        if sd:
-            described += [
-                group_variances(column, cells, w) ** 0.5 for w in (survey, survey * values)
-            ]
-        blocks.append(np.column_stack([*described, before.imbalance, after.imbalance]))
+        if len(labels) * cells.visits * cells.groups > limits.TABLE_MEANS:
+            raise limits.LimitError(
+                f"The table would have more than {limits.TABLE_MEANS:,} means, as {time!r} has "
+                f"{cells.visits:,} values. Pass the visit as time=, and use measurements as "
+                "numbers, not as factors."
+            )
+        blocks.append(describe_column(column, treatment, cells, weightings, sd))
 
     names = [statistic + group for statistic in statistics for group in groups]
     names += ["unweighted", "weighted"]
@@ -114,21 +112,16 @@ def balance_table(
     return result
 
 
-def _check_size(terms: int, visits: int, groups: int, time: Any) -> None:
-    if terms * visits * groups > limits.TABLE_MEANS:
-        raise limits.LimitError(
-            f"The table would have more than {limits.TABLE_MEANS:,} means, as {time!r} has "
-            f"{visits:,} values. Pass the visit as time=, and use measurements as numbers, not "
-            "as factors."
-        )
-
-
 def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
     """The rows to describe: the user's data, or those that the weights bring."""
     if isinstance(weights, Trial):
-        return _clones(weights, data, id)
+        # History functions work within a clone, whatever column the table is repeated by.
+        own = weights._weighting.table
+        if id not in (None, own.id):
+            raise CalmsmError(f"A trial brings its own id, {own.id!r}: leave id= out.")
+        return own if data is None else own.sorted_like(as_frame(data))
     if isinstance(weights, Weights):
-        own = weights._analysis.follow.table
+        own = weights._weighting.table
         if data is None and id in (None, own.id) and time in (None, own.time):
             return own
         data = own.frame if data is None else data
@@ -139,14 +132,6 @@ def _table(weights: Any, data: Any, id: Any, time: Any) -> Table:
             "balance_table needs data=, unless weights is a result of fit_weights or emulate_trial."
         )
     return sort_rows(data, id, None if id is None else time)
-
-
-def _clones(trial: Trial, data: Any, id: Any) -> Table:
-    """History functions work within a clone, whatever column the table is repeated by."""
-    own = trial._study().table
-    if id not in (None, own.id):
-        raise CalmsmError(f"A trial brings its own id, {own.id!r}: leave id= out.")
-    return own if data is None else sort_clones(as_frame(data), own.id)
 
 
 def _clock(table: Table, time: Any) -> Table:

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from calmsm.analysis.learners.classifier import read_learners
-from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
+from calmsm.analysis.trial.weighting import compile_trial
 from calmsm.analysis.weights.specification import (
     Specification,
     checked,
@@ -53,9 +53,9 @@ def emulate_trial(
     """Emulate a target trial by cloning, censoring and weighting, with calibrated weights.
 
     Each eligible patient gives a clone to every strategy, and a clone is censored when it
-    deviates. At each follow-up, the clones that stay get weights proportional to
-    ``w / chance * exp(Z @ lam)``, with ``lam`` chosen so that their terms ``Z`` have the means
-    of all who were at risk. This is an extension of the method of Yiu and Su.
+    deviates. At each follow-up, the uncensored clones get weights proportional to
+    ``w / probability * exp(Z @ lam)``, with ``lam`` chosen so that their terms ``Z`` have the
+    means of all who were at risk. This is an extension of the method of Yiu and Su.
 
     Parameters
     ----------
@@ -79,23 +79,20 @@ def emulate_trial(
     trials : {"first", "every"}
         A patient enters at their first eligible row, or at each one.
     grace : int, default 0
-        The number of visits for which a clone may wait, once treatment is required.
+        The grace period: how many visits late a required treatment may start.
     followup : int, optional
         The most rows that a clone has.
     estimand : {"per-protocol", "intention-to-treat"}
-        Under intention to treat a clone is free after its first row, or once its wait is over.
+        Under intention to treat a clone cannot deviate after its first row, or its grace period.
     assignment : {"every", "initiation"}
         Treatment is decided at every visit, or until it starts.
-    link, censoring, treatment_balance, censoring_balance, sample_weights
+    link, censoring, treatment_balance, censoring_balance, calibrate, sample_weights
         As in `fit_weights`.
-    calibrate : bool, default True
-        False gives the maximum-likelihood weights.
     penalty : float or "auto"
         How much imbalance a step may leave. ``"auto"`` is the number of its terms; 0 balances
         exactly, or raises.
     learner, folds, seed, progress
-        As in `fit_weights`: a scikit-learn classifier for the models, cross-fitted by patient on
-        the original rows. Standard errors hold its chances fixed.
+        As in `fit_weights`. The classifier is cross-fitted on the original rows.
 
     Returns
     -------
@@ -119,6 +116,11 @@ def emulate_trial(
     ...     strategies={"at once": 1, "below 350": "ever(cd4 < 350)", "never": 0}, grace=2,
     ...     denominator="art ~ log(cd4) + age", censoring="dropout ~ art + log(cd4) + age",
     ... )
+    >>> trial
+    <Trial: 'at once', 'below 350', 'never'; per-protocol; ... clones of 1,000 patients>
+    >>> trial.balance().columns.tolist()
+    ['strategy', 'process', 'term', 'unweighted', 'initial', 'calibrated']
+    >>> rows = trial.data.assign(weight=trial.weights)
     >>> trial.curves().table(times=6)["group"].tolist()
     ['at once', 'below 350', 'never']
     """
@@ -144,9 +146,7 @@ def emulate_trial(
         sample_weights=sample_weights,
         # Patients begin at any time, so the records are checked for gaps of their own.
         gaps="renumber",
-        learners=read_learners(
-            learner, folds, seed, progress, denominator=denominator, censoring=censoring
-        ),
+        learners=read_learners(learner, folds, seed, progress, denominator, censoring),
     )
     if link is not None and spec.learners and spec.learners.of("denominator") is not None:
         raise CalmsmError("link has no effect on a trial whose denominator has a learner.")

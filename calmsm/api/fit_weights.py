@@ -115,11 +115,11 @@ def fit_weights(
         For a skipped visit or late entry: raise, end follow-up at the first gap, or count each
         patient's rows as consecutive visits.
     learner : scikit-learn classifier or dict, optional
-        Gives the chances of the denominator and censoring models, in place of maximum
+        Gives the probabilities of the denominator and censoring models, in place of maximum
         likelihood; a dict by those two names chooses for each. A copy of it is fitted to the
         formula's columns, as an array without the intercept, and predicts each patient from the
         folds that leave them out. Numerators and restrictions are unchanged. Standard errors
-        hold its chances fixed. It needs ``pip install "calmsm[learners]"``.
+        hold its probabilities fixed. It needs ``pip install "calmsm[learners]"``.
     folds : int, default 5
         The number of folds of patients, for `learner`.
     seed : int or numpy.random.Generator, optional
@@ -178,9 +178,7 @@ def fit_weights(
         initial=initial,
         sample_weights=sample_weights,
         gaps=gaps,
-        learners=read_learners(
-            learner, folds, seed, progress, denominator=denominator, censoring=censoring
-        ),
+        learners=read_learners(learner, folds, seed, progress, denominator, censoring),
     )
     spec = checked(spec)
     keep_freed_memory()

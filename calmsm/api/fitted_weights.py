@@ -54,15 +54,7 @@ class FittedWeights(Results):
 
     @property
     def models(self) -> Mapping[str, FittedModel]:
-        """The models, as fitted to the data's own rows, by the name of their argument.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> list(weights.models)
-        ['numerator', 'denominator', 'censoring']
-        """
+        """The models, as fitted to the data's own rows, by the name of their argument."""
         return FittedModels(fitted_models(self._study()))
 
     def to_frame(self) -> pd.DataFrame:
@@ -76,13 +68,6 @@ class FittedWeights(Results):
             over its mean); the ``calibration`` factor; and ``weight``, which is ``initial`` times
             ``calibration``. With lists there is a column for each, such as
             ``censoring: switched``, and one for ``censoring_numerator``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.to_frame().columns.tolist()
-        ['id', 'visit', 'treatment', 'censoring', 'initial', 'calibration', 'weight']
         """
         study = self._study()
         table = study.table
@@ -106,13 +91,6 @@ class FittedWeights(Results):
         """The weights by visit, before and after calibration, and how follow-up ended.
 
         A trial's summary begins with its protocol, and has a table for each strategy.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.summary()
-        Calibrated inverse probability weights...
         """
         return account_of(self._study()).summary()
 
@@ -138,18 +116,11 @@ class FittedWeights(Results):
             ``process, term, unweighted, initial, calibrated``; also ``time`` by visit,
             ``strategy`` in a trial, and ``level`` where the treatment model has several linear
             predictors. Values are standardised mean differences, or correlations for a gaussian
-            or ordinal treatment. In a trial they compare the clones that stay in a step with all
+            or ordinal treatment. In a trial they compare the uncensored clones of a step with all
             who were at risk in it. A visit at which everyone has the same treatment gives NaN, as
             does ``calibrated`` with ``calibrate=False``. If a numerator holds covariates, a last
             column ``in_numerator`` marks them: they are balanced only given themselves, their
             plain difference between the groups remains, and the MSM must adjust for them.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.balance(terms="~ I(lag(x1)^2)").columns.tolist()
-        ['process', 'term', 'unweighted', 'initial', 'calibrated']
         """
         return balance_table(self._study(), by_visit, terms, process)
 
@@ -177,13 +148,6 @@ class FittedWeights(Results):
         Terms are put into words. `labels` gives your own: for a term as `balance` names it, or
         for a column wherever it occurs. A term that is ``in_numerator`` gets a remark and no
         marks. A trial's panels are as in `plot`.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> ax = weights.plot_balance(process="treatment", labels={"x1": "CD4 count"})
-        >>> ax = weights.plot_balance(by_visit=True)
         """
         study = self._study()
         table = balance_table(study, by_visit, terms, process)
@@ -209,13 +173,6 @@ class FittedWeights(Results):
             With several treatments, the column of the one to show; by default the first.
         strategy : optional
             A trial shows the rows on which a clone could deviate: from this strategy, or from any.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.plot_overlap().get_xlabel()
-        'Fitted chance of a0 = 1'
         """
         return weight_figures.plot_overlap(self._study(), ax, level, treatment, strategy)
 

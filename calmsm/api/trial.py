@@ -18,24 +18,6 @@ class Trial(FittedWeights):
 
     `fit_msm` and `fit_curves` take it as their weights. There, history functions work within a
     clone, and the patient with all their clones is the unit of every standard error.
-
-    Examples
-    --------
-    >>> import calmsm
-    >>> trial = calmsm.emulate_trial(
-    ...     calmsm.datasets.simulate_trial(500, visits=4, seed=1), id="id", time="visit",
-    ...     event="death", strategies={"at once": 1, "never": 0}, assignment="initiation",
-    ...     denominator="art ~ log(cd4) + age", censoring="dropout ~ art + log(cd4) + age",
-    ... )
-    >>> trial
-    <Trial: 'at once', 'never'; per-protocol; ... rows of ... clones of 500 patients>
-    >>> trial.summary()
-    Emulated target trial...
-    >>> trial.balance().columns.tolist()
-    ['strategy', 'process', 'term', 'unweighted', 'initial', 'calibrated']
-    >>> rows = trial.data.assign(weight=trial.weights)
-    >>> trial.curves().contrast("never", times=4).shape[0]
-    1
     """
 
     __slots__ = ()

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from calmsm import limits
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.api.fitted_weights import FittedWeights
-from calmsm.reporting.weight_account import label_restrictions
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class LabelledRestrictions:
     >>> r = weights.restrictions
     >>> np.allclose(r.K.T @ r.W, r.l, atol=1e-6)
     True
+    >>> r.l.index[:2].tolist()
+    ['treatment: Intercept', 'treatment: lag(a0)']
     """
 
     K: pd.DataFrame
@@ -55,6 +58,15 @@ class Weights(FittedWeights):
     >>> data, weights, fit = calmsm.datasets.example()
     >>> weights
     <Weights: calibrated, for treatment and censoring; ... rows of 500 patients>
+    >>> weights.summary()
+    Calibrated inverse probability weights...
+    >>> list(weights.models)
+    ['numerator', 'denominator', 'censoring']
+    >>> weights.to_frame().columns.tolist()
+    ['id', 'visit', 'treatment', 'censoring', 'initial', 'calibration', 'weight']
+    >>> weights.balance(terms="~ I(lag(x1)^2)").columns.tolist()
+    ['process', 'term', 'unweighted', 'initial', 'calibrated']
+    >>> ax = weights.plot_balance(process="treatment", labels={"x1": "CD4 count"})
     """
 
     __slots__ = ()
@@ -70,17 +82,28 @@ class Weights(FittedWeights):
 
     @property
     def _analysis(self) -> JointWeighting:
+        """For those who extend the engine: its `problem`, and the rows in `follow`."""
         return self._weighting
 
     @property
     def restrictions(self) -> LabelledRestrictions:
-        """The labelled matrix `K` and vector `l` of the restrictions ``K.T @ W = l``.
-
-        Examples
-        --------
-        >>> import calmsm
-        >>> data, weights, fit = calmsm.datasets.example()
-        >>> weights.restrictions.l.index[:2].tolist()
-        ['treatment: Intercept', 'treatment: lag(a0)']
-        """
-        return LabelledRestrictions(*label_restrictions(self._weighting))
+        """The labelled matrix `K` and vector `l` of the restrictions ``K.T @ W = l``."""
+        weighting = self._weighting
+        estimate = weighting.estimate
+        follow = weighting.follow
+        loadings = weighting.to_labelled()[0]
+        limits.check_size("The matrix of restrictions", len(loadings), len(follow.grid))
+        reported = np.zeros(len(follow.grid), dtype=bool)
+        reported[follow.reported] = True
+        source = follow.table.source[follow.row]
+        order = np.lexsort((follow.grid.visit, source, ~reported))
+        index = follow.table.frame.index[source[order]]
+        names = weighting.labels
+        survey = weighting.problem.survey
+        case = np.ones(follow.grid.patients) if survey is None else survey
+        return LabelledRestrictions(
+            pd.DataFrame(estimate.restrictions.written()[:, order].T @ loadings, index, names),
+            pd.Series(estimate.restrictions.goal(case[None])[0] @ loadings, names, name="l"),
+            pd.Series((estimate.weights[0] * case[follow.grid.patient])[order], index, name="W"),
+            pd.Series(reported[order], index, name="reported"),
+        )

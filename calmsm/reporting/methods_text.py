@@ -19,6 +19,7 @@ def quoted(names: Iterable[Any]) -> str:
 
 
 def regression_name(family: str, link: str) -> str:
+    """As in "a binomial regression with the logit link"."""
     name = _FAMILIES.get(family, family)
     return f"{'an' if name[0] in 'aeiou' else 'a'} {name} regression with the {link} link"
 
@@ -47,6 +48,7 @@ def curve_methods(model: CurveModel) -> str:
 
 
 def error_methods(study: Study, unit: str, cov_type: str, resampled: Resampled | None) -> str:
+    """The sentence on standard errors. `unit` is what they take as independent."""
     if resampled is not None:
         return f"Standard errors came from the {resampled.describe(unit, study.refit)}."
     if cov_type == "stacked":

@@ -78,6 +78,7 @@ def describe_model(
     case: Floats,
     facts: dict[str, str],
 ) -> ModelDescription:
+    """The steps of one formula as one table, with the facts for its summary."""
     rows = f"{(submodels[0].regression.patterns.case >= 0).sum():,}"
     if submodels[0].learner is not None:
         facts = {"Formula": facts["Formula"], **_learner_facts(submodels), "Rows": rows}
@@ -88,7 +89,8 @@ def describe_model(
 
 
 def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
-    facts, loss = {}, 0.0
+    facts = {}
+    loss = 0.0
     for model in submodels:
         assert model.learner is not None
         step = f", step {model.regressors[0].name}" if len(submodels) > 1 else ""
@@ -99,9 +101,10 @@ def _learner_facts(submodels: Sequence[Submodel]) -> dict[str, str]:
 
 
 def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.DataFrame:
+    """A coefficient that separation sends to infinity is shown as infinite."""
     regression = model.regression
-    params, covariance = fit.params[0] * regression.units, regression.covariance(fit, case)
-    table = coefficient_table(model.regressors, params, covariance)
+    params = fit.params[0] * regression.units
+    table = coefficient_table(model.regressors, params, regression.covariance(fit, case))
     if not fit.converged[0]:
         return table * np.nan
     pulls = []
@@ -112,7 +115,8 @@ def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.Dat
         pulls.append(np.sign(pull) * (np.abs(pull) > 1e-4 * np.abs(pull).max()))
     if pulls:
         with np.errstate(invalid="ignore"):
-            limit, runs_off = np.sum(pulls, axis=0) * np.inf, np.any(pulls, axis=0)
+            limit = np.sum(pulls, axis=0) * np.inf
+        runs_off = np.any(pulls, axis=0)
         table["estimate"] = np.where(runs_off, limit, table["estimate"])
         table["se"] = np.where(runs_off, np.nan, table["se"])
     return table
@@ -120,10 +124,8 @@ def _submodel_table(model: Submodel, fit: RegressionFit, case: Floats) -> pd.Dat
 
 def fitted_models(study: Study) -> dict[str, tuple[ModelDescription, AnyPredictions]]:
     """Each weight model, by the name of its formula's argument."""
-    patients = (
-        study.patient_codes if study.copies is None else np.arange(len(study.cohort.table.ids))
-    )
-    survey = study.survey_of(patients)
+    everyone = np.arange(len(study.cohort.table.ids))
+    survey = study.survey_of(study.patient_codes if study.copies is None else everyone)
     case = (survey / survey.mean())[None]
     models = {}
     for process in (*study.treatments, study.dropout):

@@ -1,20 +1,75 @@
-"""The numbers of a Table 1, one covariate at a time. Each result has a value for each visit."""
+"""A Table 1: the rows and groups that it compares, and its numbers, one covariate at a time."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints
+from calmsm.analysis.responses import Response, read_treatment
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.errors import DataError
+from calmsm.formula.design import lay_out
+from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Predictor
+from calmsm.models.families import FAMILIES
+from calmsm.panel.table import Table
+from calmsm.panel.values import Factor, as_factor
 
+_ROLE = "the balance table"
+_MOST_NUMBERED_GROUPS = 10
 _ROUNDING = 1e-12
 
 
-class GroupBalance(NamedTuple):
-    """`means` are visits by groups; `imbalance` is a standardised difference or a correlation."""
+def weighted_rows(table: Table, weights: Floats, visit: Ints, may_lack: bool) -> Ints:
+    """A visit at which nobody has a weight is a baseline. Other gaps are an error."""
+    if (bad := (weights < 0) | np.isinf(weights)).any():
+        raise DataError(f"weights is negative or infinite on {table.describe(bad)}. Correct them.")
+    is_known = ~np.isnan(weights)
+    lacking = ~is_known & (_at_known_visit(is_known, visit) | ~is_known.any())
+    if lacking.all() or (lacking.any() and not may_lack):
+        raise DataError(
+            f"weights is missing on {table.describe(lacking)}. Give every row a weight, or leave "
+            "those rows out. If they are a baseline visit, pass time=, or the Weights object."
+        )
+    return np.flatnonzero(is_known)
 
-    means: Floats
-    imbalance: Floats
+
+def _at_known_visit(is_known: Bools, visit: Ints) -> Bools:
+    """The rows at a visit at which some row has a value."""
+    return (np.bincount(visit, is_known) > 0)[visit]
+
+
+def read_groups(node: Node, evaluator: Evaluator, rows: Ints) -> Response:
+    """Levels; or a dose, for numbers with many values and for as.numeric()."""
+    require_values(evaluator, node, rows, _ROLE)
+    column = evaluator.vector(node)
+    is_dose = not isinstance(column, Factor) and (
+        node.is_call("as.numeric") or len(as_factor(column[rows]).levels) > _MOST_NUMBERED_GROUPS
+    )
+    family = FAMILIES["gaussian" if is_dose else "multinomial"]
+    return read_treatment(node.text, column, evaluator.table, rows, family)
+
+
+def term_columns(
+    predictor: Predictor, evaluator: Evaluator, rows: Ints, visit: Ints
+) -> Iterator[tuple[str, Floats]]:
+    """A term may be missing for a whole visit, as a lag is at the first."""
+    for node in predictor.variables:
+        is_known = ~is_unusable(evaluator.column(node))[rows]
+        needed = _at_known_visit(is_known, visit) | ~is_known.any()
+        require_values(evaluator, node, rows[needed], _ROLE)
+    for term in predictor.terms:
+        # Alone and without an intercept, a factor has no reference level.
+        alone = replace(predictor, intercept=False, terms=(term,))
+        layout = lay_out(alone, evaluator, rows)
+        column = evaluator.column(term[0])
+        columns = layout.build(evaluator, rows)
+        if len(term) == 1 and isinstance(column, Factor) and column.is_logical:
+            yield term[0].text, column.spread([float(level) for level in column.levels])[rows]
+        else:
+            yield from zip(layout.labels, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +96,36 @@ class Cells:
 
 
 @np.errstate(all="ignore")
-def compare_groups(
-    values: Floats, cells: Cells, survey: Floats, weights: Floats
-) -> tuple[GroupBalance, GroupBalance]:
-    """Without `weights` and with them, over one divisor, so that only the means move."""
-    spread = _pooled_spread(values, cells, survey)
+def describe_column(
+    values: Floats, treatment: Response, cells: Cells, weightings: list[Floats], sd: bool
+) -> Floats:
+    """A row for each visit: the groups' means, with `sd` their SDs, and then the imbalance.
 
-    def compare(means: Floats) -> GroupBalance:
-        gap = means[:, 1] - means[:, 0]
-        if cells.groups > 2:
-            gap = np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)
-        is_level = np.abs(gap) <= _ROUNDING * np.fmax.reduce(np.abs(means), axis=1)
-        has_two = (~np.isnan(means)).sum(axis=1) > 1
-        return GroupBalance(means, np.where(has_two, np.where(is_level, 0, gap / spread), np.nan))
-
-    return compare(cells.means(values, survey)), compare(cells.means(values, survey * weights))
-
-
-def _pooled_spread(values: Floats, cells: Cells, survey: Floats) -> Floats:
-    """The root of the groups' mean variance."""
-    variances = group_variances(values, cells, survey)
-    return np.sqrt(np.nansum(variances, axis=1) / (~np.isnan(variances)).sum(axis=1))
+    Each is given under every one of `weightings`. Standardised differences share the divisor of
+    the first, the root of the groups' mean variance, so that only the means move.
+    """
+    means = [cells.means(values, weights) for weights in weightings]
+    sds = [_variances(values, cells, weights) ** 0.5 for weights in weightings] if sd else []
+    if treatment.levels:
+        variances = _variances(values, cells, weightings[0])
+        spread = np.sqrt(np.nansum(variances, axis=1) / (~np.isnan(variances)).sum(axis=1))
+        imbalance = [_standardised_difference(each, spread) for each in means]
+    else:
+        imbalance = [_correlation(values, treatment.values, cells, each) for each in weightings]
+    return np.column_stack([*means, *sds, *imbalance])
 
 
-@np.errstate(all="ignore")
-def group_variances(values: Floats, cells: Cells, weights: Floats) -> Floats:
+def _standardised_difference(means: Floats, spread: Floats) -> Floats:
+    """The second group's mean less the first's; of more groups, the highest less the lowest."""
+    gap = means[:, 1] - means[:, 0]
+    if means.shape[1] > 2:
+        gap = np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)
+    is_level = np.abs(gap) <= _ROUNDING * np.fmax.reduce(np.abs(means), axis=1)
+    has_two = (~np.isnan(means)).sum(axis=1) > 1
+    return np.where(has_two, np.where(is_level, 0, gap / spread), np.nan)
+
+
+def _variances(values: Floats, cells: Cells, weights: Floats) -> Floats:
     """Visits by groups; p(1 - p) for an indicator."""
     total = cells.sums(weights)
     variances = cells.sums(weights * cells.centred(values, weights) ** 2) / total
@@ -76,16 +136,9 @@ def group_variances(values: Floats, cells: Cells, weights: Floats) -> Floats:
     return variances
 
 
-@np.errstate(all="ignore")
-def correlate(
-    values: Floats, dose: Floats, cells: Cells, survey: Floats, weights: Floats
-) -> tuple[GroupBalance, GroupBalance]:
-    """Pearson's correlation without `weights` and with them. `cells` has one group."""
-
-    def compare(weight: Floats) -> GroupBalance:
-        x = cells.centred(values, weight)
-        a = cells.centred(dose, weight)
-        xa, xx, aa = (cells.sums(weight * product)[:, 0] for product in (x * a, x * x, a * a))
-        return GroupBalance(cells.means(values, weight), xa / np.sqrt(xx) / np.sqrt(aa))
-
-    return compare(survey), compare(survey * weights)
+def _correlation(values: Floats, dose: Floats, cells: Cells, weights: Floats) -> Floats:
+    """Pearson's, at each visit. `cells` has one group."""
+    x = cells.centred(values, weights)
+    a = cells.centred(dose, weights)
+    xa, xx, aa = (cells.sums(weights * product)[:, 0] for product in (x * a, x * x, a * a))
+    return xa / np.sqrt(xx) / np.sqrt(aa)

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.trial.compiler import balance_terms
-from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
-from calmsm.analysis.trial.weighting import BalanceTerms, TrialWeighting
+from calmsm.analysis.trial.protocol import Expression, Strategy
+from calmsm.analysis.trial.weighting import BalanceTerms, TrialWeighting, balance_terms
 from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
 from calmsm.engine.trial.clones import Arm, Clones, Ending, Step
@@ -30,15 +29,12 @@ class TrialAccount(Account):
     )
 
     @property
-    def _protocol(self) -> Protocol:
-        return self.weighting.protocol
-
-    @property
     def _clones(self) -> Clones:
         return self.weighting.problem.clones
 
     @property
     def _longest(self) -> str:
+        """The longest follow-up of any clone, in words."""
         return counted(max(len(arm.visits) for arm in self._clones.arms), "visit")
 
     def balance(
@@ -61,7 +57,7 @@ class TrialAccount(Account):
         if final.calibration is not None:
             weighers.append(final)
         rows = []
-        for arm, strategy in enumerate(self._protocol.names):
+        for arm, strategy in enumerate(self.weighting.protocol.names):
             gaps = [_gaps(weigher, arm, columns) for weigher in weighers]
             for name in names:
                 if not (steps := [step for step in gaps[0] if step.process == name]):
@@ -89,7 +85,7 @@ class TrialAccount(Account):
         return {"Never entered a trial": never, "Entered a trial": entered}
 
     def methods(self) -> Iterator[str]:
-        protocol = self._protocol
+        protocol = self.weighting.protocol
         yield (
             f"We emulated a target trial of {quoted(protocol.names)} by cloning, censoring and "
             f"weighting, to estimate the {protocol.estimand} effect."
@@ -134,7 +130,7 @@ class TrialAccount(Account):
                     "ESS at end": sizes["ESS"].iloc[-1],
                 }
             )
-        names = pd.Index(self._protocol.names, name="strategy", tupleize_cols=False)
+        names = pd.Index(self.weighting.protocol.names, name="strategy", tupleize_cols=False)
         facts = {**self._protocol_facts(), **self.model_facts(), "Weights": study.method}
         if study.spec.penalty is not None:
             facts["Imbalance left"] = self.imbalance_left()
@@ -156,7 +152,8 @@ class TrialAccount(Account):
         return pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in times.items()})
 
     def _protocol_facts(self) -> dict[str, str]:
-        protocol = self._protocol
+        """The summary's lines on the protocol of the target trial."""
+        protocol = self.weighting.protocol
         events = self.study.spec.events
         never, entered = self.entered().values()
         when = "every" if protocol.trials == "every" else "the first"
@@ -167,8 +164,8 @@ class TrialAccount(Account):
         }
         for name, strategy in protocol.strategies.items():
             facts[f"Strategy {name!r}"] = _requirement(strategy, self.study.treatments[0].node.text)
-        wait = f"treatment may start up to {counted(protocol.grace, 'visit')} after it is required"
-        facts["Grace period"] = wait if protocol.grace else "none"
+        grace = f"treatment may start up to {counted(protocol.grace, 'visit')} after it is required"
+        facts["Grace period"] = grace if protocol.grace else "none"
         facts["Follow-up"] = (
             f"up to {self._longest} from entry, until {'an event, ' if events else ''}dropout, "
             "deviation or the end of the record"
@@ -179,7 +176,7 @@ class TrialAccount(Account):
         return facts
 
     def _notes(self) -> Iterator[str]:
-        protocol = self._protocol
+        protocol = self.weighting.protocol
         yield (
             "Each entry gives a clone to every strategy, so one event may count in several. A "
             "clone that ended reached the end of its record or of follow-up."

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calmsm import limits
 from calmsm.analysis.column_roles import numerator_covariates
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints
@@ -14,7 +13,7 @@ from calmsm.display.summary import Summary
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import Predictor
 from calmsm.messages import counted, listing
-from calmsm.panel.followup import COMPLETED, FollowUp
+from calmsm.panel.followup import COMPLETED
 from calmsm.reporting.account import Account, spread
 from calmsm.reporting.weight_balance import weight_balance
 
@@ -36,22 +35,18 @@ class WeightAccount(Account):
         "who were at risk. Visits are pooled."
     )
 
-    @property
-    def _follow(self) -> FollowUp:
-        return self.weighting.follow
-
     def balance(
         self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
     ) -> pd.DataFrame:
         return weight_balance(self.study, self.weighting, by_visit, terms, evaluator, process)
 
     def entered(self) -> dict[str, int]:
-        followed = self._follow.grid.patients
-        left_out = len(self._follow.table.ids) - followed
+        followed = self.weighting.follow.grid.patients
+        left_out = len(self.study.table.ids) - followed
         return {"Left out, with no follow-up": left_out, "Followed up": followed}
 
     def endings(self) -> dict[str, int]:
-        follow = self._follow
+        follow = self.weighting.follow
         spec = self.study.spec
         if follow.schedule.is_single and spec.dropout is None:
             return {}
@@ -83,7 +78,7 @@ class WeightAccount(Account):
             "The weights were then calibrated by exponential tilting (Yiu and Su), to meet "
             f"{count} {self.exactness}{extension}."
         )
-        if spec.calibrate and self._follow.stopped.any():
+        if spec.calibrate and self.weighting.follow.stopped.any():
             verb = "stayed in" if spec.exits == "carry" else "left"
             yield (
                 f"Patients whose follow-up ended early other than by a modelled dropout {verb} the "
@@ -94,7 +89,7 @@ class WeightAccount(Account):
         yield from self.survey_methods()
 
     def summary(self) -> Summary:
-        follow = self._follow
+        follow = self.weighting.follow
         spec = self.study.spec
         reported = self.weighting.reported
         visit = follow.schedule.visit[reported]
@@ -123,27 +118,24 @@ class WeightAccount(Account):
         """The patients whose follow-up ended early, in each way."""
         dropout = self.study.spec.dropout
         endings = {
-            name.replace("censoring", "dropped out", 1): self._follow.ending == number
+            name.replace("censoring", "dropped out", 1): self.weighting.follow.ending == number
             for number, name in enumerate(dropout.causes if dropout else ["censoring"], 1)
         }
-        return {**endings, "stopped": self._follow.stopped}
+        return {**endings, "stopped": self.weighting.follow.stopped}
 
     def _counts(self, visit: Ints) -> pd.DataFrame:
         """The rows and the early endings at each visit, and in all."""
-        follow = self._follow
-        visits = {name: follow.last_visit[who] for name, who in self._early_endings().items()}
+        follow = self.weighting.follow
+        visits = {"rows": visit}
+        visits |= {name: follow.last_visit[who] for name, who in self._early_endings().items()}
         size = follow.schedule.last + 1
-        table = pd.DataFrame(
-            {
-                name: np.bincount(at, minlength=size)
-                for name, at in {"rows": visit, **visits}.items()
-            }
-        )
+        table = pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in visits.items()})
         if not table.loc[0].any():
             table = table[1:]
         return pd.concat([table, table.sum().to_frame("all").T])
 
     def _facts(self) -> dict[str, str]:
+        """The lines above the summary's tables."""
         spec = self.study.spec
         left_out, patients = self.entered().values()
         endings = ", ".join(
@@ -158,7 +150,7 @@ class WeightAccount(Account):
             facts[f"Treatment{treatment.arguments.suffix}"] = text
         facts |= self.model_facts()
         if (clipped := self.weighting.estimate.clipped) is not None:
-            facts["Truncation"] = self._truncation(clipped[0][self._follow.reported])
+            facts["Truncation"] = self._truncation(clipped[0][self.weighting.follow.reported])
         restrictions = f"{len(self.weighting.labels):,} restrictions"
         if (penalty := self.weighting.penalty) is not None:
             how = " (chosen automatically)" if spec.penalty == "auto" else ""
@@ -169,6 +161,7 @@ class WeightAccount(Account):
         return facts
 
     def _truncation(self, clipped: Bools) -> str:
+        """How many initial weights were clipped at each end."""
         weights = self.weighting.initial()
         raised = int((clipped & (weights == weights.min())).sum())
         return (
@@ -179,7 +172,7 @@ class WeightAccount(Account):
 
     def _notes(self) -> Iterator[str]:
         study = self.study
-        follow = self._follow
+        follow = self.weighting.follow
         spec = study.spec
         factor = " The factor is calibrated / initial." if spec.calibrate else ""
         yield f"ESS is the effective sample size.{factor}"
@@ -221,27 +214,3 @@ class WeightAccount(Account):
             if f"{kind}_balance{colon}{column}" in spec.formulas:
                 balanced.append((f"{kind} balance{colon}{column}", each))
         yield from self.model_notes(balanced)
-
-
-def label_restrictions(
-    weighting: JointWeighting,
-) -> tuple[pd.DataFrame, pd.Series, pd.Series, pd.Series]:
-    """K, l, W, and which rows are reported."""
-    estimate = weighting.estimate
-    follow = weighting.follow
-    loadings = weighting.to_labelled()[0]
-    limits.check_size("The matrix of restrictions", len(loadings), len(follow.grid))
-    reported = np.zeros(len(follow.grid), dtype=bool)
-    reported[follow.reported] = True
-    source = follow.table.source[follow.row]
-    order = np.lexsort((follow.grid.visit, source, ~reported))
-    index = follow.table.frame.index[source[order]]
-    names = [str(label) for label in weighting.labels]
-    survey = weighting.problem.survey
-    case = np.ones(follow.grid.patients) if survey is None else survey
-    return (
-        pd.DataFrame(estimate.restrictions.written()[:, order].T @ loadings, index, names),
-        pd.Series(estimate.restrictions.goal(case[None])[0] @ loadings, names, name="l"),
-        pd.Series((estimate.weights[0] * case[follow.grid.patient])[order], index, name="W"),
-        pd.Series(reported[order], index, name="reported"),
-    )

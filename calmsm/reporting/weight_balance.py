@@ -1,4 +1,4 @@
-"""Balance of terms between treatment groups, and between those who stay and those at risk."""
+"""Balance of terms between treatment groups, and between the uncensored and all at risk."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ Total = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class _Comparison:
+class _BalanceCheck:
     """`measure(x, weights, total)` takes standardised terms, and a sum within each group."""
 
     process: str
@@ -55,7 +55,7 @@ def weight_balance(
     estimate = weighting.estimate
     comparisons = [
         *(c for each in weighting.treatments for c in _treatment(each, estimate, by_visit, own)),
-        *_censoring(weighting, estimate, evaluator, own),
+        *_censoring(weighting, evaluator, own),
     ]
     if process is not None:
         names = [(each.process.partition(":")[0], each.process) for each in comparisons]
@@ -84,7 +84,7 @@ def weight_balance(
     return table.reindex(columns=[name for name in columns if not unused.get(name)])
 
 
-def _in_numerator(study: Study, comparison: _Comparison) -> set[str]:
+def _in_numerator(study: Study, comparison: _BalanceCheck) -> set[str]:
     """The terms that the numerator holds, or that follow from its baseline covariates."""
     if comparison.numerator is None:
         return set()
@@ -101,12 +101,13 @@ def _in_numerator(study: Study, comparison: _Comparison) -> set[str]:
 
 @np.errstate(all="ignore")
 def _tabulate(
-    comparison: _Comparison,
+    comparison: _BalanceCheck,
     evaluator: Evaluator,
     weights: list[Floats],
     by_visit: bool,
     in_numerator: set[str],
 ) -> pd.DataFrame:
+    """One check's rows of the table: each standardised term under each set of weights."""
     try:
         layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
     except LimitError as error:
@@ -131,82 +132,89 @@ def _tabulate(
             "term": np.repeat(np.array(layout.labels, dtype=object)[varies], len(visits)),
             "time": np.tile(visits, len(x)),
             **values,
-            "in_numerator": np.repeat(
-                np.isin(layout.terms, list(in_numerator))[varies], len(visits)
-            ),
+            "in_numerator": np.isin(layout.terms, list(in_numerator))[varies].repeat(len(visits)),
         }
     )
 
 
 def _treatment(
     treatment: CompiledTreatment, estimate: WeightEstimate, by_visit: bool, own: Predictor | None
-) -> Iterator[_Comparison]:
+) -> Iterator[_BalanceCheck]:
+    """A check for each linear predictor of a treatment's model."""
     history = estimate.restrictions.history
     correlates = FAMILIES[treatment.family].correlates
 
-    def measure_of(places: Bools, score: Floats, residual: Floats) -> Callable[..., Floats]:
-        def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-            w = (weights if by_visit else history.reach(weights))[0, places]
-            if not correlates:
-                has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
-                return total(w * score * x) / np.where(
-                    has_both, total(w * score * residual), np.nan
-                )
-            size, r, mean = total(w), total(w * score), total(w * x)
-            spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
-            covariance = total(w * score * x) - r * mean / size
-            return np.where(spreads > 0, covariance / np.sqrt(spreads), 0)
-
-        return measure
+    def measure(
+        places: Bools, score: Floats, residual: Floats, x: Floats, weights: Floats, total: Total
+    ) -> Floats:
+        """A standardised mean difference, or a correlation, from the numerator's scores."""
+        w = (weights if by_visit else history.reach(weights))[0, places]
+        if not correlates:
+            has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
+            return total(w * score * x) / np.where(has_both, total(w * score * residual), np.nan)
+        size = total(w)
+        r = total(w * score)
+        mean = total(w * x)
+        spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
+        covariance = total(w * score * x) - r * mean / size
+        return np.where(spreads > 0, covariance / np.sqrt(spreads), 0)
 
     for step in treatment.steps:
         regression = step.numerator.regression
-        at, kind = regression.fitted(estimate.fits[step.numerator.name]), regression.patterns.index
+        at = regression.fitted(estimate.fits[step.numerator.name])
+        pattern = regression.patterns.index
         residuals = regression.likelihood.residuals(regression.response, at)
         for slot, regressors in enumerate(step.balance):
             predictor = regressors.layout.predictor
             # Cut points and variances are compared only on terms that they were given.
             if correlates and slot > 0 and not predictor.terms:
                 continue
-            yield _Comparison(
+            score = at.score[slot][0, pattern]
+            yield _BalanceCheck(
                 treatment.process.name,
                 regressors.name,
                 own or predictor,
                 step.numerator.rows,
                 history.grid.visit[step.is_modelled],
                 slice(None),
-                measure_of(step.is_modelled, at.score[slot][0, kind], residuals[slot][0, kind]),
+                partial(measure, step.is_modelled, score, residuals[slot][0, pattern]),
                 treatment.arguments.formulas["numerator"],
             )
 
 
 def _censoring(
-    weighting: JointWeighting, estimate: WeightEstimate, evaluator: Evaluator, own: Predictor | None
-) -> Iterator[_Comparison]:
+    weighting: JointWeighting, evaluator: Evaluator, own: Predictor | None
+) -> Iterator[_BalanceCheck]:
+    """A check for each cause of dropout, or one for them all."""
     if (dropout := weighting.dropout) is None:
         return
-    follow, at_risk = weighting.follow, weighting.follow.at_risk
-    ahead, kappa = follow.targets_ahead[at_risk], dropout.process.kappa(estimate.fits)
+    follow = weighting.follow
+    at_risk = follow.at_risk
+    ahead = follow.targets_ahead[at_risk]
+    estimate = weighting.estimate
+    kappa = dropout.process.kappa(estimate.fits)
 
     def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-        staying = follow.grid.following(weights)[0, at_risk] * ahead
+        uncensored = follow.grid.following(weights)[0, at_risk] * ahead
         everyone = np.hstack([estimate.case, weights]) * (1 if kappa is None else kappa)
         everyone = everyone[0, at_risk] * ahead
-        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
+        return total(uncensored * x) / total(uncensored) - total(everyone * x) / total(everyone)
 
     def alone(cause: int, x: Floats, weights: Floats, total: Total) -> Floats:
         everyone = np.hstack([estimate.case, weights])[0, at_risk] * ahead
         leaves = follow.has_ended & (follow.ending == cause)[follow.state_patient]
-        staying = everyone * ~leaves[at_risk]
-        return total(staying * x) / total(staying) - total(everyone * x) / total(everyone)
+        uncensored = everyone * ~leaves[at_risk]
+        return total(uncensored * x) / total(uncensored) - total(everyone * x) / total(everyone)
 
     # The weights of all causes act together. Without weights each is shown alone, since two that
     # select in opposite ways would hide each other.
     predictors = {each.role: each.regressors[0].layout.predictor for each in dropout.causes}
     if own is not None or dropout.arguments.balance is not None:
         predictors = {dropout.process.name: own or dropout.balance[0].layout.predictor}
-    visit, modelled = follow.state_visit[at_risk], ~follow.is_carried[at_risk]
+    visit = follow.state_visit[at_risk]
+    numerator = dropout.arguments.numerator
+    modelled = ~follow.is_carried[at_risk]
     for cause, (name, predictor) in enumerate(predictors.items(), 1):
         plain = partial(alone, cause) if len(predictors) > 1 else None
-        rows, numerator = rows_at_risk(follow, evaluator, predictor), dropout.arguments.numerator
-        yield _Comparison(name, "", predictor, rows, visit, modelled, measure, numerator, plain)
+        rows = rows_at_risk(follow, evaluator, predictor)
+        yield _BalanceCheck(name, "", predictor, rows, visit, modelled, measure, numerator, plain)

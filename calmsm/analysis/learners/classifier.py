@@ -38,9 +38,9 @@ class Learners:
 
 
 def read_learners(
-    learner: Any, folds: Any, seed: Any, progress: Any, **formulas: Any
+    learner: Any, folds: Any, seed: Any, progress: Any, denominator: Any, censoring: Any
 ) -> Learners | None:
-    """`formulas` are the denominator and censoring arguments, as they were given."""
+    """From the arguments of the same names, as they were given."""
     folds = check_count("folds", folds, 2)
     progress = check_flag("progress", progress)
     if learner is None:
@@ -54,7 +54,7 @@ def read_learners(
         raise MissingExtra(
             'learner needs scikit-learn. Install it with: pip install "calmsm[learners]"'
         ) from None
-    present = [role for role in _ROLES if formulas[role] is not None]
+    present = [role for role, given in zip(_ROLES, (denominator, censoring)) if given is not None]
     chosen = _named(learner, present) if isinstance(learner, Mapping) else None
     copies = {}
     for role, each in (chosen or dict.fromkeys(present, learner)).items():

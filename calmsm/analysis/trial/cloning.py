@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calmsm.analysis.trial.protocol import Expression, Protocol, Strategy
+from calmsm.analysis.trial.protocol import Expression, Strategy, TrialProtocol
 from calmsm.analysis.trial.records import TrialRecords
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.trial.clones import Arm, Clones, Rule, follow, walk
@@ -19,8 +19,10 @@ CLONE_ROWS = 50_000_000
 _SAMPLED_ENTRIES = 2_000
 
 
-def make_clones(protocol: Protocol, records: TrialRecords) -> Clones:
-    table, entries = records.table, _entries(protocol, records)
+def make_clones(protocol: TrialProtocol, records: TrialRecords) -> Clones:
+    """A clone of each entry for each strategy, followed until it is censored or ends."""
+    table = records.table
+    entries = _entries(protocol, records)
     rules = [_rule(protocol, records, entries, *each) for each in protocol.strategies.items()]
     left = (np.flatnonzero(table.is_last) + 1)[table.patient[entries]] - entries
     followup = min(protocol.followup or len(table), int(left.max()))
@@ -43,6 +45,7 @@ def make_clones(protocol: Protocol, records: TrialRecords) -> Clones:
 
 
 def _flags(evaluator: Evaluator, node: Node, what: str) -> Floats:
+    """A condition's value on every row: 1, 0 or NaN."""
     column = evaluator.vector(node)
     values = as_numbers(column)
     if values is None or ((values != 0) & (values != 1) & ~np.isnan(values)).any():
@@ -54,11 +57,13 @@ def _flags(evaluator: Evaluator, node: Node, what: str) -> Floats:
     return values
 
 
-def _entries(protocol: Protocol, records: TrialRecords) -> Ints:
+def _entries(protocol: TrialProtocol, records: TrialRecords) -> Ints:
+    """The rows at which a patient enters a trial."""
     table = records.table
     if protocol.eligible is None:
         return np.flatnonzero(table.is_first)
-    node, evaluator = protocol.eligible.node, Evaluator(table, protocol.eligible.scope)
+    node = protocol.eligible.node
+    evaluator = Evaluator(table, protocol.eligible.scope)
     values = _flags(evaluator, node, "eligible")
     is_open = (table.earlier(values == 1) == 0) | (protocol.trials == "every")
     remedy = (
@@ -93,7 +98,7 @@ def refuse_post_treatment(
 
 
 def _rule(
-    protocol: Protocol, records: TrialRecords, entries: Ints, name: object, strategy: Strategy
+    protocol: TrialProtocol, records: TrialRecords, entries: Ints, name: object, strategy: Strategy
 ) -> Rule:
     options = protocol.grace, protocol.estimand == "intention-to-treat"
     if not isinstance(strategy, Expression):
@@ -105,7 +110,7 @@ def _rule(
 
 
 def _refuse_too_many(
-    protocol: Protocol, records: TrialRecords, entries: Ints, rules: list[Rule], followup: int
+    protocol: TrialProtocol, records: TrialRecords, entries: Ints, rules: list[Rule], followup: int
 ) -> None:
     """Clones that deviate have no later rows, so a sample of the entries tells the size."""
     some = np.random.default_rng(0).permutation(entries)[:_SAMPLED_ENTRIES]
@@ -124,7 +129,8 @@ def _refuse_too_many(
 
 
 def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
-    table, treatment = records.table, records.treatment.text
+    """Refuse a strategy that cannot be weighted for, and warn of one that ends early."""
+    treatment = records.treatment.text
     if len(rows := np.unique(arm.unmodelled)):
         remedy = (
             f"Let only untreated patients enter, with eligible='lag(ever({treatment}), fill=0) == "
@@ -134,8 +140,9 @@ def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
             "correct them; or use eligible to keep those patients out."
         )
         raise DataError(
-            f"The strategy {name!r} is broken on {table.describe(rows)} where {treatment!r} is not "
-            f"modelled, as it had already started, so no weight can make up for them. {remedy}"
+            f"The strategy {name!r} is broken on {records.table.describe(rows)} where "
+            f"{treatment!r} is not modelled, as it had already started, so no weight can make up "
+            f"for them. {remedy}"
         )
     if not arm.visits:
         raise DataError(

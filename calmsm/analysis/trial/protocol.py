@@ -37,7 +37,7 @@ Strategy = Expression | tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Protocol:
+class TrialProtocol:
     strategies: dict[Any, Strategy]
     eligible: Expression | None
     trials: str
@@ -58,7 +58,8 @@ def read_protocol(
     grace: Any,
     followup: Any,
     estimand: Any,
-) -> Protocol:
+) -> TrialProtocol:
+    """From the arguments of the same names. `columns` are those of the data."""
     if not isinstance(strategies, Mapping) or not strategies:
         raise CalmsmError("strategies must name each strategy, as in {'always': 1, 'never': 0}.")
     if len(strategies) > STRATEGIES:
@@ -71,12 +72,13 @@ def read_protocol(
             "trials='every' needs eligible, which says at which visits a trial starts. For every "
             "visit before first treatment, write eligible='lag(ever(art), fill=0) == 0'."
         )
-    if not (eligible is None or isinstance(eligible, str) or _is_column(eligible, columns)):
+    is_name = pd.api.types.is_scalar(eligible) and not isinstance(eligible, bool)
+    if not (eligible is None or isinstance(eligible, str) or (is_name and eligible in columns)):
         raise CalmsmError(
             "eligible must be the name of a column, or an expression in a string such as "
             f"'age >= 18'; got a {type(eligible).__name__}."
         )
-    return Protocol(
+    return TrialProtocol(
         {name: _strategy(name, value, columns) for name, value in strategies.items()},
         None if eligible is None else Expression.read(eligible, columns),
         trials,
@@ -86,17 +88,13 @@ def read_protocol(
     )
 
 
-def _is_column(name: Any, columns: list[Any]) -> bool:
-    return pd.api.types.is_scalar(name) and not isinstance(name, bool) and name in columns
-
-
 def _strategy(name: Any, value: Any, columns: list[Any]) -> Strategy:
+    """From one value of `strategies`."""
     if isinstance(value, str):
         expression = Expression.read(value, columns)
-        constant = expression.node.value
         if expression.node.kind != "constant":
             return expression
-        value = [constant]
+        value = [expression.node.value]
     cells = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
     course = tuple(map(_required, cells))
     if not course or value is None or any(each == -1 for each in course):

@@ -47,6 +47,7 @@ class TrialRecords:
 
 
 def read_records(frame: Frame, spec: Specification) -> TrialRecords:
+    """The cohort, with the rows that are at risk of each kind of censoring."""
     if taken := [name for name in ADDED_COLUMNS if name in column_names(frame)]:
         raise DataError(
             f"The data already have a column {listing(taken)}, which a trial adds to its clones. "

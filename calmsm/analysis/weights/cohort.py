@@ -54,7 +54,14 @@ class Cohort:
 
 
 def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
-    everything = _sorted_table(frame, spec)
+    """Sort the rows, set aside empty ones, and find how each patient's follow-up ends."""
+    everything = sort_rows(frame, spec.id, spec.time)
+    if spec.time is None and not everything.is_first.all():
+        raise DataError(
+            f"Column {spec.id!r} repeats a patient on {everything.describe(~everything.is_first)}. "
+            "For long data, pass time= to name the column that orders the visits."
+        )
+    warn_if_long(everything, "id= and time=")
     events, dropouts = _read_flags(everything, spec)
     notes = [flag.note for flag in (*events, *dropouts) if flag.note]
     died, lost = (_stacked(flags, len(everything)) for flags in (events, dropouts))
@@ -67,7 +74,9 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
         first_empty = np.flatnonzero(padded & (everything.earlier(padded) == 0))
         for values in lost:
             values[first_empty[values[first_empty] == 1] - 1] = 1
-        table, died, lost = everything.subset(~padded), died[:, ~padded], lost[:, ~padded]
+        table = everything.subset(~padded)
+        died = died[:, ~padded]
+        lost = lost[:, ~padded]
     require_times(table)
     for flags, rows, what in ((events, died, "event"), (dropouts, lost, "dropout")):
         for flag, values in zip(flags, rows):
@@ -78,25 +87,31 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     is_cut = np.zeros(len(schedule.table), dtype=bool)
     if not keep.all():
         is_cut = np.isin(table.patient, table.patient[~keep])[keep]
-        died, lost = died[:, keep], lost[:, keep]
-    table, event, cause = schedule.table, _first_flag(died), _first_flag(lost)
-    _require_flags(spec, schedule, zip(events, died), zip(dropouts, lost), (event > 0, cause > 0))
+        died = died[:, keep]
+        lost = lost[:, keep]
+    table = schedule.table
+    event = _first_flag(died)
+    cause = _first_flag(lost)
+    _require_flags(
+        spec, schedule, zip(events, died), zip(dropouts, lost), (event > 0) | (cause > 0)
+    )
     at_end = schedule.visit == schedule.last
     if np.isnan(died[:, at_end & (cause > 0) & (event == 0)]).any():
         # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
         event[at_end] = 0
     leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (not dropouts))
     cause[leaves & (cause == 0)] = 1
-    evaluator = Evaluator(table, spec.scope)
     padding = everything.subset(padded) if padded.any() else None
-    return Cohort(schedule, evaluator, cause, event, padding, notes)
+    return Cohort(schedule, Evaluator(table, spec.scope), cause, event, padding, notes)
 
 
 def _stacked(flags: list[Response], rows: int) -> Floats:
+    """As (flags, rows), even if there is no flag."""
     return np.array([flag.values for flag in flags], dtype=np.float32).reshape(len(flags), rows)
 
 
 def _first_flag(flags: Floats) -> Ints:
+    """On each row, the number from 1 of the first flag that is set; 0 if none is."""
     first = np.zeros(flags.shape[1], dtype=np.int16)
     for number in range(len(flags), 0, -1):
         first[flags[number - 1] == 1] = number
@@ -104,6 +119,7 @@ def _first_flag(flags: Floats) -> Ints:
 
 
 def _gap_notes(spec: Specification, table: Table, keep: Bools) -> list[str]:
+    """Notes on the rows that gaps='censor' sets aside, with a warning if they are many."""
     notes = []
     if not keep.all():
         notes.append(f"Rows after a gap were set aside: {table.describe(~keep)}.")
@@ -123,16 +139,20 @@ def _require_flags(
     schedule: Schedule,
     events: Iterable[tuple[Response, Floats]],
     dropouts: Iterable[tuple[Response, Floats]],
-    flagged: tuple[Bools, Bools],
+    has_ended: Bools,
 ) -> None:
     """A flag may be missing where it is not read, or where another says how follow-up ended."""
-    table, visit, (has_died, is_lost) = schedule.table, schedule.visit, flagged
-    is_open = ~(has_died | is_lost) & (visit >= 0)
-    for flag, values in events:
-        _require_flag(table, flag.name, values, is_open & ((visit > 0) | table.is_last))
-    is_read = (visit < schedule.last) | (spec.outcome_at == "final") | schedule.is_single
-    for flag, values in dropouts:
-        _require_flag(table, flag.name, values, is_open & is_read)
+    table = schedule.table
+    visit = schedule.visit
+    reads_event = (visit > 0) | table.is_last
+    reads_dropout = (visit < schedule.last) | (spec.outcome_at == "final") | schedule.is_single
+    for flags, is_read in ((events, reads_event), (dropouts, reads_dropout)):
+        for flag, values in flags:
+            if (missing := np.isnan(values) & is_read & ~has_ended & (visit >= 0)).any():
+                raise DataError(
+                    f"Column {flag.name!r} is missing on {table.describe(missing)}. Fill it in "
+                    "with 0 or 1."
+                )
     if spec.dropout is not None and not spec.dropout.flags and schedule.is_single:
         raise CalmsmError(
             "With one row per patient, censoring needs a left side that flags the lost "
@@ -140,25 +160,17 @@ def _require_flags(
         )
 
 
-def _sorted_table(frame: pd.DataFrame, spec: Specification) -> Table:
-    table = sort_rows(frame, spec.id, spec.time)
-    if spec.time is None and not table.is_first.all():
-        raise DataError(
-            f"Column {spec.id!r} repeats a patient on {table.describe(~table.is_first)}. "
-            "For long data, pass time= to name the column that orders the visits."
-        )
-    warn_if_long(table, "id= and time=")
-    return table
-
-
 def _read_flags(table: Table, spec: Specification) -> tuple[list[Response], list[Response]]:
-    rows, evaluator = np.arange(len(table)), Evaluator(table, spec.scope)
+    """The terminal events, and the causes of dropout."""
+    rows = np.arange(len(table))
+    evaluator = Evaluator(table, spec.scope)
     events = [read_binary(name, table.column(name, "event"), table, rows) for name in spec.events]
     flags = spec.dropout.flags if spec.dropout else []
     return events, [read_binary(node.text, evaluator.vector(node), table, rows) for node in flags]
 
 
 def _padded_rows(table: Table, spec: Specification, died: Bools) -> Bools:
+    """The empty rows that fill a patient's record after their follow-up has ended."""
     terms = [node for formula in spec.formulas.values() for node in formula.variables]
     flags = [*spec.events, *columns_in(spec.dropout.flags if spec.dropout else [], table)]
     treatments = columns_in([each.node for each in spec.treatments], table)
@@ -176,11 +188,4 @@ def _refuse_later_rows(table: Table, flagged: Bools, flag: Response, what: str) 
             f"{table.describe(table.earlier(flagged) > 0)}. The flag must be 1 on a patient's "
             "last row only (split_followup does that for the columns in events=). Correct the "
             f"flag, or remove the later rows. {flag.note or ''}".strip()
-        )
-
-
-def _require_flag(table: Table, name: str, values: Floats, needed: Bools) -> None:
-    if (missing := np.isnan(values) & needed).any():
-        raise DataError(
-            f"Column {name!r} is missing on {table.describe(missing)}. Fill it in with 0 or 1."
         )

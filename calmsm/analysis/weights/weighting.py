@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,18 +34,6 @@ from calmsm.panel.followup import FollowUp, follow_up
 from calmsm.panel.table import Table
 
 
-class Restriction(NamedTuple):
-    """What one restriction is about."""
-
-    block: str
-    level: str
-    term: str
-
-    def __str__(self) -> str:
-        block = f"{self.block} {self.level}" if self.level else self.block
-        return f"{block}: {self.term}"
-
-
 @dataclass(frozen=True, eq=False)
 class JointWeighting(Weighting):
     """Weights that are calibrated over all the visits at once, as in the paper."""
@@ -70,17 +57,16 @@ class JointWeighting(Weighting):
         return [(each.process.name, own) for each in self.compiled for own in each.balance]
 
     @property
-    def labels(self) -> list[Restriction]:
+    def labels(self) -> list[str]:
         """One for each restriction, in the engine's order."""
-        labels = [
-            Restriction(name, own.name, term) for name, own in self.balanced for term in own.labels
-        ]
+        labels = []
+        for process, columns in self.balanced:
+            block = f"{process} {columns.name}" if columns.name else process
+            labels += [f"{block}: {term}" for term in columns.labels]
         time = self.spec.time or "visit"
         times = self.follow.schedule.labels
         for sizes in (each for each in self.problem.processes if isinstance(each, Sizes)):
-            labels += [
-                Restriction(sizes.name, "", f"{time} {times[visit]}") for visit in sizes.visits
-            ]
+            labels += [f"{sizes.name}: {time} {times[visit]}" for visit in sizes.visits]
         return labels
 
     def to_labelled(self) -> tuple[Floats, Floats]:
