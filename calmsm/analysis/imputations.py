@@ -8,13 +8,12 @@ import pandas as pd
 
 from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.msm.regimes import regime_scale
 from calmsm.analysis.study import Study
 from calmsm.errors import CalmsmError, FormulaWarning
 from calmsm.inference.contrasts import EffectMeasure
+from calmsm.inference.intervals import LOGIT, PLAIN, Scale
 from calmsm.inference.resampling import Resampled
 from calmsm.inference.rubin import pooled_columns
-from calmsm.inference.scales import Scale
 from calmsm.messages import listing, warn
 
 
@@ -75,16 +74,14 @@ def _is_same(one: Any, other: Any) -> bool:
     return True
 
 
-def pool_regimes(
-    tables: list[pd.DataFrame], is_binomial: bool, df_complete: float, alpha: float
-) -> pd.DataFrame:
+def pool_regimes(tables: list[pd.DataFrame], df_complete: float, alpha: float) -> pd.DataFrame:
     """From each data set's table of predict_regimes."""
     first = tables[0]
     keys = ["regime", "time"]
     if not all(table[keys].equals(first[keys]) for table in tables):
         raise CalmsmError("The fits' curves have different times. Pass times= to read them alike.")
     require_match("quantity", [table.attrs["quantity"] for table in tables], "Pass quantity=.")
-    scale = regime_scale(is_binomial, first.attrs["quantity"])
+    scale = LOGIT if first.attrs["scale"] == LOGIT.transform else PLAIN
     return pool_tables(tables, "estimate", scale, df_complete, alpha)
 
 

@@ -25,8 +25,8 @@ from calmsm.inference.contrasts import ContrastKind
 from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
 from calmsm.messages import check_flag
 from calmsm.reporting.curve_lines import AtRisk, draw_regimes
+from calmsm.reporting.estimate_summaries import summarise_contrasts
 from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
-from calmsm.reporting.msm_summary import summarise_contrasts
 from calmsm.reporting.report import regime_section, write_msm_report
 from calmsm.reporting.term_labels import effect_terms
 

@@ -1,7 +1,6 @@
 """Curves: what fit_curves returns, and what pooled curves share with it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,8 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from calmsm.analysis.curves.contrasts import GroupContrast, restricted_means, risk_contrasts
-from calmsm.analysis.curves.fitting import EstimatedCurves, Reading, resample_curves
-from calmsm.analysis.curves.times import as_recorded, read_times
+from calmsm.analysis.curves.fitting import EstimatedCurves, Reading
 from calmsm.analysis.imputations import on_shared_times
 from calmsm.analysis.study import Study
 from calmsm.api.kept_warnings import keeps_warnings, warnings_of
@@ -23,7 +21,7 @@ from calmsm.inference.contrasts import ContrastKind, require_reference
 from calmsm.inference.resampling import Plan
 from calmsm.messages import choose
 from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
-from calmsm.reporting.curve_summary import shown_times, summarise_curves
+from calmsm.reporting.estimate_summaries import shown_times, summarise_curves
 from calmsm.reporting.evalues import evalue_table
 from calmsm.reporting.report import write_curve_report
 from calmsm.reporting.table_labels import confidence_level
@@ -105,10 +103,7 @@ class CurveEstimates(Results):
         Standard errors allow for patients or clusters that are in both groups. `times` is as in
         `table`; by default it stops where the first of the two groups' follow-up ends.
 
-        Returns
-        -------
-        pandas.DataFrame
-            ``group, event, time, estimate, se, lower, upper``.
+        The table has ``group, event, time, estimate, se, lower, upper``.
         """
         against = GroupContrast.read(self._fits[0].model.labels, reference, contrast)
         return self._contrasts(self._read(times), against, alpha)
@@ -124,11 +119,7 @@ class CurveEstimates(Results):
         """The mean time free of any event from 0 to `horizon`: the area under the survival curve.
 
         With `reference`, each other group's mean minus (the default) or over that group's.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``group, horizon, estimate, se, lower, upper``.
+        The table has ``group, horizon, estimate, se, lower, upper``.
         """
         against = self._against(reference, contrast)
         tables = [restricted_means(fit, horizon, against, alpha) for fit in self._fits]
@@ -317,6 +308,4 @@ class Curves(CurveEstimates):
 
     @keeps_warnings
     def _resample(self, plan: Plan, times: Any) -> "Curves":
-        model = self._fitted.model
-        kept = None if times is None else as_recorded(model, read_times(times))
-        return Curves(replace(self._fitted, replicates=resample_curves(model, plan, kept)))
+        return Curves(self._fitted.resample(plan, times))

@@ -10,7 +10,7 @@ from calmsm.api.fitted_weights import FittedWeights, read_study
 from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.checks.catalogue import run_checks
 from calmsm.checks.outcome_use import OutcomeUse
-from calmsm.inference.scales import CONF_TYPES
+from calmsm.inference.intervals import CONF_TYPES
 from calmsm.messages import choose
 
 

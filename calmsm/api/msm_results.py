@@ -1,13 +1,18 @@
 """MSMResults: what fit_msm returns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 
-from calmsm.analysis.msm.compare import Comparison, compare_weightings, comparison_table
-from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.fitting import (
+    Comparison,
+    EstimatedMSM,
+    compare_weightings,
+    comparison_table,
+)
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regimes import regime_table
@@ -33,7 +38,8 @@ from calmsm.inference.resampling import Plan
 from calmsm.messages import check_flag
 from calmsm.reporting import table_labels
 from calmsm.reporting.comparison import methods_of, of_terms, wide_comparison
-from calmsm.reporting.msm_summary import summarise_msm
+from calmsm.reporting.estimate_summaries import summarise_msm
+from calmsm.reporting.table_labels import axis_title, describe_errors
 from calmsm.reporting.term_labels import renamed
 
 if TYPE_CHECKING:
@@ -65,12 +71,12 @@ class MSMResults(Coefficients):
     @property
     def params(self) -> pd.Series:
         """The estimates. Columns that were dropped as `aliased` are not among them."""
-        return pd.Series(self._transform @ self._fitted.params, self._terms)
+        return pd.Series(self._fitted.transform @ self._fitted.params, self._terms)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors, of the kind that `cov_type` names."""
-        return pd.Series(self._fitted.inference.se(self._transform), self._terms)
+        return pd.Series(self._fitted.inference.se(self._fitted.transform), self._terms)
 
     @property
     def cov_type(self) -> str:
@@ -96,7 +102,7 @@ class MSMResults(Coefficients):
         if (resampled := self._fitted.resampled) is None:
             return None
         numbers = pd.Index(resampled.numbers, name="replicate")
-        return pd.DataFrame(resampled.values[0] @ self._transform.T, numbers, self._terms)
+        return pd.DataFrame(resampled.values[0] @ self._fitted.transform.T, numbers, self._terms)
 
     @property
     def failures(self) -> int | None:
@@ -120,7 +126,7 @@ class MSMResults(Coefficients):
         fits = [self, *filter(None, [self.competing])]
         tables = [fit._shown(exponentiate, alpha) for fit in fits]
         meaning = self._meaning(exponentiate, alpha)
-        return summarise_msm(self._fitted.outcome, tables, meaning, self._fitted.resampled)
+        return summarise_msm(self._fitted, tables, meaning)
 
     def predict(self, data: Any = None, *, which: Literal["mean", "linear"] = "mean") -> pd.Series:
         """The model's mean on each row, on the data's index; NaN where a term is missing.
@@ -175,7 +181,7 @@ class MSMResults(Coefficients):
         table = regime_table(self._fitted, regimes, reference, contrast, quantity, times, alpha)
         scale = table.attrs["scale"]
         intervals = table_labels.describe_curve_intervals(self._fitted.inference, alpha, scale)
-        table.attrs.update(errors=self._errors, intervals=intervals)
+        table.attrs.update(errors=describe_errors(self._fitted), intervals=intervals)
         return table
 
     @overload
@@ -248,7 +254,7 @@ class MSMResults(Coefficients):
     ) -> "Axes":
         """A forest plot of ``compare(wide=True)``, whose options it takes."""
         table, names = self._compared(exponentiate, alpha, terms, labels)
-        title = table_labels.axis_title(table, exponentiate, alpha)
+        title = axis_title(table, exponentiate, alpha)
         table = table.assign(method=methods_of(table))
         return forest_by_method(table, names, title, exponentiate, ax)
 
@@ -282,11 +288,10 @@ class MSMResults(Coefficients):
         if chosen.node.text not in self._sensitivities:
             self._sensitivities[chosen.node.text] = estimate_sensitivity(self._fitted, chosen)
         found = self._sensitivities[chosen.node.text]
-        outcome = self._fitted.outcome
         table = sensitivity_table(self._fitted, found, strengths, alpha)
         table.attrs = {
             **self._meaning(False, alpha),
-            "errors": table_labels.describe_errors(outcome, self.cov_type, found.resampled),
+            "errors": describe_errors(replace(self._fitted, resampled=found.resampled)),
             "bias": found.meaning,
         }
         return table
@@ -381,25 +386,15 @@ class MSMResults(Coefficients):
     def _terms(self) -> list[str]:
         return self._fitted.outcome.regressors.labels
 
-    @property
-    def _transform(self) -> Floats:
-        """From the coefficients of the orthonormal columns that were fitted to the user's."""
-        return self._fitted.outcome.regressors.basis.transform
-
-    @property
-    def _errors(self) -> str:
-        fitted = self._fitted
-        return table_labels.describe_errors(fitted.outcome, fitted.cov_type, fitted.resampled)
-
     def _msms(self) -> list[EstimatedMSM]:
         return [self._fitted]
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        table = self._fitted.inference.linear(self._fitted.params, self._transform, alpha)
+        table = self._fitted.inference.linear(self._fitted.params, self._fitted.transform, alpha)
         return table.set_axis(self._terms)
 
     def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
-        errors = self._errors
+        errors = describe_errors(self._fitted)
         if exponentiate:
             errors += "; of the estimate before exp()"
         return {
@@ -414,10 +409,11 @@ class MSMResults(Coefficients):
         return table_labels.coefficient_headings(exponentiate, alpha, statistic, ratio)
 
     def _combinations(self, matrix: Floats) -> tuple[Floats, Floats]:
-        return self._fitted.inference.combinations(self._fitted.params, matrix @ self._transform)
+        fitted = self._fitted
+        return fitted.inference.combinations(fitted.params, matrix @ fitted.transform)
 
     def _linear(self, hypotheses: Hypotheses, alpha: float) -> pd.DataFrame:
-        matrix = hypotheses.matrix @ self._transform
+        matrix = hypotheses.matrix @ self._fitted.transform
         return self._fitted.inference.linear(self._fitted.params, matrix, alpha, hypotheses.null)
 
     def _wald_test(self, hypotheses: Hypotheses) -> Any:

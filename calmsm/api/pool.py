@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis import imputations
-from calmsm.analysis.imputations import check_curves, complete_df, require_match
+from calmsm.analysis.imputations import complete_df, require_match
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.api.bootstrap import BootstrapResults
 from calmsm.api.coefficients import Coefficients, ContrastResults
@@ -21,12 +21,11 @@ from calmsm.display.document import ReportItem
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
 from calmsm.inference.hypotheses import Hypotheses
+from calmsm.inference.intervals import PLAIN
 from calmsm.inference.rubin import pooled_covariance, pooled_wald_test, rubins_rules
-from calmsm.inference.scales import PLAIN
 from calmsm.messages import is_number, keeping_warnings
 from calmsm.reporting.curve_lines import AtRisk
-from calmsm.reporting.curve_summary import shown_times
-from calmsm.reporting.msm_summary import summarise_pooled
+from calmsm.reporting.estimate_summaries import shown_times, summarise_pooled
 from calmsm.reporting.table_labels import confidence_level, describe_coefficients
 
 if TYPE_CHECKING:
@@ -85,12 +84,11 @@ class PooledResults(Coefficients):
         Means, risks and differences are pooled as they are, and ratios as logs. A risk's
         confidence interval is symmetric in its logit.
         """
-        if not (outcomes := self._outcomes()):
+        if not self._msms():
             source = "bootstrap" if isinstance(self._fits[0], BootstrapResults) else "weight models"
             raise CalmsmError(f"Regimes need fits from fit_msm, but these are from {source}.")
         tables = [fit.predict_regimes(regimes, alpha=alpha, **options) for fit in self._fits]
-        is_binomial = outcomes[0].family == "binomial"
-        table = imputations.pool_regimes(tables, is_binomial, self._df_complete, alpha)
+        table = imputations.pool_regimes(tables, self._df_complete, alpha)
         table.attrs["errors"] = self._errors
         return table
 
@@ -178,7 +176,7 @@ class PooledCurves(CurveEstimates):
     def __init__(self, fits: list[Curves], df_complete: float | None) -> None:
         require_match("standard errors", [fit.cov_type for fit in fits])
         self._fits = [fit._fitted for fit in fits]
-        check_curves(self._fits)
+        imputations.check_curves(self._fits)
         self._df_complete = complete_df(df_complete, [fit.resampled for fit in self._fits])
 
     def __repr__(self) -> str:

@@ -6,8 +6,7 @@ import numpy as np
 
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError
-from calmsm.inference.intervals import Estimate
-from calmsm.inference.scales import PLAIN, Scale
+from calmsm.inference.intervals import PLAIN, Estimate, Scale
 from calmsm.messages import choose
 
 ContrastKind = Literal["difference", "ratio"]

@@ -4,15 +4,14 @@ Influence values have a column for each cluster, and `draws` a row for each repl
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError
-from calmsm.inference.scales import PLAIN, Scale
 from calmsm.messages import is_number
 
 COV_TYPES = {
@@ -20,8 +19,52 @@ COV_TYPES = {
     "robust": "robust (sandwich, clustered by {}; weights taken as known)",
     "stacked": "stacked (sandwich of the weight models, calibration and MSM, clustered by {})",
 }
+# The scales on which a curve's confidence interval may be symmetric.
+CONF_TYPES = ("logit", "log-log", "log", "plain")
 # The t distribution's functions do not take infinite degrees of freedom in every SciPy.
 _NORMAL = 1e15
+
+
+class Scale(NamedTuple):
+    """Where a Wald interval is symmetric: a `transform` of the estimate, or of a probability."""
+
+    transform: str = "plain"
+    of: Literal["estimate", "risk", "survival"] = "estimate"
+
+    def describe(self) -> str:
+        if self.transform == "plain":
+            return "symmetric" if self.of == "estimate" else "symmetric, within 0 and 1"
+        return f"symmetric in the {self.transform} of the {self.of}"
+
+    @np.errstate(all="ignore")
+    def interval(self, estimate: Floats, margins: Floats) -> Floats:
+        """Both ends, from `margins` below and above the estimate on its own scale.
+
+        A risk of 0 or 1 is its own interval, and a ratio of 0 has none. An estimate that is off
+        the scale, as a linear probability model's can be, keeps the untransformed interval.
+        """
+        if self.of == "survival":
+            return 1 - Scale(self.transform, "risk").interval(1 - estimate, -margins)
+        ends = self._transformed(estimate, margins)
+        is_off_scale = estimate < 0
+        if self.of == "risk":
+            ends = np.where(np.isin(estimate, (0, 1)), estimate, np.clip(ends, 0, 1))
+            is_off_scale |= estimate > 1
+        return np.where(is_off_scale, estimate + margins, ends)
+
+    def _transformed(self, estimate: Floats, margins: Floats) -> Floats:
+        """By the delta method, there and back."""
+        if self.transform == "logit":
+            return expit(logit(estimate) + margins / (estimate * (1 - estimate)))
+        if self.transform == "log-log":
+            return estimate ** np.exp(margins / (estimate * np.log(estimate)))
+        if self.transform == "log":
+            return estimate * np.exp(margins / estimate)
+        return estimate + margins
+
+
+PLAIN = Scale()
+LOGIT = Scale("logit", "risk")
 
 
 def influence_covariance(influence: Floats, diagonal: bool = False) -> Floats:
@@ -89,7 +132,8 @@ class Estimate:
         statistic = (self.value - null) / self.se
         lower, upper = self.confidence_interval(alpha)
         columns = {"estimate": self.value, "se": self.se, "statistic": statistic}
-        p = p_value(statistic, self.df)
+        tail = -np.abs(statistic)
+        p = 2 * (ndtr(tail) if self.df is None else stdtr(np.minimum(self.df, _NORMAL), tail))
         return pd.DataFrame({**columns, "p": p, "lower": lower, "upper": upper})
 
 
@@ -127,9 +171,3 @@ def check_alpha(alpha: Any) -> float:
     if not (is_number(alpha) and 0 < alpha < 1):
         raise CalmsmError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
     return float(alpha)
-
-
-def p_value(statistic: Floats, df: Any = None) -> Floats:
-    """Two-sided; from t if there is a `df`, and otherwise from the normal distribution."""
-    tail = -np.abs(statistic)
-    return 2 * (ndtr(tail) if df is None else stdtr(np.minimum(df, _NORMAL), tail))

@@ -7,8 +7,7 @@ import numpy as np
 
 from calmsm.arrays import Floats
 from calmsm.inference.hypotheses import wald_test, whitening
-from calmsm.inference.intervals import Estimate
-from calmsm.inference.scales import Scale
+from calmsm.inference.intervals import Estimate, Scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,6 @@ import pandas as pd
 from calmsm.analysis.curves.compiler import CurveModel, grouping_terms
 from calmsm.analysis.curves.contrasts import place_of
 from calmsm.analysis.curves.fitting import EstimatedCurves
-from calmsm.analysis.curves.times import as_recorded
-from calmsm.analysis.curves.times import at_risk as count_at_risk
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import Periods, periods_of
 from calmsm.arrays import Bools, Floats
@@ -105,9 +103,7 @@ def draw_curves(
     ax = curve_plots.step_curves(named, models[0].time_name, what, title, bands, ax)
 
     def count(group: int, times: Floats, weighted: bool) -> list[Floats]:
-        return [
-            count_at_risk(model, group, as_recorded(model, times), weighted) for model in models
-        ]
+        return [model.at_risk(group, model.as_recorded(times), weighted) for model in models]
 
     if counted:
         _add_numbers_at_risk(ax, counted, list(words.values()), count)

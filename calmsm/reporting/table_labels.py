@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.course import read_course
+from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.inference.intervals import COV_TYPES, Inference
-from calmsm.inference.resampling import Resampled
 from calmsm.messages import check_flag
 
 _DIFFERENCES = {"binomial": "risk difference", "poisson": "rate difference"}
@@ -75,12 +75,12 @@ def describe_coefficients(outcome: Outcome, exponentiate: bool) -> dict[str, str
     }
 
 
-def describe_errors(outcome: Outcome, cov_type: str, resampled: Resampled | None) -> str:
+def describe_errors(fitted: EstimatedMSM) -> str:
     """How the standard errors were made, and of which units."""
-    if resampled is not None:
-        return resampled.describe(outcome.unit, outcome.study.refit)
-    text = COV_TYPES[cov_type].format(outcome.unit)
-    if cov_type == "stacked" and outcome.study.has_learner:
+    if fitted.resampled is not None:
+        return fitted.resampled.describe(fitted.outcome.unit, fitted.study.refit)
+    text = COV_TYPES[fitted.cov_type].format(fitted.outcome.unit)
+    if fitted.cov_type == "stacked" and fitted.study.has_learner:
         text += "; the learner's chances are held fixed"
     return text
 

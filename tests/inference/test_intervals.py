@@ -8,9 +8,8 @@ from scipy import stats
 
 import calmsm
 from calmsm.inference.contrasts import EffectMeasure
-from calmsm.inference.intervals import Estimate, influence_covariance
+from calmsm.inference.intervals import CONF_TYPES, Estimate, Scale, influence_covariance
 from calmsm.inference.rubin import pooled_covariance, rubins_rules
-from calmsm.inference.scales import CONF_TYPES, Scale
 
 RNG = np.random.default_rng(1)
 X = RNG.gamma(4, size=40)

@@ -15,8 +15,9 @@ from calmsm.analysis.msm.left_side import (
 )
 from calmsm.analysis.msm.outcome import without_missing
 from calmsm.analysis.study import Study
+from calmsm.analysis.ties import as_known
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.curves import Group
+from calmsm.engine.curves import Group, covering
 from calmsm.errors import CodingWarning, DataError, FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
@@ -37,6 +38,7 @@ from calmsm.panel.values import (
 MOST_CAUSES = 20
 _NO_EVENT = re.compile(r"0|false|no|none|no[ _-]?event|event[ _-]?free|alive|\W*cens.*", re.I)
 MOST_GROUPS = 200
+_SHOWN_TIMES = 4
 _ROLE = "the curves' formula"
 _MISSING_OUTCOME = "Correct the values; or, to leave those rows out, pass missing='drop'."
 
@@ -168,6 +170,37 @@ class CurveModel:
     def is_lone(self) -> list[bool]:
         """Whether each group lies in one cluster, and so says nothing of its own variance."""
         return [bool(np.ptp(self.row_cluster[group.rows]) == 0) for group in self.groups]
+
+    def as_recorded(self, times: Floats) -> Floats:
+        """A time that differs from one in the data only by rounding stands for that one."""
+        return as_known(times, np.unique(np.concatenate(self.ends)))
+
+    def round_times(self) -> Floats:
+        """A few times for a summary, at which every group is followed."""
+        last = min(ends[-1] for ends in self.ends)
+        times = np.unique(np.concatenate([ends[ends <= last] for ends in self.ends]))
+        if len(times) <= _SHOWN_TIMES:
+            return times
+        rough = (last - times[0]) / _SHOWN_TIMES
+        steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
+        step = steps[steps >= rough / 1.5][0]
+        multiples = np.arange(np.ceil(times[0] / step), np.floor(last / step + 1e-9) + 1)
+        return self.as_recorded(np.minimum(multiples * step, last))
+
+    def at_risk(self, group: int, times: Floats, weighted: bool) -> Floats:
+        """Those with start < time <= stop; at time 0, if follow-up opens then, those who start."""
+        rows = self.groups[group].rows
+        start, stop = (edge[rows] for edge in self.intervals)
+        first = times.searchsorted(start, "right")
+        past = times.searchsorted(stop, "right")
+        if start.min() == 0:
+            first[start == 0] = times.searchsorted(0)
+        if weighted:
+            return covering(self.study.weights[rows], first, past, len(times))
+        size = len(times) + 1
+        return np.cumsum(np.bincount(first, minlength=size) - np.bincount(past, minlength=size))[
+            :-1
+        ]
 
 
 def read_curve_formula(text: str) -> Formula:

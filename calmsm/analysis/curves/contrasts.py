@@ -9,8 +9,7 @@ from calmsm.analysis.curves.fitting import EstimatedCurves, Reading
 from calmsm.engine.curves_variance import restricted_mean_gradient
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure
-from calmsm.inference.intervals import Estimate, check_alpha
-from calmsm.inference.scales import PLAIN
+from calmsm.inference.intervals import PLAIN, Estimate, check_alpha
 from calmsm.messages import is_number, listing, warn
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text

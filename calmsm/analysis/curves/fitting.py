@@ -7,19 +7,13 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel, Events
-from calmsm.analysis.curves.times import (
-    as_recorded,
-    at_risk,
-    read_times,
-    round_times,
-    warn_past_follow_up,
-)
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import Curve, CurveReplicates
 from calmsm.engine.curves_variance import Covariance, risk_covariance
-from calmsm.inference.intervals import Estimate, check_alpha
+from calmsm.errors import CalmsmError, ExtrapolationWarning
+from calmsm.inference.intervals import Estimate, Scale, check_alpha
 from calmsm.inference.resampling import Plan, Resampled, resample
-from calmsm.inference.scales import Scale
+from calmsm.messages import is_number, listing, warn
 
 KEPT_VALUES = 10_000_000
 
@@ -42,7 +36,7 @@ class ResampledCurves:
         """These replicates; run again from their seed if they were not kept at these times."""
         if self.holds(times):
             return self
-        return resample_curves(self.model, self.resampled.plan, times)
+        return _resample_curves(self.model, self.resampled.plan, times)
 
     def in_detail(self) -> "ResampledCurves":
         """These replicates at as many times as there is room for, as a plot needs them."""
@@ -50,7 +44,7 @@ class ResampledCurves:
         most = _affordable_times(self.model, plan.scheme.replicates)
         if self.times is None or (most is not None and len(most) <= len(self.times)):
             return self
-        return resample_curves(self.model, plan, most)
+        return _resample_curves(self.model, plan, most)
 
     def _values(self, group: int, times: Floats) -> Floats:
         column = self.places[group].searchsorted(self.model.groups[group].places(times))
@@ -66,7 +60,7 @@ class ResampledCurves:
         return values[:, -1] + horizon * (1 - values[:, :-1].sum(axis=1))
 
 
-def resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> ResampledCurves:
+def _resample_curves(model: CurveModel, plan: Plan, times: Floats | None) -> ResampledCurves:
     """Keep the replicates at `times`, or by default at as many as there is room for."""
     if times is None:
         times = _affordable_times(model, plan.scheme.replicates)
@@ -88,7 +82,7 @@ def _affordable_times(model: CurveModel, replicates: int) -> Floats | None:
         return None
     times = np.unique(np.concatenate([group.times for group in model.groups]))
     count = max(room // len(model.groups), 2)
-    return np.union1d(times[np.linspace(0, len(times) - 1, count).astype(int)], round_times(model))
+    return np.union1d(times[np.linspace(0, len(times) - 1, count).astype(int)], model.round_times())
 
 
 class Reading(NamedTuple):
@@ -129,6 +123,11 @@ class EstimatedCurves:
     @property
     def cov_type(self) -> str:
         return "robust" if self.resampled is None else self.resampled.kind
+
+    def resample(self, plan: Plan, times: Any) -> "EstimatedCurves":
+        """The same curves, with their errors from replicates that are kept at `times`."""
+        kept = None if times is None else self.model.as_recorded(_read_times(times))
+        return replace(self, replicates=_resample_curves(self.model, plan, kept))
 
     def of_any_event(self) -> "EstimatedCurves":
         """The same curves and replicates, with all the causes as one."""
@@ -179,9 +178,9 @@ class EstimatedCurves:
 
     def at(self, times: Any) -> Reading:
         """Times that the user asked for. Those past the end of follow-up draw a warning."""
-        shown = read_times(times)
-        recorded = as_recorded(self.model, shown)
-        warn_past_follow_up(self.model, recorded)
+        shown = _read_times(times)
+        recorded = self.model.as_recorded(shown)
+        _warn_past_follow_up(self.model, recorded)
         return Reading(shown, recorded, self.replicates and self.replicates.holding(recorded))
 
     def risk(self, group: int, reading: Reading) -> Estimate:
@@ -202,7 +201,7 @@ class EstimatedCurves:
             risk = self.risk(group, reading)
             columns = {
                 "time": reading.shown,
-                "at_risk": at_risk(self.model, group, reading.times, weighted),
+                "at_risk": self.model.at_risk(group, reading.times, weighted),
                 "risk": risk.value,
                 "survival": self._followed(group, reading.times, self.curves[group].survival),
                 **self.uncertainty(risk, scale, alpha, [group]),
@@ -238,3 +237,28 @@ class EstimatedCurves:
         intervals = "percentiles" if self.cov_type == "bootstrap" else scale.describe()
         table.attrs = {**meaning, "errors": self.errors, "intervals": intervals, "alpha": alpha}
         return table
+
+
+def _read_times(times: Any) -> Floats:
+    """Sorted, and without repeats."""
+    times = times.tolist() if isinstance(times, np.ndarray) else times
+    cells = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
+    if not (cells and all(is_number(cell) and np.isfinite(float(cell)) for cell in cells)):
+        raise CalmsmError(
+            f"times must hold finite numbers, on the scale of Surv(); got {times!r:.80}."
+        )
+    return np.unique(np.array(cells, dtype=float))
+
+
+def _warn_past_follow_up(model: CurveModel, times: Floats) -> None:
+    past = [
+        f"{label!r} at {ends[-1]:.10g}"
+        for label, ends in zip(model.labels, model.ends)
+        if times[-1] > ends[-1]
+    ]
+    if past:
+        warn(
+            ExtrapolationWarning,
+            f"Follow-up in {model.time_name!r} ends before {times[-1]:.10g}: for group "
+            f"{listing(past, quote=False)}. Later estimates are NaN. Ask for an earlier time.",
+        )

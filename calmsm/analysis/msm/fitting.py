@@ -1,22 +1,24 @@
-"""The point estimate of a compiled MSM under some weights, with its sandwich."""
+"""A compiled MSM's estimates and their errors, under its own weights or under each kind."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from calmsm.analysis.failures import no_convergence, separation_text
 from calmsm.analysis.msm.outcome import Outcome
-from calmsm.analysis.study import Study
+from calmsm.analysis.study import Study, Weighting, source_of
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Floats, sum_by
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, influence, row_gradient
-from calmsm.errors import ConvergenceError, DataError
+from calmsm.errors import CalmsmError, ConvergenceError, DataError, NoEstimateWarning
 from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Plan, Resampled, resample
-from calmsm.messages import listing
+from calmsm.messages import listing, warn
 from calmsm.models.regression import Regression
 
 
@@ -86,13 +88,18 @@ class EstimatedMSM:
         return Inference.from_influence(self.cov_type, self.influence)
 
     @property
+    def transform(self) -> Floats:
+        """From the coefficients of the orthonormal columns that were fitted to the user's."""
+        return self.outcome.regressors.basis.transform
+
+    @property
     def influence(self) -> Floats:
         """Each cluster's influence values, which are kept for regimes' joint sandwich."""
         if self.cov_type not in self._known_influence:
-            self._known_influence[self.cov_type] = self._influence(self.cov_type)
+            self._known_influence[self.cov_type] = self._influence()
         return self._known_influence[self.cov_type]
 
-    def _influence(self, cov_type: str) -> Floats:
+    def _influence(self) -> Floats:
         """A stacked sandwich goes through the weights' estimation; the others hold them fixed."""
         outcome = self.outcome
         model = outcome.model.model
@@ -100,7 +107,7 @@ class EstimatedMSM:
         cluster, clusters = self.row_clusters
         if (present := np.count_nonzero(np.bincount(cluster))) < 2:
             raise DataError(f"Standard errors need 2 or more patients or clusters; got {present}.")
-        if cov_type == "cr3":
+        if self.cov_type == "cr3":
             assert isinstance(model, Regression)
             try:
                 return cr3_influence(model, self.estimate, weights, cluster, clusters)
@@ -111,9 +118,9 @@ class EstimatedMSM:
                     f"{self.study.table.describe(rows)} alone, so it has no valid standard error. "
                     "Merge its levels or use a spline; cov_type='robust' fits the model as it is."
                 ) from None
-        gradient = row_gradient(model, self.estimate, weights, observed=cov_type == "stacked")
+        gradient = row_gradient(model, self.estimate, weights, observed=self.cov_type == "stacked")
         weighting = self.study.weighting
-        if cov_type == "robust" or not isinstance(weighting, JointWeighting):
+        if self.cov_type == "robust" or not isinstance(weighting, JointWeighting):
             return sum_by(gradient * weights, cluster, clusters)
         per_weight = np.zeros((len(gradient), len(weighting.follow.grid)))
         per_weight[:, weighting.places(self.study.rows)] = outcome.model.with_trials(gradient)
@@ -124,17 +131,17 @@ class EstimatedMSM:
 
 def fit_causes(outcome: Outcome, cov_type: str) -> EstimatedMSM:
     """The outcome under its own weights, and the competing event if there is one."""
-    fitted = fit_outcome(outcome, outcome.study, cov_type)
+    fitted = _fit_outcome(outcome, outcome.study, cov_type)
     if (other := outcome.competing) is not None:
         role = f"MSM of the competing event {other.response.name!r}"
-        fitted = replace(fitted, competing=fit_outcome(other, other.study, cov_type, role))
+        fitted = replace(fitted, competing=_fit_outcome(other, other.study, cov_type, role))
     # Both sandwiches now, so that a fault in either shows at this call.
     for cause in fitted.causes:
         _ = cause.inference
     return fitted
 
 
-def fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM") -> EstimatedMSM:
+def _fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM") -> EstimatedMSM:
     """Under the weights of `study`. `role` names the model in errors."""
     counts = np.ones((1, len(outcome.study.patient_codes)))
     estimate = outcome.model.estimate(study.weights[None], counts)
@@ -156,3 +163,60 @@ def fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM"
             "a factor."
         )
     return EstimatedMSM(outcome, study, estimate, cov_type)
+
+
+# (adjustment, weights) -> the coefficients and their inference, or None if they have no estimate
+Comparison = dict[tuple[str, str], tuple[Floats, Inference] | None]
+
+
+def _variants(study: Study) -> Iterator[tuple[tuple[str, str], Weighting | Study]]:
+    """By adjustment and kind of weights. The Study stands for its own weights."""
+    if (own := study.weighting) is None:
+        if study.is_weighted:
+            yield ("as given", "supplied"), study
+        return
+    adjustments = {"treatment" if study.treatments else "dropout": (own, study.source)}
+    if study.treatments and study.dropout is not None and study.dropout.causes:
+        models = [model for each in study.treatments for model in each.denominators]
+        adjustments = {
+            "treatment": (own.without_dropout(), source_of(None, models)),
+            "treatment and dropout": (own, study.source),
+        }
+    for adjustment, (weighting, source) in adjustments.items():
+        for name, calibrate in ((source, False), ("calibrated", True)):
+            is_own = weighting is own and calibrate == study.spec.calibrate
+            yield (adjustment, name), study if is_own else weighting.with_calibration(calibrate)
+
+
+def compare_weightings(own: EstimatedMSM) -> Comparison:
+    """Each with the fit's own kind of standard error, and on its resamples if it has any."""
+    study = own.study
+    plain = study.unweighted()
+    results: Comparison = {}
+    for key, variant in [(("none", "unweighted"), plain), *_variants(study)]:
+        label = "unweighted" if variant is plain else ", ".join(key)
+        results[key] = (own.params, own.inference) if variant is study else None
+        if variant is study:
+            continue
+        try:
+            weighted = variant if isinstance(variant, Study) else study.reweighted(variant)
+            fitted = _fit_outcome(own.outcome, weighted, own.cov_type)
+            if own.resampled is not None:
+                fitted = fitted.resample(own.resampled.plan, label)
+            results[key] = fitted.params, fitted.inference
+        except CalmsmError as error:
+            warn(NoEstimateWarning, f"The rows for {label!r} are left empty. {error}")
+    return results
+
+
+def comparison_table(own: EstimatedMSM, comparison: Comparison, alpha: float) -> pd.DataFrame:
+    terms = own.outcome.regressors.labels
+    tables = []
+    for (adjustment, weights), result in comparison.items():
+        table = pd.DataFrame({"adjustment": adjustment, "weights": weights, "term": terms})
+        if result is not None:
+            params, inference = result
+            table = table.join(inference.linear(params, own.transform, alpha))
+        tables.append(table)
+    shown = ["adjustment", "weights", "term", "estimate", "se", "lower", "upper"]
+    return pd.concat(tables, ignore_index=True)[shown]

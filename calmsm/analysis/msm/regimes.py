@@ -18,9 +18,15 @@ from calmsm.arrays import Bools, Floats, chunks
 from calmsm.engine.sandwich import HazardInfluence
 from calmsm.errors import CalmsmError, ExtrapolationWarning, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure, require_reference
-from calmsm.inference.intervals import Estimate, Inference, check_alpha, influence_covariance
+from calmsm.inference.intervals import (
+    LOGIT,
+    PLAIN,
+    Estimate,
+    Inference,
+    check_alpha,
+    influence_covariance,
+)
 from calmsm.inference.resampling import Resampled
-from calmsm.inference.scales import PLAIN, Scale
 from calmsm.limits import LimitError
 from calmsm.messages import listing, warn
 from calmsm.models.cox import Cox
@@ -97,7 +103,9 @@ def regime_table(
             f"past the limit of {COX_CURVE_CELLS:,} cells. {_FEWER_TIMES}"
         )
 
-    scale = measure.scale if measure else regime_scale(outcome.family == "binomial", quantity.name)
+    scale = LOGIT if quantity.is_cumulative or outcome.family == "binomial" else PLAIN
+    if measure:
+        scale = measure.scale
     values = statistic(fitted.state, outcome.study.population())[0]
     if unknown:
         rows = [unknown[name] | unknown.get(reference, False) for name in curves]
@@ -121,11 +129,6 @@ def regime_table(
     if measure:
         table.attrs.update(measure.attrs("regime", reference))
     return table
-
-
-def regime_scale(is_binomial: bool, quantity: str) -> Scale:
-    """A probability's confidence interval is symmetric in its logit."""
-    return Scale("logit", "risk") if quantity != "mean" or is_binomial else PLAIN
 
 
 def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:

@@ -162,7 +162,7 @@ def sensitivity_table(
     fitted: EstimatedMSM, found: Sensitivity, strengths: Floats, alpha: float
 ) -> pd.DataFrame:
     """A row for each strength and term. `zero_at` is the strength that explains an effect away."""
-    transform = fitted.outcome.regressors.basis.transform
+    transform = fitted.transform
     labels = fitted.outcome.regressors.labels
     own, bias = np.split(found.params, 2)
     fall = transform @ bias

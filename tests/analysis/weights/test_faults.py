@@ -97,7 +97,7 @@ def test_the_stacked_sandwich_holds_clipped_weights_fixed(monkeypatch):
     pipeline, step = fit._fitted.pipeline(), 1e-5
     nudges = step * np.eye(len(pipeline.cluster))
     up, down = (pipeline.estimate(1 + sign * nudges)[0][0] for sign in (1, -1))
-    slopes = (up - down) / (2 * step) @ fit._transform.T
+    slopes = (up - down) / (2 * step) @ fit._fitted.transform.T
     close(fit.cov_params(), slopes.T @ slopes, 1e-3)
 
 

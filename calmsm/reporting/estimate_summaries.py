@@ -1,0 +1,201 @@
+"""The summaries of MSMs, of their contrasts and of curves, from one data set or pooled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.curves.compiler import CurveModel
+from calmsm.analysis.curves.fitting import EstimatedCurves
+from calmsm.analysis.msm.course import other_causes, read_course
+from calmsm.analysis.msm.fitting import EstimatedMSM
+from calmsm.analysis.msm.outcome import Outcome
+from calmsm.arrays import Floats
+from calmsm.checks.adjustment import unadjusted_baseline_sums
+from calmsm.display.summary import Summary
+from calmsm.inference.hypotheses import Hypotheses
+from calmsm.messages import counted, listing
+from calmsm.reporting.account import count_distinct
+from calmsm.reporting.table_labels import estimate_facts, limit_headings
+
+_MOST_KEPT_TIMES = 10
+
+
+def summarise_msm(
+    fitted: EstimatedMSM, tables: list[pd.DataFrame], meaning: Mapping[Any, Any]
+) -> Summary:
+    """`tables` has the coefficients of each cause, and `meaning` the `attrs` of the first."""
+    outcome = fitted.outcome
+    is_cox = outcome.family == "cox"
+    facts = {
+        "Formula": outcome.formula.text,
+        "Model": "Cox (Efron's ties)" if is_cox else f"{outcome.family} ({outcome.link})",
+        "Weights": outcome.study.description,
+        "Data": _size(outcome),
+        **estimate_facts(meaning),
+    }
+    headings = ["Coefficients"]
+    if outcome.competing is not None:
+        headings.append(f"Competing event: {outcome.competing.response.name}")
+        if outcome.competing.left_side[-1].formula == outcome.formula.text:
+            facts["Formula"] = f"the right side of {outcome.formula.text}"
+    notes = _msm_notes(outcome)
+    if (resampled := fitted.resampled) is not None and resampled.kind == "bootstrap":
+        if resampled.failures:
+            notes.append(resampled.describe_failures())
+        notes.append("p-values compare the estimate over its bootstrap SE with the normal.")
+    return Summary("Marginal structural model", facts, dict(zip(headings, tables)), notes)
+
+
+def summarise_pooled(
+    outcomes: list[Outcome], table: pd.DataFrame, meaning: Mapping[str, Any], is_constant: bool
+) -> Summary:
+    """`outcomes` has each data set's MSM, or nothing if other estimates were pooled."""
+    facts = {}
+    notes = ["fmi is the fraction of missing information."]
+    if outcomes:
+        facts["Formula"] = outcomes[0].formula.text
+        facts["Model"] = f"{outcomes[0].family} ({outcomes[0].link})"
+        facts["Estimates"] = estimate_facts(meaning)["Estimates"]
+    facts["Standard errors"] = meaning["errors"]
+    sizes = sorted({len(outcome.study.rows) for outcome in outcomes})
+    if len(sizes) > 1:
+        notes.append(f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows.")
+    if is_constant:
+        notes.append("The fits are all the same: no imputed value reaches the estimates.")
+    return Summary("Pooled imputations", facts, {"Coefficients": table}, notes)
+
+
+def summarise_contrasts(
+    hypotheses: Hypotheses, table: pd.DataFrame, meaning: Mapping[str, Any], errors: str
+) -> Summary:
+    """`meaning` has the `attrs` of the table."""
+    tested = (f"{name} = {null + 0:g}" for name, null in zip(hypotheses.names, hypotheses.null))
+    facts = {"Tested": "; ".join(tested)}
+    if "quantity" in meaning:
+        facts["Estimates"] = meaning["quantity"]
+    facts["Standard errors"] = errors
+    facts["Intervals"] = meaning["intervals"]
+    return Summary("Linear hypotheses", facts, {"Contrasts": table}, [])
+
+
+def _size(outcome: Outcome) -> str:
+    """The rows and patients, and the events if the outcome has any."""
+    size = outcome.study.size
+    values = outcome.response.values
+    if (trials := outcome.model.trials) is not None:
+        return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
+    if outcome.competing is not None:
+        others = counted(int(outcome.competing.response.values.sum()), "competing event")
+        return f"{size}, {counted(int(values.sum()), 'event')}, {others}"
+    if outcome.family in ("cox", "binomial") and outcome.is_binary:
+        size += f", {counted(int(values.sum()), 'event')}"
+    return size
+
+
+def _msm_notes(outcome: Outcome) -> list[str]:
+    """What a reader must know to read the coefficients rightly."""
+    notes = [*outcome.study.notes, *filter(None, (c.response.note for c in outcome.causes))]
+    if aliased := outcome.regressors.aliased:
+        notes.append(f"Aliased, and dropped: {listing(aliased, 50)}.")
+    course = read_course(outcome)
+    name = outcome.response.name
+    if outcome.family == "cox" and course.stray.any():
+        notes.append(f"Follow-up goes on after {name!r}: the ratios compare rates of all events.")
+    if course.pattern == "lasting":
+        notes.append(
+            f"{name!r} stays 1 once it is 1, so the model is of having had it by each visit, and "
+            "not of its hazard."
+        )
+    if course.pattern in ("event", "survival") and (finding := other_causes(outcome, course)):
+        notes.append(f"{finding} The estimates are then cause-specific; see competing=.")
+    if sums := unadjusted_baseline_sums(outcome):
+        notes.append(
+            f"{listing(sums, quote=False)}: treatment at or before baseline is counted, and no "
+            "weight adjusts for it. Unless it was randomised, use start= to count from the first "
+            "follow-up visit, and adjust for baseline treatment with at()."
+        )
+    return notes
+
+
+def summarise_curves(
+    fits: list[EstimatedCurves], risks: pd.DataFrame, contrasts: pd.DataFrame | None, alpha: float
+) -> Summary:
+    """`fits` has the curves of each data set, over which the tables are pooled."""
+    model = fits[0].model
+    is_pooled = len(fits) > 1
+    facts = {"Formula": model.formula.text}
+    if not is_pooled:
+        events = counted(int(np.count_nonzero(model.events.status)), "event")
+        facts["Estimator"] = "Aalen-Johansen" if len(model.events.labels) > 1 else "Kaplan-Meier"
+        facts["Weights"] = model.study.description
+        facts["Data"] = f"{model.study.size}, {events}"
+    facts["Standard errors"] = risks.attrs["errors"]
+    facts["Limits of risks"] = risks.attrs["intervals"]
+    tables = {"Risk": _printed(risks.drop(columns="survival"), model, alpha)}
+    if contrasts is not None:
+        kind = contrasts.attrs["contrast"]
+        tables[f"Risk {kind}, {contrasts.attrs['direction']}"] = _printed(contrasts, model, alpha)
+        if not is_pooled:
+            facts[f"Limits of {kind}s"] = contrasts.attrs["intervals"]
+    coding = [model.events.note] if model.events.note else []
+    if is_pooled:
+        notes = ["Numbers at risk are means over the data sets, and are not weighted.", *coding]
+        return Summary("Pooled survival curves", facts, tables, notes)
+    return Summary(
+        "Survival curves", facts, tables, [*model.study.notes, *coding, *_curve_notes(fits[0])]
+    )
+
+
+def shown_times(fits: list[EstimatedCurves]) -> Floats:
+    """Round times within every follow-up; or a few at which one fit's replicates were kept."""
+    shortest = min(fits, key=lambda fit: min(ends[-1] for ends in fit.model.ends))
+    times = shortest.model.round_times()
+    replicates = shortest.replicates
+    if len(fits) > 1 or replicates is None or replicates.times is None or replicates.holds(times):
+        return times
+    return replicates.times[:: -(-len(replicates.times) // _MOST_KEPT_TIMES)]
+
+
+def _printed(table: pd.DataFrame, model: CurveModel, alpha: float) -> pd.DataFrame:
+    """With one label for each row, and the headings that a reader sees."""
+    keys = ["group", "event"] if len(model.events.labels) > 1 else ["group"]
+    rows = zip(table["time"], *(table[key] for key in keys))
+    labels = [f"{'; '.join(names)}; {time:.10g}" for time, *names in rows]
+    names = {"at_risk": "at risk", **limit_headings(alpha)}
+    table = table.drop(columns=["group", "event", "time"]).rename(columns=names)
+    return table.set_axis(pd.Index(labels, name="; ".join([*keys, "time"])))
+
+
+def _curve_notes(fitted: EstimatedCurves) -> list[str]:
+    """What a reader must know to read the risks rightly."""
+    model = fitted.model
+    notes = ["Risk is the chance of the event by that time. Numbers at risk are not weighted."]
+    if len(model.events.labels) > 1:
+        notes.append("Each risk is a cumulative incidence, with the other events competing.")
+    else:
+        notes.append("Whatever else ends follow-up, a competing event too, counts as censoring.")
+    patient = model.study.patient
+    if sum(count_distinct(patient[group.rows]) for group in model.groups) > count_distinct(patient):
+        notes.append(
+            "Some patients are in more than one group. A curve uses the rows that are in its "
+            "group, and a contrast allows for the patients that two groups share."
+        )
+    for label, group in zip(model.labels, model.groups):
+        if unwatched := _unwatched(*(edge[group.rows] for edge in model.intervals)):
+            notes.append(
+                f"Nobody in group {label!r} is at risk from {listing(unwatched, 3, quote=False)}. "
+                "Its curve assumes that no event happens then."
+            )
+    if fitted.resampled is not None and fitted.resampled.failures:
+        notes.append(fitted.resampled.describe_failures())
+    return notes
+
+
+def _unwatched(start: Floats, stop: Floats) -> list[str]:
+    """The spans after time 0 that no interval covers."""
+    order = np.argsort(start)
+    reached = np.maximum.accumulate(np.append(0, stop[order]))[:-1]
+    is_gap = start[order] > reached
+    return [f"{a:.10g} to {b:.10g}" for a, b in zip(reached[is_gap], start[order][is_gap])]
