@@ -197,11 +197,11 @@ def submodel_predictions(
     submodels: Sequence[Submodel],
     fits: Mapping[str, RegressionFit],
     evaluator: Evaluator,
-    family: str = "binomial",
-    link: str = "logit",
-    levels: Sequence[str] = (),
+    family: str,
+    link: str,
+    levels: Sequence[str],
 ) -> AnyPredictions:
-    """For the submodels of one formula. The defaults are those of a model of censoring."""
+    """For the submodels of one formula."""
     if submodels[0].learner is not None:
         return LearnerPredictions(submodels, evaluator, () if family == "binomial" else levels)
     predictors = [each for model in submodels for each in _predictors(model, fits[model.name])]

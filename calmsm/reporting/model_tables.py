@@ -1,13 +1,13 @@
 """The coefficients of a weight model, in the user's own terms."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.model_predictions import AnyPredictions, submodel_predictions
-from calmsm.analysis.processes import ModelledTreatment
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.study import Study
 from calmsm.analysis.weights.submodel import Submodel
@@ -128,11 +128,10 @@ def fitted_models(study: Study) -> dict[str, tuple[ModelDescription, AnyPredicti
     survey = study.survey_of(study.patient_codes if study.copies is None else everyone)
     case = (survey / survey.mean())[None]
     models = {}
-    for process in (*study.treatments, study.dropout):
-        if process is None:
-            continue
+    processes: list[ModelledTreatment | ModelledDropout | None] = [*study.treatments, study.dropout]
+    for process in filter(None, processes):
         family = "binomial (logit), for staying in the study"
-        kind: tuple[Any, ...] = ()
+        kind: tuple[str, str, Sequence[str]] = ("binomial", "logit", ())
         if isinstance(process, ModelledTreatment):
             family = f"{process.family} ({process.link})"
             kind = process.family, process.link, process.response.levels

@@ -24,6 +24,7 @@ from calmsm.panel.followup import FollowUp
 class CompiledDropout(ModelledDropout):
     """A state is a row that one can drop out from: a baseline, or a row of the grid."""
 
+    # Narrowed from the base class; field() takes away the default that it gives.
     causes: list[Submodel]
     numerator: Submodel | None = field()
     follow: FollowUp

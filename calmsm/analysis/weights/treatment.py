@@ -112,27 +112,36 @@ def compile_treatment(
             regressors = slot_regressors(spec.formulas[role], name, component, evaluator, rows)
             if role != "treatment_balance":
                 submodels.append(build_submodel(name, component, regressors, rows, case, visit))
-        columns += [(Placed.on(each.basis.values, is_modelled), is_modelled) for each in regressors]
+        columns += [Placed.on(each.basis.values, is_modelled) for each in regressors]
         balance = [each.released() for each in regressors]
         steps.append(DensityStep(is_modelled, submodels[0], submodels[1], balance))
     levels = np.zeros((len(response.levels), grid.patients), dtype=bool)
     if response.levels:
         levels[response.values.astype(np.intp), grid.patient[modelled]] = True
         response = replace(response, values=response.values.astype(np.int8))
-    terms = _terms([each for step in steps for each in step.balance], columns, grid.patient)
-    denominators = [step.denominator for step in steps]
-    numerators = [step.numerator for step in steps]
-    described = (spec, family, link, denominators[0].rows, response, denominators, numerators)
-    return CompiledTreatment(*described, returns, steps, [c for c, _ in columns], terms, levels)
+    return CompiledTreatment(
+        spec,
+        family,
+        link,
+        steps[0].denominator.rows,
+        response,
+        [step.denominator for step in steps],
+        [step.numerator for step in steps],
+        returns,
+        steps,
+        columns,
+        _terms(steps, columns, grid.patient),
+        levels,
+    )
 
 
-def _terms(
-    balance: list[Regressors], columns: list[tuple[Placed, Bools]], patient: Ints
-) -> list[Terms]:
+def _terms(steps: list[DensityStep], columns: list[Placed], patient: Ints) -> list[Terms]:
     """For each linear predictor, the user's terms behind its restrictions."""
+    balance = [each for step in steps for each in step.balance]
+    modelled = [step.is_modelled for step in steps for _ in step.balance]
     places = consecutive(len(each.basis) for each in balance)
     terms = []
-    for at, each, (placed, is_modelled) in zip(places, balance, columns):
+    for at, each, placed, is_modelled in zip(places, balance, columns, modelled):
         basis = each.basis
         constant = np.zeros(places[-1].stop)
         has_intercept = each.layout.predictor.intercept and basis.shift is None

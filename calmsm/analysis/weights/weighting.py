@@ -82,9 +82,8 @@ class JointWeighting(Weighting):
 
     def places(self, rows: Ints) -> Ints:
         """The grid row whose weight is reported on each of the table's `rows`."""
-        follow = self.follow
-        place = np.full(len(follow.table), -1, dtype=np.int32)
-        place[self.reported] = follow.reported
+        place = np.full(len(self.table), -1, dtype=np.int32)
+        place[self.reported] = self.follow.reported
         return place[rows]
 
     def study(self) -> Study:
@@ -219,12 +218,13 @@ def compile_weights(spec: Specification, cohort: Cohort) -> JointWeighting:
         cohort.evaluator.forget_columns()
     fit_learners(spec.learners, treatments, dropout, cohort.evaluator, survey)
     processes: list[Process] = [each.process for each in treatments]
-    processes += [] if dropout is None else [dropout.process]
     last = follow.grid.visits
     if dropout is None:
         processes.append(Sizes("size", range(last if follow.final else 1, last + 1)))
-    elif not follow.schedule.has_baseline:
-        processes.append(Sizes("first visit", range(1, 2)))
+    else:
+        processes.append(dropout.process)
+        if not follow.schedule.has_baseline:
+            processes.append(Sizes("first visit", range(1, 2)))
     problem = WeightProblem(
         follow.grid,
         follow.first_target,
