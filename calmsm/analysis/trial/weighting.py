@@ -67,7 +67,6 @@ class TrialWeighting(Weighting):
     spec: Specification
     protocol: TrialProtocol
     records: TrialRecords
-    rows: CloneRows
     treatment: ModelledTreatment
     dropout: ModelledDropout | None
     # By process: "treatment", and "censoring" if it is modelled.
@@ -78,6 +77,17 @@ class TrialWeighting(Weighting):
     @cached_property
     def estimate(self) -> TrialEstimate:
         return estimate_trial(self.problem, np.ones((1, self.problem.patients)))
+
+    @cached_property
+    def rows(self) -> CloneRows:
+        """Made after the models are fitted, which keeps the peak of memory lower."""
+        return rows_of_clones(self.records.table, self.protocol.names, self.problem.clones)
+
+    def _variant(self, **changes: Any) -> Weighting:
+        """With another problem, and the same table of clones."""
+        variant = replace(self, problem=replace(self.problem, **changes))
+        vars(variant)["rows"] = self.rows
+        return variant
 
     def study(self) -> Study:
         rows = self.rows
@@ -116,15 +126,13 @@ class TrialWeighting(Weighting):
         return Pipeline(RefittedTrial(self.problem, start, place), estimator, cluster)
 
     def without_dropout(self) -> Weighting:
-        models = {"treatment": self.problem.models["treatment"]}
-        return replace(self, problem=replace(self.problem, models=models))
+        return self._variant(models={"treatment": self.problem.models["treatment"]})
 
     def with_calibration(self, calibrate: bool, penalty: float | None = None) -> Weighting:
         own = self.problem.calibration
         terms = {process: each.values for process, each in self.balanced.items()}
         calibration = StepCalibration(terms, penalty or (None if own is None else own.penalty))
-        problem = replace(self.problem, calibration=calibration if calibrate else None)
-        return replace(self, problem=problem)
+        return self._variant(calibration=calibration if calibrate else None)
 
     @property
     def penalty(self) -> float | None:
@@ -274,10 +282,7 @@ def compile_trial(
     problem = TrialProblem(
         clones, len(firsts), placed, calibration if spec.calibrate else None, survey
     )
-    copied = rows_of_clones(table, protocol.names, clones)
-    return TrialWeighting(
-        spec, protocol, records, copied, treatment, dropout, models, balanced, problem
-    )
+    return TrialWeighting(spec, protocol, records, treatment, dropout, models, balanced, problem)
 
 
 def balance_terms(
