@@ -45,10 +45,6 @@ class Coordinates:
     ridge: Floats
     scale: Floats | None = None
 
-    @property
-    def size(self) -> int:
-        return self.ridge.shape[1]
-
     def subset(self, chosen: Any) -> "Coordinates":
         if len(self.ridge) == 1:
             return self
@@ -222,7 +218,7 @@ class Calibration:
 
     def solve(self) -> Solution:
         """One problem, by Newton's method with the exact Hessian."""
-        start = np.zeros((1, self.coordinates.size))
+        start = np.zeros((1, self.coordinates.ridge.shape[1]))
         if not _is_small(self.restrictions):
             # Most large problems are near their solution, and need few of the costly Hessians.
             found = self._minimise(start, _LARGE, None)

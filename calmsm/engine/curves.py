@@ -106,7 +106,8 @@ class CurveReplicates:
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
         """For each group, an array of (replicates, causes + 1, places)."""
-        kept, failures = [], {}
+        kept = []
+        failures = {}
         for group, places in zip(self.groups, self.places):
             values = np.zeros((len(weights), group.causes + 1, len(places)))
             for replicate, row in enumerate(weights):

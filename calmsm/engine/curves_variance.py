@@ -99,7 +99,8 @@ class _Knots:
 
     def path(self, number: int, residual: _Residual) -> _Path:
         """The residual path of every cluster in the side with this `number`."""
-        side, change = self.sides[number], self._changes[number]
+        side = self.sides[number]
+        change = self._changes[number]
         jump = np.bincount(side.exit, (side.curve.weights * residual.jump)[side.rows], len(change))
         drift = residual.drift[side.places]
         level = running_within(jump + change * drift[self.place], self._opening)

@@ -37,9 +37,11 @@ def moments(
     tiles: list[Tile] | None = None,
 ) -> Moments:
     """At W = base exp(K multipliers), over all the rows or some `tiles`."""
-    batch, size = len(base), restrictions.size
+    batch = len(base)
+    size = restrictions.size
     tiles = tiles or restrictions.history.grid.tiles(_CELLS_IN_A_TILE // max(batch // 2, 1))
-    total, totals = np.zeros(batch), np.zeros((batch, size))
+    total = np.zeros(batch)
+    totals = np.zeros((batch, size))
     # Each product off the diagonal goes on one side of it, and those on it are halved.
     half = np.zeros((batch, size, size))
     for tile, *parts in zip(tiles, *(block.parts(tiles) for block in restrictions.blocks)):

@@ -28,7 +28,8 @@ class FullLeverage(Exception):
     """One cluster alone determines the estimate along `direction`."""
 
     def __init__(self, cluster: int, direction: Floats) -> None:
-        self.cluster, self.direction = cluster, direction
+        self.cluster = cluster
+        self.direction = direction
 
 
 def _score_and_curvature(model: Regression, fit: RegressionFit, observed: bool) -> Floats:
@@ -136,7 +137,8 @@ class HazardInfluence:
         weights = weights / model.event_weight(weights[None])[0]
         risk = weights * per_row(sets.risk)
         size = len(model.times)
-        entry, leave = per_row(model.entry), per_row(model.leave)
+        entry = per_row(model.entry)
+        leave = per_row(model.leave)
         dead = np.flatnonzero(np.isin(model.patterns.index, model.dead))
         time = leave[dead] - 1
         # A death raises its own time's jump; being at risk lowers every jump along the way.
@@ -166,7 +168,8 @@ def influence(problem: WeightProblem, estimate: WeightEstimate, per_weight: Floa
 
     `per_weight` is the statistic's derivative in each grid row's case weight times W.
     """
-    grid, case = problem.grid, estimate.case
+    grid = problem.grid
+    case = estimate.case
     gradient = Gradient(
         np.zeros((len(per_weight), grid.patients)),
         per_weight * estimate.row_case * estimate.weights,
@@ -183,7 +186,8 @@ def influence(problem: WeightProblem, estimate: WeightEstimate, per_weight: Floa
 
 def _through_calibration(estimate: WeightEstimate, gradient: Gradient) -> None:
     """By the implicit function theorem: lambda keeps K'W - l, with any penalty, at zero."""
-    restrictions, solution = estimate.restrictions, estimate.solution
+    restrictions = estimate.restrictions
+    solution = estimate.solution
     assert solution is not None
     coordinates = solution.coordinates
     weights = estimate.row_case * estimate.weights
@@ -204,7 +208,9 @@ def _through_calibration(estimate: WeightEstimate, gradient: Gradient) -> None:
 
 def _through_penalty(estimate: WeightEstimate, adjoint: Floats, gradient: Gradient) -> None:
     """Each term's mean and mean square are estimated too, and so is an automatic penalty."""
-    restrictions, shrunk, solution = estimate.restrictions, estimate.shrinkage, estimate.solution
+    restrictions = estimate.restrictions
+    shrunk = estimate.shrinkage
+    solution = estimate.solution
     assert shrunk is not None and solution is not None
     case = estimate.case
     width = shrunk.loadings.shape[2]

@@ -100,7 +100,8 @@ def _calibrated(
     estimate: WeightEstimate, restrictions: Restrictions, guide: Guide | None
 ) -> WeightEstimate:
     """Replicates are solved together from the `guide`, and alone where that fails."""
-    problem, case = estimate.problem, estimate.case
+    problem = estimate.problem
+    case = estimate.case
     patient = problem.grid.patient
     rows = case @ problem.grid.length
     base = (case / rows[:, None]).take(patient, axis=1)
@@ -213,7 +214,8 @@ def find_conflict(estimate: WeightEstimate, loadings: Floats, transform: Floats)
     They are those of the user's terms, whose K is K `loadings` and lambda `transform` lambda.
     """
     assert estimate.solution is not None
-    restrictions, case = estimate.restrictions, estimate.row_case
+    restrictions = estimate.restrictions
+    case = estimate.row_case
     squares = np.einsum("ra,ra->a", moments(restrictions, case).gram[0] @ loadings, loadings)
     strain = np.abs(transform @ estimate.solution.multipliers[0]) * np.sqrt(np.abs(squares))
     base = estimate.initial * case / case.sum()

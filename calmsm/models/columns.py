@@ -238,7 +238,8 @@ class Gram:
         else:
             first, second = np.indices(shape).reshape(2, -1)
         place[first, second] = np.arange(len(first))
-        left, right = np.ascontiguousarray(self.left.T), np.ascontiguousarray(self.right.T)
+        left = np.ascontiguousarray(self.left.T)
+        right = np.ascontiguousarray(self.right.T)
         return left.take(first, axis=1) * right.take(second, axis=1), place
 
     def __call__(self, weights: Floats, rows: slice = slice(None)) -> Floats:
@@ -246,7 +247,8 @@ class Gram:
         if len(weights) > 1 and self.left.size * len(self.right) <= _MOST_PRODUCTS:
             products, place = self._products
             return (weights.astype(products.dtype, copy=False) @ products[rows]).take(place, axis=1)
-        left, right = self.left[:, rows], self.right[:, rows]
+        left = self.left[:, rows]
+        right = self.right[:, rows]
         total = np.zeros((len(weights), len(left), len(right)))
         is_wide = self.left is self.right and len(left) > _WIDE
         for start in range(0, left.shape[1], _ROWS_IN_CACHE):

@@ -158,7 +158,8 @@ class Cox:
         observed = [self.columns[:, self.dead] @ each.weights[self.dead] for each in pooled]
 
         def objective(params: Floats, active: Ints, fresh: Bools) -> Evaluated:
-            value, gradient = np.empty(len(params)), np.empty(params.shape)
+            value = np.empty(len(params))
+            gradient = np.empty(params.shape)
             hessians = []
             for place, replicate in enumerate(active):
                 sets = self.risk_sets(params[place], pooled[replicate])
@@ -185,7 +186,8 @@ class Cox:
 
         The jumps are at `times`, where the columns are 0 and the offset is `centre`.
         """
-        informations, hazards = [], []
+        informations = []
+        hazards = []
         for params, each in zip(fit.params, pooled):
             sets = self.risk_sets(params, each)
             informations.append(self._information(sets, each.weights))

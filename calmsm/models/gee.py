@@ -22,7 +22,8 @@ class Clusters:
     """Rows sorted by patient and `wave`, the rank of their time."""
 
     def __init__(self, patient: Ints, wave: Ints) -> None:
-        self.wave, self.waves = wave, int(wave.max()) + 1
+        self.wave = wave
+        self.waves = int(wave.max()) + 1
         self.is_first = np.append(True, patient[1:] != patient[:-1])
         self.patient = np.cumsum(self.is_first) - 1
         self.starts = np.flatnonzero(self.is_first)
@@ -54,14 +55,16 @@ class Clusters:
         is_last = np.roll(self.is_first, -1)
         early = late = np.arange(len(values))
         while (goes_on := ~is_last[late]).any():
-            early, late = early[goes_on], late[goes_on] + 1
+            early = early[goes_on]
+            late = late[goes_on] + 1
             np.add.at(totals, self.wave[late] - self.wave[early], values[early] * values[late])
         return totals[1:]
 
 
 class _Exchangeable:
     def __init__(self, clusters: Clusters, weights: Floats) -> None:
-        self.clusters, self.weights = clusters, weights
+        self.clusters = clusters
+        self.weights = weights
 
     def _products(self, values: Floats) -> float:
         """The sum of products over each patient's ordered pairs of rows."""
@@ -76,7 +79,8 @@ class _Exchangeable:
 
 class _Autoregressive:
     def __init__(self, clusters: Clusters, weights: Floats) -> None:
-        self.clusters, self.weights = clusters, weights
+        self.clusters = clusters
+        self.weights = weights
         counts = clusters.lagged_products(weights)
         self.lags = np.flatnonzero(counts > 1e-12 * counts.max()) + 1
         self.counts = counts[self.lags - 1]
@@ -124,7 +128,8 @@ class _Autoregressive:
 
 class _Unstructured:
     def __init__(self, clusters: Clusters, weights: Floats) -> None:
-        self.clusters, self.weights = clusters, weights
+        self.clusters = clusters
+        self.weights = weights
         self.counts = self._products(weights)
         self.blocks: list[Ints] = []
         for size in np.unique(clusters.sizes):

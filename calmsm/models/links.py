@@ -23,7 +23,8 @@ class Link(NamedTuple):
 
 
 def _logit(eta: Floats) -> InverseLink:
-    mean, complement = 1 / (1 + np.exp(-eta)), 1 / (1 + np.exp(eta))
+    mean = 1 / (1 + np.exp(-eta))
+    complement = 1 / (1 + np.exp(eta))
     first = mean * complement
     return InverseLink(mean, complement, first, first * (complement - mean))
 
@@ -51,7 +52,8 @@ def _cloglog(eta: Floats) -> InverseLink:
 
 def _cauchit(eta: Floats) -> InverseLink:
     first = 1 / (np.pi * (1 + eta**2))
-    mean, complement = np.arctan2(1, -eta) / np.pi, np.arctan2(1, eta) / np.pi
+    mean = np.arctan2(1, -eta) / np.pi
+    complement = np.arctan2(1, eta) / np.pi
     return InverseLink(mean, complement, first, -2 * np.pi * eta * first**2)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
-from calmsm.models.binomial import Binomial
+from calmsm.models.families import Binomial
 from calmsm.models.columns import Gram, Grouped, row_blocks
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Evaluated, Minimum, Settings, minimise
@@ -17,12 +17,9 @@ _PILOT_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionFit:
-    """One row per replicate. Coefficients are those of the orthonormal columns."""
+class RegressionFit(Minimum):
+    """Its coefficients are those of the orthonormal columns."""
 
-    params: Floats
-    converged: Bools
-    last_step: Floats
     # For the replicates that show separation: the patterns whose fit runs off to infinity.
     separated: dict[int, Bools]
     # Per visit with a term of its own: -1 or 1 where every response is 0 or 1, else 0.
@@ -140,7 +137,8 @@ class Regression:
 
     def _objective(self, params: Floats, weights: Floats, fresh: Bools, stride: int) -> Evaluated:
         """Minus the mean log likelihood, on every `stride`-th pattern. Hessians only if `fresh`."""
-        value, gradient = np.zeros(len(params)), np.zeros(params.shape)
+        value = np.zeros(len(params))
+        gradient = np.zeros(params.shape)
         hessian = np.zeros((int(fresh.sum()), len(self.units), len(self.units)))
         chosen = slice(None) if fresh.all() else fresh
         # Replicates all start from the same point, which then needs evaluating only once.

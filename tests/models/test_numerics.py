@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 import calmsm
 from calmsm import limits
 from calmsm.models.columns import Gram, orthonormal_basis, spanned_by_groups
-from calmsm.models.multinomial import Multinomial
+from calmsm.models.families import Multinomial
 
 KEYS = {"id": "id", "time": "visit"}
 WEIGHTS = {**KEYS, "event": "death", "assignment": "initiation", "denominator": "art ~ age"}

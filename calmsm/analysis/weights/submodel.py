@@ -12,8 +12,7 @@ from calmsm.engine.process import Fits, WeightModel
 from calmsm.errors import FormulaError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import INTERCEPT_ONLY, Formula
-from calmsm.models.binomial import Binomial
-from calmsm.models.families import FAMILIES
+from calmsm.models.families import FAMILIES, Binomial
 from calmsm.models.likelihood import Component, Slot
 from calmsm.models.regression import Regression
 

@@ -136,7 +136,8 @@ class _DropoutBlock(Block):
 
     def _states(self, states: Any) -> list[np.ndarray]:
         """G's dense columns and, if it has a term for each visit, their numbers and values."""
-        columns, ahead = self.columns.at(states), self.ahead[states]
+        columns = self.columns.at(states)
+        ahead = self.ahead[states]
         if isinstance(columns, Grouped):
             return [columns.dense * ahead, columns.group, columns.heights[columns.group] * ahead]
         return [columns * ahead]

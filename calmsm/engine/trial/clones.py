@@ -132,7 +132,8 @@ def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator
     is_exempt = np.zeros(len(entries), dtype=bool)
     for k in range(followup):
         rows = entries[clones] + k
-        required, treated = rule.requires(rows, k), records.treated[rows]
+        required = rule.requires(rows, k)
+        treated = records.treated[rows]
         in_grace = (required == 1) & (grace_left[clones] > 0)
         must_adhere = ~(np.isnan(required) | in_grace | is_exempt[clones])
         adheres = ~must_adhere | (treated == required)
@@ -143,7 +144,8 @@ def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator
         if rule.intention_to_treat:
             is_exempt[clones] |= treated | ~in_grace
         deviated = clones[~adheres]
-        clones, rows = clones[adheres], rows[adheres]
+        clones = clones[adheres]
+        rows = rows[adheres]
         goes_on = ~records.is_last[rows]
         at_risk = records.may_drop_out[rows] & (k + 1 < followup)
         dropout = _step("censoring", k, clones[at_risk], goes_on[at_risk])
@@ -154,7 +156,8 @@ def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator
 
 def follow(records: Records, entries: Ints, rule: Rule, followup: int) -> Arm:
     """Walk until no clone is left, or until a step censors all who are at risk in it."""
-    visits, unmodelled = [], []
+    visits = []
+    unmodelled = []
     empty = None
     length = np.zeros(len(entries), np.int32)
     ending = np.zeros(len(entries), np.int8)

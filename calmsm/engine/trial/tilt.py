@@ -36,7 +36,8 @@ def _standardise(terms: Floats, before: Floats) -> tuple[Floats, Floats, Floats]
     weights = before / before.sum(axis=1, keepdims=True)
     centre = terms.mean(axis=1)
     centred = terms - centre[:, None]
-    mean, square = weights @ centred.T, weights @ (centred * centred).T
+    mean = weights @ centred.T
+    square = weights @ (centred * centred).T
     variance = square - mean**2
     varies = variance > _ROUNDING * square + (_ROUNDING * centre) ** 2
     return centred, mean, varies / np.sqrt(np.where(varies, variance, 1))
