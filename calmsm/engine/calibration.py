@@ -114,28 +114,22 @@ class Solution(NamedTuple):
         return self.coordinates.multipliers(self.params)
 
 
-@dataclass(frozen=True, eq=False)
 class Guide:
     """The full data's solution. If its K is small, that stands in for a replicate's Hessian."""
 
-    coordinates: Coordinates
-    start: Floats
-    gram: Gram | None
-    # The blocks that are the same in every replicate, by their place.
-    fixed: dict[int, Written]
-
-    @classmethod
-    def of(cls, solution: Solution, restrictions: Restrictions) -> "Guide":
+    def __init__(self, solution: Solution, restrictions: Restrictions) -> None:
         """K is kept in single precision for the Hessian, which only chooses the path."""
-        gram = None
-        fixed = {}
+        self.coordinates = solution.coordinates
+        self.start = solution.params[0]
+        self.gram: Gram | None = None
+        # The blocks that are the same in every replicate, by their place.
+        self.fixed: dict[int, Written] = {}
         if _is_small(restrictions) and len(restrictions.history.grid) <= _MOST_GUIDED_ROWS:
             matrix = restrictions.written()
-            gram = Gram(matrix.astype(np.float32))
+            self.gram = Gram(matrix.astype(np.float32))
             for place, block in enumerate(restrictions.blocks):
                 if block.is_fixed:
-                    fixed[place] = Written(matrix[restrictions.slices[place]].copy())
-        return cls(solution.coordinates, solution.params[0], gram, fixed)
+                    self.fixed[place] = Written(matrix[restrictions.slices[place]].copy())
 
 
 @dataclass(frozen=True, eq=False)

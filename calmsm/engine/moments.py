@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints, consecutive, sum_by
+from calmsm.arrays import Floats, Ints, chunks, consecutive, sum_by
 from calmsm.engine.restrictions import Block, History, Part, Restrictions, Written
 from calmsm.models.columns import row_blocks
 from calmsm.panel.grid import Tile
@@ -83,8 +83,7 @@ def block_gram(block: Block, history: History, weights: Floats) -> Floats:
     if isinstance(block, Written):
         return block.gram(weights)
     own = Restrictions(history, [block])
-    step = max(2 * _CELLS_IN_A_TILE // weights.shape[1], 1)
-    batches = (slice(start, start + step) for start in range(0, len(weights), step))
+    batches = chunks(len(weights), max(2 * _CELLS_IN_A_TILE // weights.shape[1], 1))
     return np.vstack([moments(own.subset(at), weights[at]).gram for at in batches])
 
 

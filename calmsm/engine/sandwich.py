@@ -4,8 +4,6 @@ The stacked sandwich is worked backwards: a derivative in the weights becomes on
 in the initial weights and in K, then in each model, and last in each patient's count.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from calmsm.arrays import Floats, Ints, sum_by
@@ -115,16 +113,11 @@ def _leave_out(z: Floats, residual: Floats) -> Floats:
     return np.linalg.solve(rest, across @ residual[..., None])[..., 0]
 
 
-class RowClusters(NamedTuple):
-    cluster: Ints
-    clusters: int
-
-
 class HazardInfluence:
     """How a Cox baseline's jumps move with each cluster and, in `in_params`, each coefficient."""
 
     def __init__(
-        self, model: Cox, fit: RegressionFit, weights: Floats, clusters: RowClusters
+        self, model: Cox, fit: RegressionFit, weights: Floats, cluster: Ints, count: int
     ) -> None:
         from scipy.sparse import csr_matrix
 
@@ -137,16 +130,14 @@ class HazardInfluence:
         weights = weights / model.event_weight(weights[None])[0]
         risk = weights * per_row(sets.risk)
         size = len(model.times)
-        entry = per_row(model.entry)
         leave = per_row(model.leave)
         dead = np.flatnonzero(np.isin(model.patterns.index, model.dead))
         time = leave[dead] - 1
         # A death raises its own time's jump; being at risk lowers every jump along the way.
         own = weights[dead] * sets.jump[0][time] / pooled.terms.dying[time]
         own += risk[dead] * sets.second[1][time]
-        cluster, count = clusters
         self._deaths = csr_matrix((own, (cluster[dead], time)), shape=(count, size))
-        places = np.tile(cluster, 2), np.concatenate([entry, leave])
+        places = np.tile(cluster, 2), np.concatenate([per_row(model.entry), leave])
         self._at_risk = csr_matrix((np.concatenate([risk, -risk]), places), shape=(count, size + 1))
         self._at_risk.eliminate_zeros()
 
@@ -210,13 +201,12 @@ def _through_penalty(estimate: WeightEstimate, adjoint: Floats, gradient: Gradie
     """Each term's mean and mean square are estimated too, and so is an automatic penalty."""
     restrictions = estimate.restrictions
     shrunk = estimate.shrinkage
-    solution = estimate.solution
-    assert shrunk is not None and solution is not None
+    assert shrunk is not None and estimate.solution is not None
     case = estimate.case
     width = shrunk.loadings.shape[2]
     unpenalised = restrictions.size - shrunk.loadings.shape[1]
     loadings = np.pad(shrunk.loadings[0], ((0, unpenalised), (0, 0)))
-    own = solution.params[0, :width] * shrunk.units[0]
+    own = estimate.solution.params[0, :width] * shrunk.units[0]
     dual = adjoint[:, :width] * shrunk.units[0]
     per_square = -dual * own * shrunk.rho[0] * shrunk.is_penalised[0]
     base = estimate.row_case * estimate.initial

@@ -49,6 +49,10 @@ class WeightEstimate:
         """Each grid row's case weight."""
         return self.case.take(self.problem.grid.patient, axis=1)
 
+    def row_weights(self, place: Ints) -> Floats:
+        """W times the case weight, on the grid rows `place`."""
+        return (self.weights * self.row_case).take(place, axis=1)
+
     @cached_property
     @np.errstate(all="ignore")
     def restrictions(self) -> Restrictions:
@@ -56,7 +60,7 @@ class WeightEstimate:
         return _restrictions_at(self.problem, self.fits)
 
     def warm_start(self) -> WarmStart:
-        guide = None if self.solution is None else Guide.of(self.solution, self.restrictions)
+        guide = None if self.solution is None else Guide(self.solution, self.restrictions)
         return WarmStart({name: fit.params[0] for name, fit in self.fits.items()}, guide)
 
 
@@ -136,11 +140,6 @@ def _calibrated(
     return replace(estimate, weights=weights, solution=solution, shrinkage=shrunk)
 
 
-def row_weights(estimate: WeightEstimate, place: Ints) -> Floats:
-    """W times the case weight, on the grid rows `place`."""
-    return (estimate.weights * estimate.row_case).take(place, axis=1)
-
-
 @dataclass(frozen=True, eq=False)
 class RefittedWeights:
     """Weights that each replicate estimates again. `place` is each wanted row's grid row."""
@@ -157,7 +156,7 @@ class RefittedWeights:
 
     def weigh(self, counts: Floats) -> tuple[Floats, Failures]:
         found = estimate_weights(self.problem, counts[:, self.patients], self.warm)
-        return row_weights(found, self.place), found.failures
+        return found.row_weights(self.place), found.failures
 
 
 def _restrictions_at(problem: WeightProblem, fits: Fits) -> Restrictions:

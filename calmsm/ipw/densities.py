@@ -31,6 +31,8 @@ from calmsm.panel.table import Table
 from calmsm.reporting.model_tables import ModelDescription, coefficient_table, describe_model
 
 _SKIPPED_HAZARD = 0.1
+# The log density, each level's probability, the coefficients, their covariance, and the means.
+_Fit = tuple[Floats, list[Floats], Floats, Floats, Means]
 
 
 class ExposureModel(NamedTuple):
@@ -48,16 +50,6 @@ class ExposureModel(NamedTuple):
 
     def log_probability(self, fits: Fits) -> Floats:
         return self.log_density
-
-
-class _Fit(NamedTuple):
-    """A Cox or gaussian model of the exposure, on the modelled rows."""
-
-    log_density: Floats
-    by_level: list[Floats]
-    params: Floats
-    covariance: Floats
-    means: Means
 
 
 def fit_exposure(exposure: Exposure, role: str) -> tuple[ExposureModel, FittedModel]:
@@ -173,9 +165,7 @@ def _survival(exposure: Exposure, regressors: Regressors, role: str) -> _Fit:
         influence = covariance @ (model.score_residuals(fit, weights, copies) * weights)
         covariance = influence @ influence.T
     means = IntervalProbability(exposure.evaluator.table.time, model.times, jumps)
-    return _Fit(
-        log_density, [np.exp(-hazard), -np.expm1(-hazard)], fit.params[0], covariance, means
-    )
+    return log_density, [np.exp(-hazard), -np.expm1(-hazard)], fit.params[0], covariance, means
 
 
 def _gaussian(exposure: Exposure, regressors: Regressors, role: str) -> _Fit:
@@ -202,7 +192,7 @@ def _gaussian(exposure: Exposure, regressors: Regressors, role: str) -> _Fit:
         covariance = dispersion * np.linalg.pinv((columns * weights) @ columns.T)
         variance = fit.residuals.var(ddof=1)
     log_density = -(fit.residuals**2 / variance + np.log(2 * np.pi * variance)) / 2
-    return _Fit(log_density, [], fit.params, covariance, LinkMean("identity"))
+    return log_density, [], fit.params, covariance, LinkMean("identity")
 
 
 def _warn_of_skipped_hazard(exposure: Exposure, times: Floats, jumps: Floats) -> None:

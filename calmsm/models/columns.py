@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints, consecutive, sum_by
+from calmsm.arrays import Floats, Ints, chunks, consecutive, sum_by
 
 _ALIASED = 1e-7
 _ROUNDING = 1e-12
@@ -68,8 +68,7 @@ def orthonormal_basis(design: Floats, rows: Ints | None = None) -> Basis:
     transform = np.linalg.inv(loadings[:, kept]) / size[kept, None]
     values = design[: len(kept)]
     independent = slice(None) if len(kept) == columns else kept
-    for start in range(0, design.shape[1], _BLOCK_ROWS):
-        block = slice(start, start + _BLOCK_ROWS)
+    for block in chunks(design.shape[1], _BLOCK_ROWS):
         values[:, block] = transform.T @ design[independent, block]
     return Basis(values, kept, loadings * size, transform)
 
@@ -91,8 +90,8 @@ def _triangle(design: Floats) -> Floats:
         if np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
             return np.linalg.cholesky(scaled).T * norms
     triangle: Any = np.zeros((0, len(design)))
-    for start in range(0, design.shape[1] if len(design) else 0, _BLOCK_ROWS):
-        stacked = np.hstack([triangle.T, design[:, start : start + _BLOCK_ROWS]])
+    for block in chunks(design.shape[1] if len(design) else 0, _BLOCK_ROWS):
+        stacked = np.hstack([triangle.T, design[:, block]])
         triangle = np.linalg.qr(stacked.T, mode="r")
     return triangle
 
@@ -251,8 +250,7 @@ class Gram:
         right = self.right[:, rows]
         total = np.zeros((len(weights), len(left), len(right)))
         is_wide = self.left is self.right and len(left) > _WIDE
-        for start in range(0, left.shape[1], _ROWS_IN_CACHE):
-            block = slice(start, start + _ROWS_IN_CACHE)
+        for block in chunks(left.shape[1], _ROWS_IN_CACHE):
             for replicate, weight in enumerate(weights[:, block].astype(left.dtype, copy=False)):
                 if is_wide and weight.min() >= 0:
                     # A matrix times its own transpose takes half the work.

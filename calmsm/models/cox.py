@@ -1,6 +1,5 @@
 """The weighted Cox model for (start, stop] rows, with strata and Efron's ties, in O(n log n)."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,26 +13,19 @@ from calmsm.models.regression import RegressionFit
 _ABSORBED = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
 class EfronTerms:
     """Efron's method gives each of a time's d deaths a *term*, with a fraction of 0 to 1 - 1/d.
 
     The term's risk set lacks that fraction of the dying, and its weight is their mean weight.
     """
 
-    time: Ints
-    fraction: Floats
-    weight: Floats
-    # By event time: the weight of all who die.
-    dying: Floats
-
-    @classmethod
-    def of(cls, deaths: Ints, dying: Floats) -> "EfronTerms":
-        """From the number of deaths at each event time, and their total weight."""
-        time = np.repeat(np.arange(len(deaths)), deaths)
-        size = deaths[time]
-        fraction = (np.arange(len(time)) - (np.cumsum(deaths) - deaths)[time]) / size
-        return cls(time, fraction, dying[time] / size, dying)
+    def __init__(self, deaths: Ints, dying: Floats) -> None:
+        """From the number of deaths at each event time, and the weight of all who die."""
+        self.dying = dying
+        self.time = np.repeat(np.arange(len(deaths)), deaths)
+        size = deaths[self.time]
+        self.fraction = (np.arange(len(size)) - (np.cumsum(deaths) - deaths)[self.time]) / size
+        self.weight = dying[self.time] / size
 
     def totals(self, values: Floats, powers: int) -> list[Floats]:
         """By event time, the sums of values * fraction**m, for m from 0 to `powers`."""
@@ -124,7 +116,7 @@ class Cox:
             weights = weights / weights[self.dead].sum()
             deaths = np.rint(np.bincount(time, copies[case], len(self.times))).astype(np.intp)
             dying = np.bincount(self.death_time, weights[self.dead], len(self.times))
-            pooled.append(CoxWeights(weights, EfronTerms.of(deaths, dying)))
+            pooled.append(CoxWeights(weights, EfronTerms(deaths, dying)))
         return pooled
 
     def risk_sets(self, params: Floats, pooled: CoxWeights) -> RiskSets:

@@ -153,7 +153,7 @@ class Multinomial(Likelihood):
         return list(np.log(counts[1:] / counts[0]))
 
 
-def _multinomial(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:
+def _unordered(treatment: Floats, levels: Sequence[str], link: str, parts: int) -> list[Component]:
     slots = tuple(Slot(f"= {level}") for level in levels[1:])
     return [Component(Multinomial(len(levels)), np.ones(len(treatment), bool), treatment, slots)]
 
@@ -191,6 +191,6 @@ FAMILIES = {
     "binomial": Family(_binomial, (*_CUMULATIVE_LINKS, "log"), most_levels=2),
     "sequential": Family(_sequential, _CUMULATIVE_LINKS, lambda levels: levels - 1, ordered=True),
     "ordinal": Family(_ordinal, _CUMULATIVE_LINKS, ordered=True, correlates=True),
-    "multinomial": Family(_multinomial, ("logit",)),
+    "multinomial": Family(_unordered, ("logit",)),
     "gaussian": Family(_gaussian, ("identity",), lambda _: 2, continuous=True, correlates=True),
 }

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints, consecutive, sum_by
-from calmsm.models.families import Binomial
 from calmsm.models.columns import Gram, Grouped, row_blocks
+from calmsm.models.families import Binomial
 from calmsm.models.likelihood import Derivatives, Likelihood
 from calmsm.models.newton import DRIFT, Evaluated, Minimum, Settings, minimise
 from calmsm.models.patterns import CovariatePatterns

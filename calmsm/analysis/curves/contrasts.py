@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.fitting import EstimatedCurves, Reading
-from calmsm.engine.curves_variance import restricted_mean_gradient
+from calmsm.engine.curves import restricted_mean_gradient
 from calmsm.errors import CalmsmError, DataError, NoEstimateWarning
 from calmsm.inference.contrasts import EffectMeasure
 from calmsm.inference.intervals import PLAIN, Estimate, check_alpha

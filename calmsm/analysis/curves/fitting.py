@@ -8,8 +8,7 @@ import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel, Events
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.curves import Curve, CurveReplicates
-from calmsm.engine.curves_variance import Covariance, risk_covariance
+from calmsm.engine.curves import Covariance, Curve, CurveReplicates, risk_covariance
 from calmsm.errors import CalmsmError, ExtrapolationWarning
 from calmsm.inference.intervals import Estimate, Scale, check_alpha
 from calmsm.inference.resampling import Plan, Resampled, resample

@@ -11,10 +11,10 @@ from calmsm.analysis.failures import no_convergence, separation_text
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study, Weighting, source_of
 from calmsm.analysis.weights.weighting import JointWeighting
-from calmsm.arrays import Floats, sum_by
+from calmsm.arrays import Floats, Ints, sum_by
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
-from calmsm.engine.sandwich import FullLeverage, RowClusters, cr3_influence, influence, row_gradient
+from calmsm.engine.sandwich import FullLeverage, cr3_influence, influence, row_gradient
 from calmsm.errors import CalmsmError, ConvergenceError, DataError, NoEstimateWarning
 from calmsm.inference.intervals import Inference
 from calmsm.inference.resampling import Plan, Resampled, resample
@@ -53,9 +53,9 @@ class EstimatedMSM:
         return [values for each in estimates for values in (each.params, each.hazards)]
 
     @property
-    def row_clusters(self) -> RowClusters:
+    def row_clusters(self) -> tuple[Ints, int]:
         cluster = self.outcome.cluster
-        return RowClusters(cluster[self.outcome.model.patient], int(cluster.max()) + 1)
+        return cluster[self.outcome.model.patient], int(cluster.max()) + 1
 
     def swapped(self) -> "EstimatedMSM":
         """The same pair of models, with the competing event as the outcome."""

@@ -156,7 +156,7 @@ def _analytic_variance(statistic: _RegimeStatistic, fitted: EstimatedMSM, size: 
             return np.full(size, np.nan)
     influence = np.vstack([cause.influence for cause in fitted.causes])
     baselines = [
-        HazardInfluence(model, cause.estimate.fit, cause.study.weights, cause.row_clusters)
+        HazardInfluence(model, cause.estimate.fit, cause.study.weights, *cause.row_clusters)
         for cause in fitted.causes
         if isinstance(model := cause.outcome.model.model, Cox)
     ]

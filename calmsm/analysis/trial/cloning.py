@@ -41,7 +41,7 @@ def make_clones(protocol: TrialProtocol, records: TrialRecords) -> Clones:
             "nobody ever has to start treatment, and such a strategy is usual care. If you meant "
             "days, divide by the length of a visit.",
         )
-    return Clones.of(entries, table.patient[entries], arms)
+    return Clones(entries, table.patient[entries], arms)
 
 
 def _flags(evaluator: Evaluator, node: Node, what: str) -> Floats:

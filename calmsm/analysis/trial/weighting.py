@@ -190,7 +190,7 @@ class TrialWeighting(Weighting):
 
     def refuse_failure(self) -> None:
         """Raise if the weights have no estimate."""
-        if (failure := self.estimate.failures.get(0)) is None:
+        if (failure := self.estimate.weigher.failures.get(0)) is None:
             return
         cohort = self.records.cohort
         fits = self.estimate.fits

@@ -18,14 +18,13 @@ from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatme
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.pipeline import Estimator, Pipeline
 from calmsm.engine.process import Process, WeightProblem
-from calmsm.engine.processes.sizes import Sizes
+from calmsm.engine.processes.dropout import Sizes
 from calmsm.engine.weights import (
     NO_SOLUTION,
     RefittedWeights,
     WeightEstimate,
     find_conflict,
     point_estimate,
-    row_weights,
 )
 from calmsm.errors import CalibrationError, CalmsmError
 from calmsm.messages import listing
@@ -114,7 +113,7 @@ class JointWeighting(Weighting):
     def on_rows(self, rows: Ints) -> Floats:
         if self.estimate.failures:
             self.refuse_failure()
-        return row_weights(self.estimate, self.places(rows))[0]
+        return self.estimate.row_weights(self.places(rows))[0]
 
     def pipeline(self, study: Study, estimator: Estimator, cluster: Ints) -> Pipeline:
         patients = np.searchsorted(study.patient_codes, self.follow.patient_codes)

@@ -1,1 +1,1 @@
-"""One process a file: its factor of the weight, and its block of restrictions."""
+"""The processes: each one's factor of the weight, and its block of restrictions."""

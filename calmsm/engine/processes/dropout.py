@@ -1,6 +1,7 @@
 """Dropout, for one cause or several: the uncensored must stand for all who were at risk.
 
 A *state* is a row that one can drop out from: each patient's baseline, then each row of the grid.
+`Sizes` fixes the weights' totals where no dropout restriction does.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Floats, Ints, sum_by
 from calmsm.engine.process import Fits, Process, Terms, WeightModel
 from calmsm.engine.restrictions import Block, Gradient, History, Part, Placed
 from calmsm.models.columns import Grouped
@@ -174,3 +175,58 @@ class _DropoutBlock(Block):
         baseline = slice(self.grid.patients)
         gradient.case += self._times_kappa(values, baseline)
         self._add_kappa(values * case, baseline, gradient)
+
+
+class Sizes(Process):
+    """No factor: the weights at each of `visits` must add up to the patients who are there."""
+
+    def __init__(self, name: str, visits: range) -> None:
+        self.name = name
+        self.visits = visits
+        self.terms = [Terms(len(visits))]
+
+    def block(self, fits: Fits, history: History) -> Block:
+        return _Counts(history.grid, self.visits)
+
+
+@dataclass(frozen=True, eq=False)
+class _Counts(Block):
+    """K has an indicator of each of `visits`, which count from 1."""
+
+    grid: Grid
+    visits: range
+
+    @property
+    def size(self) -> int:
+        return len(self.visits)
+
+    @property
+    def _own(self) -> slice:
+        return slice(self.visits.start - 1, self.visits.stop - 1)
+
+    def _by_visit(self, multipliers: Floats) -> Floats:
+        """As (replicates, all visits), with 0 at those without a restriction."""
+        every = np.zeros((len(multipliers), self.grid.visits))
+        every[:, self._own] = multipliers
+        return every
+
+    def tilt(self, multipliers: Floats) -> Floats:
+        return np.repeat(self._by_visit(multipliers), self.grid.sizes, axis=1)
+
+    def totals(self, weights: Floats) -> Floats:
+        return np.add.reduceat(weights, self.grid.starts[:-1], axis=1)[:, self._own]
+
+    def goal(self, case: Floats) -> Floats:
+        """The case weight of the patients whose follow-up reaches each visit."""
+        leaving = sum_by(case, self.grid.length - 1, self.grid.visits)
+        return np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1][:, self._own]
+
+    def parts(self, tiles: Sequence[Tile]) -> Iterator[Part]:
+        for tile in tiles:
+            number = self.grid.visit[tile.rows] - self.visits.start
+            within = np.clip(number, 0, self.size - 1)
+            yield Part(np.empty((1, 0, len(number))), [(within, (within == number)[None] * 1.0)])
+
+    def pull_back_goal(self, multipliers: Floats, case: Floats, gradient: Gradient) -> None:
+        totals = np.cumsum(np.pad(self._by_visit(multipliers), ((0, 0), (1, 0))), axis=1)
+        gradient.case += totals[:, self.grid.length]

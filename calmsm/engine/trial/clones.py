@@ -94,24 +94,18 @@ class Arm:
         return [step for step in every if step.uncensored]
 
 
-@dataclass(frozen=True, eq=False)
 class Clones:
     """Each entry has a clone in each arm. Their rows run by entry, then arm, then follow-up."""
 
-    entries: Ints
-    # The patient of each entry.
-    patient: Ints
-    arms: list[Arm]
-    # By arm and entry: where the clone's rows begin.
-    starts: Ints
-    rows: int
-
-    @classmethod
-    def of(cls, entries: Ints, patient: Ints, arms: list[Arm]) -> "Clones":
-        """Lay out the clones' rows from each arm's lengths of follow-up."""
+    def __init__(self, entries: Ints, patient: Ints, arms: list[Arm]) -> None:
+        self.entries = entries
+        # The patient of each entry.
+        self.patient = patient
+        self.arms = arms
         length = np.column_stack([arm.length for arm in arms]).astype(np.intp)
-        starts = np.cumsum(length).reshape(length.shape) - length
-        return cls(entries, patient, arms, np.ascontiguousarray(starts.T), int(length.sum()))
+        # By arm and entry: where the clone's rows begin.
+        self.starts = np.ascontiguousarray((np.cumsum(length).reshape(length.shape) - length).T)
+        self.rows = int(length.sum())
 
     def rows_of(self, step: Step) -> Ints:
         """The original rows of those at risk."""

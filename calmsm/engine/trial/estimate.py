@@ -123,10 +123,6 @@ class TrialEstimate:
     weigher: Weigher
     weights: Floats
 
-    @property
-    def failures(self) -> Failures:
-        return self.weigher.failures
-
 
 @np.errstate(all="ignore")
 def estimate_trial(
@@ -168,4 +164,4 @@ class RefittedTrial:
     def weigh(self, counts: Floats) -> tuple[Floats, Failures]:
         found = estimate_trial(self.problem, counts[:, -self.problem.patients :], self.start)
         weights = found.weights if self.place is None else found.weights.take(self.place, axis=1)
-        return weights, found.failures
+        return weights, found.weigher.failures
