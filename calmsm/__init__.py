@@ -1,99 +1,46 @@
 """Marginal structural models with jointly calibrated treatment and censoring weights."""
 
+import sys
 from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from calmsm.errors import (
-    AdjustmentWarning,
-    AlignmentWarning,
-    AssignmentWarning,
-    CalibrationError,
-    CalmsmError,
-    CalmsmWarning,
-    ClusteringWarning,
-    CodingWarning,
-    CompetingEventWarning,
-    ConvergenceError,
-    DataError,
-    ExtrapolationWarning,
-    ExtremeWeightsWarning,
-    FormulaError,
-    FormulaWarning,
-    NoEstimateWarning,
-    PortingWarning,
-    PositivityWarning,
-    QuantityWarning,
-    UnusedArgumentWarning,
-    VisitWarning,
-)
-from calmsm.former_paths import keep_former_paths
+from calmsm import errors
+from calmsm.errors import *  # noqa: F403 (every error and warning is public)
 
 if TYPE_CHECKING:
-    from calmsm import datasets, ipw
-    from calmsm.api.balance_table import balance_table
-    from calmsm.api.bootstrap import BootstrapResults, bootstrap
-    from calmsm.api.coefficients import ContrastResults
-    from calmsm.api.curves import Curves
-    from calmsm.api.design_matrix import design_matrix
-    from calmsm.api.emulate_trial import emulate_trial
-    from calmsm.api.fit_curves import fit_curves
-    from calmsm.api.fit_msm import fit_msm
-    from calmsm.api.fit_weights import fit_weights
-    from calmsm.api.fitted_model import FittedModel
-    from calmsm.api.msm_results import MSMResults
-    from calmsm.api.pool import PooledCurves, PooledResults, pool
-    from calmsm.api.split_followup import split_followup
-    from calmsm.api.trial import Trial
-    from calmsm.api.weights import LabelledRestrictions, Weights
-    from calmsm.display.summary import Summary
+    from calmsm import datasets as datasets
+    from calmsm import ipw as ipw
+    from calmsm.api.balance_table import balance_table as balance_table
+    from calmsm.api.bootstrap import BootstrapResults as BootstrapResults
+    from calmsm.api.bootstrap import bootstrap as bootstrap
+    from calmsm.api.coefficients import ContrastResults as ContrastResults
+    from calmsm.api.curves import Curves as Curves
+    from calmsm.api.design_matrix import design_matrix as design_matrix
+    from calmsm.api.emulate_trial import emulate_trial as emulate_trial
+    from calmsm.api.fit_curves import fit_curves as fit_curves
+    from calmsm.api.fit_msm import fit_msm as fit_msm
+    from calmsm.api.fit_weights import fit_weights as fit_weights
+    from calmsm.api.fitted_model import FittedModel as FittedModel
+    from calmsm.api.msm_results import MSMResults as MSMResults
+    from calmsm.api.pool import PooledCurves as PooledCurves
+    from calmsm.api.pool import PooledResults as PooledResults
+    from calmsm.api.pool import pool as pool
+    from calmsm.api.split_followup import split_followup as split_followup
+    from calmsm.api.trial import Trial as Trial
+    from calmsm.api.weights import LabelledRestrictions as LabelledRestrictions
+    from calmsm.api.weights import Weights as Weights
+    from calmsm.display.summary import Summary as Summary
 
 __version__ = "0.2.0"
-__all__ = [
-    "AdjustmentWarning",
-    "AlignmentWarning",
-    "AssignmentWarning",
-    "BootstrapResults",
-    "CalibrationError",
-    "CalmsmError",
-    "CalmsmWarning",
-    "ClusteringWarning",
-    "CodingWarning",
-    "CompetingEventWarning",
-    "ContrastResults",
-    "ConvergenceError",
-    "Curves",
-    "DataError",
-    "ExtrapolationWarning",
-    "ExtremeWeightsWarning",
-    "FittedModel",
-    "FormulaError",
-    "FormulaWarning",
-    "LabelledRestrictions",
-    "MSMResults",
-    "NoEstimateWarning",
-    "PooledCurves",
-    "PooledResults",
-    "PortingWarning",
-    "PositivityWarning",
-    "QuantityWarning",
-    "Summary",
-    "Trial",
-    "UnusedArgumentWarning",
-    "VisitWarning",
-    "Weights",
-    "balance_table",
-    "bootstrap",
-    "datasets",
-    "design_matrix",
-    "emulate_trial",
-    "fit_curves",
-    "fit_msm",
-    "fit_weights",
-    "ipw",
-    "pool",
-    "split_followup",
-]
 
+# Each of these has a module of its own name.
+_FUNCTIONS = (
+    *("fit_weights", "fit_msm", "fit_curves", "emulate_trial", "bootstrap", "pool"),
+    *("balance_table", "design_matrix", "split_followup"),
+)
 # Loaded on first use, so that bootstrap workers start without importing pandas.
 _HOMES = {
     "BootstrapResults": "api.bootstrap",
@@ -107,22 +54,41 @@ _HOMES = {
     "Summary": "display.summary",
     "Trial": "api.trial",
     "Weights": "api.weights",
-    "balance_table": "api.balance_table",
-    "bootstrap": "api.bootstrap",
-    "design_matrix": "api.design_matrix",
-    "emulate_trial": "api.emulate_trial",
-    "fit_curves": "api.fit_curves",
-    "fit_msm": "api.fit_msm",
-    "fit_weights": "api.fit_weights",
-    "pool": "api.pool",
-    "split_followup": "api.split_followup",
+    **{name: f"api.{name}" for name in _FUNCTIONS},
 }
+_SUBPACKAGES = ("datasets", "ipw")
 
-keep_former_paths()
+# Type checkers cannot read a computed list, and go by the imports above.
+if not TYPE_CHECKING:
+    __all__ = sorted([*_HOMES, *_SUBPACKAGES, *(name for name in dir(errors) if name[0] != "_")])
+
+# Paths under which result classes were released, kept so that imports of them work.
+_FORMER_MODULES = {
+    "calmsm.diagnostics.summary": "Summary",
+    "calmsm.msm.hypotheses": "ContrastResults",
+    "calmsm.weighting.fitted": "FittedModel",
+    "calmsm.weighting.views": "LabelledRestrictions",
+}
+_FORMER_PACKAGES = ("calmsm.diagnostics", "calmsm.msm", "calmsm.weighting")
+
+
+class _FormerPaths(MetaPathFinder, Loader):
+    """Real modules at these paths would have to import against the order of the packages."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        is_former = name in _FORMER_MODULES or name in _FORMER_PACKAGES
+        return ModuleSpec(name, self, is_package=name in _FORMER_PACKAGES) if is_former else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if name := _FORMER_MODULES.get(module.__name__):
+            setattr(module, name, __getattr__(name))
+
+
+sys.meta_path.append(_FormerPaths())
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "ipw"):
+    if name in _SUBPACKAGES:
         return import_module(f"calmsm.{name}")
     if name in _HOMES:
         return getattr(import_module(f"calmsm.{_HOMES[name]}"), name)
@@ -130,4 +96,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "__version__"]  # type: ignore[name-defined]

@@ -6,7 +6,13 @@ from typing import Any, Literal
 from calmsm.analysis.learners.classifier import read_learners
 from calmsm.analysis.weights.cohort import read_cohort
 from calmsm.analysis.weights.specification import (
+    Assignment,
+    Exits,
+    Gaps,
+    OutcomeAt,
     Specification,
+    TreatmentFamily,
+    TreatmentLink,
     checked,
     read_dropout,
     read_events,
@@ -17,7 +23,6 @@ from calmsm.api.kept_warnings import keeps_warnings
 from calmsm.api.weights import Weights
 from calmsm.arrays import keep_freed_memory
 from calmsm.checks.catalogue import run_checks
-from calmsm.options import Assignment, Exits, Gaps, OutcomeAt, TreatmentFamily, TreatmentLink
 from calmsm.panel.frame import as_frame, column_names
 
 

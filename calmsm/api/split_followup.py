@@ -8,10 +8,9 @@ import pandas as pd
 
 from calmsm import limits
 from calmsm.errors import CalmsmError, DataError
-from calmsm.panel.equal_visits import cut_into_visits
+from calmsm.panel.equal_visits import cut_into_visits, event_values, measured_values, onset_values
 from calmsm.panel.frame import as_frame, column_names
 from calmsm.panel.table import sort_rows
-from calmsm.panel.visit_values import event_values, measured_values, onset_values
 
 _OWN_COLUMNS = ("visit", "start", "stop")
 

@@ -30,7 +30,7 @@ def happens(random: np.random.Generator, eta: Floats) -> Bools:
 
 
 def stack_visits(
-    visits: list[dict[str, Any]], present: list[Bools], truth: dict[str, float]
+    visits: list[dict[str, Any]], present: list[Bools], truth: dict[str, Any]
 ) -> pd.DataFrame:
     """From each visit's columns to a long frame, sorted by patient."""
     patients = len(present[0])

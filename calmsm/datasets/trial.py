@@ -128,6 +128,5 @@ def simulate_trial(n: int = 2000, *, visits: int = 12, seed: Any = None) -> pd.D
         )
         present.append(present[-1] & ~death & ~lost)
         cd4 = _recorded(random.normal(_next_mean(cd4, art), _NEXT_SD))
-    frame = stack_visits(rows, present[:-1], {})
-    frame.attrs["truth"] = {name: _true_risks(*rule, visits) for name, rule in _STRATEGIES.items()}
-    return frame
+    truth = {name: _true_risks(*rule, visits) for name, rule in _STRATEGIES.items()}
+    return stack_visits(rows, present[:-1], truth)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats, Ints
+from calmsm.arrays import Floats, Ints, chunks
 from calmsm.errors import DataError
 from calmsm.formula.contrasts import coding
 from calmsm.formula.evaluate import Evaluator
@@ -87,9 +87,7 @@ class Layout:
                 last.columns(evaluator, rows, out)
                 continue
             # In blocks of rows, as the pieces' products would else be a second design.
-            step = _CELLS_AT_A_TIME // max(width, 1)
-            for first in range(0, len(rows) if width else 0, step):
-                block = slice(first, first + step)
+            for block in chunks(len(rows), _CELLS_AT_A_TIME // width) if width else ():
                 out[:, block] = _product([*inner, last], evaluator, rows[block])
         matrix[list(self.absorbed)] = 0
         return matrix

@@ -1,6 +1,7 @@
 """Evaluating a syntax tree on a table. No text is ever run as Python."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from calmsm.errors import CalmsmError, FormulaWarning
 from calmsm.formula import functions, history, splines, text  # noqa: F401 (they register built-ins)
 from calmsm.formula.contrasts import CONTRASTS, SHORT_NAMES
 from calmsm.formula.factors import like_the_fitted
-from calmsm.formula.foreign import call_foreign, is_per_row, line_up, read_constant
 from calmsm.formula.operators import (
     BINARY,
     COMPARISONS,
@@ -18,8 +18,8 @@ from calmsm.formula.operators import (
     check_labels_exist,
     decided_by_rounding,
 )
-from calmsm.formula.registry import BUILTINS, Builtin, CallMemory, Misuse, is_column
-from calmsm.formula.scope import Qualified, Scope
+from calmsm.formula.registry import BUILTINS, Builtin, CallMemory, Misuse, is_column, learn
+from calmsm.formula.scope import Qualified, Scope, call_foreign, is_per_row, line_up, read_constant
 from calmsm.formula.syntax import Node
 from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
@@ -190,7 +190,8 @@ class Evaluator:
         values = [self._argument(node, arg, name, as_list) for arg, name in zip(node.args, names)]
         args, keywords = _split(values, names)
         context = [state if entry.context == "state" else self.table] if entry.context else []
-        result = entry.function(*context, *args, **keywords)
+        call = partial(entry.function, *context, *args, **keywords)
+        result = learn(state, call) if entry.is_summary else call()
         self._check_rounding(node, values, state.pop("decided_by_rounding", None))
         if caution := state.pop("caution", None):
             warn(FormulaWarning, f"{node.text} {caution}")

@@ -48,17 +48,13 @@ def _identity(x: Any) -> Any:
     return x
 
 
+@builtin("ifelse", "np.where")
 @elementwise
 def _choose(test: Column, yes: Column, no: Column) -> Column:
     """The result is missing where the test is."""
     condition = numbers(vector(test))
     chosen = select(condition != 0, vector(yes), vector(no))
     return take(chosen, np.where(np.isnan(condition), -1, np.arange(len(condition))))
-
-
-@builtin("ifelse", "np.where")
-def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    return _choose(test, yes, no)
 
 
 @builtin("if_else")
@@ -267,44 +263,38 @@ def _signif(x: Any, digits: Any = 6) -> Any:
     return arithmetic(nearest)(x)
 
 
-def _cdf(curves: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
-    """A symmetric distribution function, from its standard form and the log of that."""
+def _symmetric(forms: tuple[Any, Any], lower_tail: Any, log_p: Any, inverse: bool = False) -> Any:
+    """A symmetric distribution or quantile function, from its standard forms for p and log p."""
     side = 1 if switch(lower_tail, "lower.tail") else -1
-    curve = curves[switch(log_p, "log.p")]
-    return arithmetic(lambda q, middle, spread: curve(side * (q - middle) / _positive(spread)))
+    standard = forms[switch(log_p, "log.p")]
 
+    def located(x: Floats, middle: Floats, spread: Floats) -> Any:
+        scale = side * np.where(spread > 0, spread, np.nan)
+        return middle + scale * standard(x) if inverse else standard((x - middle) / scale)
 
-def _inverse_cdf(inverses: tuple[Any, Any], lower_tail: Any, log_p: Any) -> Callable[..., Any]:
-    """A symmetric quantile function, from its standard forms for p and for log p."""
-    side = 1 if switch(lower_tail, "lower.tail") else -1
-    inverse = inverses[switch(log_p, "log.p")]
-    return arithmetic(lambda p, middle, spread: middle + side * _positive(spread) * inverse(p))
-
-
-def _positive(spread: Floats) -> Floats:
-    """A scale, or NaN where it is not positive."""
-    return np.where(spread > 0, spread, np.nan)
+    return arithmetic(located)
 
 
 @builtin("pnorm")
 def _pnorm(
     q: Any, mean: Any = 0.0, sd: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _cdf((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
+    return _symmetric((special.ndtr, special.log_ndtr), lower_tail, log_p)(q, mean, sd)
 
 
 @builtin("qnorm")
 def _qnorm(
     p: Any, mean: Any = 0.0, sd: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _inverse_cdf((special.ndtri, special.ndtri_exp), lower_tail, log_p)(p, mean, sd)
+    inverses = special.ndtri, special.ndtri_exp
+    return _symmetric(inverses, lower_tail, log_p, inverse=True)(p, mean, sd)
 
 
 @builtin("plogis")
 def _plogis(
     q: Any, location: Any = 0.0, scale: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
-    return _cdf((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
+    return _symmetric((special.expit, special.log_expit), lower_tail, log_p)(q, location, scale)
 
 
 @builtin("qlogis")
@@ -312,4 +302,4 @@ def _qlogis(
     p: Any, location: Any = 0.0, scale: Any = 1.0, lower_tail: Any = True, log_p: Any = False
 ) -> Any:
     inverses = special.logit, lambda logged: logged - np.log(-np.expm1(logged))
-    return _inverse_cdf(inverses, lower_tail, log_p)(p, location, scale)
+    return _symmetric(inverses, lower_tail, log_p, inverse=True)(p, location, scale)

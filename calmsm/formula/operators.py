@@ -85,10 +85,9 @@ def _read_like(value: Any, other: Any) -> Any:
 
 def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, Floats]:
     """Floats that compare as the two sides do: their numbers, or the ranks of their levels."""
-    if function in (operator.eq, operator.ne) and _are_codes(left, right):
-        left = as_factor(left)
-        right = as_factor(right)
-        return _ranks(left, right, tuple(dict.fromkeys(left.levels + right.levels)))
+    is_equality = function in (operator.eq, operator.ne)
+    if is_equality and _are_codes(left, right):
+        return _by_labels(as_factor(left), as_factor(right), is_equality)
     if not (isinstance(left, Factor) or isinstance(right, Factor)):
         return left, right
     for factor in (left, right):
@@ -102,14 +101,7 @@ def _on_one_scale(left: Column, right: Column, function: Any) -> tuple[Floats, F
     if first is not None and second is not None:
         # R compares a factor by its labels, which have 15 digits.
         return np.where(np.isclose(first, second, rtol=5e-15, atol=0), second, first), second
-    left = as_factor(left)
-    right = as_factor(right)
-    levels = tuple(dict.fromkeys(left.levels + right.levels))
-    if function in (operator.eq, operator.ne):
-        return _ranks(left, right, levels)
-    if not (left.is_text and right.is_text and all(isinstance(level, str) for level in levels)):
-        raise Misuse(f"The labels {listing(levels)} have no order. Use == or %in%.")
-    return _ranks(left, right, sorted_levels(levels))
+    return _by_labels(as_factor(left), as_factor(right), is_equality)
 
 
 def _are_codes(*sides: Column) -> bool:
@@ -118,8 +110,13 @@ def _are_codes(*sides: Column) -> bool:
     return has_codes and all(getattr(side, "levels", ()) for side in sides)
 
 
-def _ranks(left: Factor, right: Factor, levels: tuple[Any, ...]) -> tuple[Floats, Floats]:
-    """Both sides as positions among `levels`."""
+def _by_labels(left: Factor, right: Factor, is_equality: bool) -> tuple[Floats, Floats]:
+    """Both sides as positions among their joint levels. Only text has an order."""
+    levels = tuple(dict.fromkeys(left.levels + right.levels))
+    if not is_equality:
+        if not (left.is_text and right.is_text and all(isinstance(level, str) for level in levels)):
+            raise Misuse(f"The labels {listing(levels)} have no order. Use == or %in%.")
+        levels = sorted_levels(levels)
     return comparable(left.with_levels(levels)), comparable(right.with_levels(levels))
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -31,16 +30,19 @@ class Declared(Factor):
     """What factor() gives. Even of a logical column, it has codes and is no logical."""
 
 
-@dataclass(frozen=True)
 class Builtin:
-    function: Callable[..., Any]
-    # "state" or "table", if the function takes one as its first argument.
-    context: str | None
-    positional: tuple[str, ...]
-    named: tuple[str, ...]
-    variadic: bool
-    # Whether the caller's own function of this name is used instead.
-    overridable: bool
+    """If it is `overridable`, the caller's own function of the same name is used instead."""
+
+    def __init__(self, function: Callable[..., Any], overridable: bool, is_summary: bool) -> None:
+        self.function = function
+        self.overridable = overridable
+        # A summary is computed on the fitted data, and keeps that value on new data.
+        self.is_summary = is_summary
+        own = list(inspect.signature(function).parameters.values())
+        self.context = own.pop(0).name if own[0].name in ("state", "table") else None
+        self.positional = tuple(p.name for p in own if p.kind == p.POSITIONAL_OR_KEYWORD)
+        self.named = tuple(p.name for p in own if p.kind != p.VAR_POSITIONAL)
+        self.variadic = any(p.kind == p.VAR_POSITIONAL for p in own)
 
     def match(self, keywords: Sequence[str | None]) -> list[str | None]:
         """Each argument's parameter, as in R: by name, by a name's unique start, then by place."""
@@ -75,22 +77,11 @@ class Builtin:
 BUILTINS: dict[str, Builtin] = {}
 
 
-def builtin(*names: str, overridable: bool = False) -> Callable[[F], F]:
+def builtin(*names: str, overridable: bool = False, is_summary: bool = False) -> Callable[[F], F]:
     """Offer a function in formulas. A first parameter `state` or `table` is supplied for it."""
 
     def register(function: F) -> F:
-        parameters = list(inspect.signature(function).parameters.values())
-        context = parameters[0].name if parameters[0].name in ("state", "table") else None
-        own = parameters[1:] if context else parameters
-        entry = Builtin(
-            function,
-            context,
-            positional=tuple(p.name for p in own if p.kind == p.POSITIONAL_OR_KEYWORD),
-            named=tuple(p.name for p in own if p.kind != p.VAR_POSITIONAL),
-            variadic=any(p.kind == p.VAR_POSITIONAL for p in own),
-            overridable=overridable,
-        )
-        BUILTINS.update(dict.fromkeys(names, entry))
+        BUILTINS.update(dict.fromkeys(names, Builtin(function, overridable, is_summary)))
         return function
 
     return register

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Floats
+from calmsm.arrays import Floats, chunks
 from calmsm.formula.registry import (
     CallMemory,
     Misuse,
@@ -35,11 +35,9 @@ def _where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Floa
     whole(width, "The number of columns", 1, limits.SPLINE_COLUMNS)
     limits.check_smooth("The spline", width, len(values))
     finite = np.flatnonzero(np.isfinite(values))
-    step = _CELLS_AT_A_TIME // width
     matrix = np.full((len(values), width), np.nan)
-    for start in range(0, len(finite), step):
-        rows = finite[start : start + step]
-        matrix[rows] = basis(values[rows])
+    for block in chunks(len(finite), _CELLS_AT_A_TIME // width):
+        matrix[finite[block]] = basis(values[finite[block]])
     return matrix
 
 
@@ -294,8 +292,7 @@ def _linear_spline(x: Any, parms: Any) -> Floats:
 
 @builtin("pol", overridable=True)
 def _powers(x: Any, parms: Any = 2) -> Floats:
-    degree = whole(parms, "The degree", 2, limits.POLYNOMIAL_DEGREE)
-    return _where_finite(x, degree, lambda values: values[:, None] ** np.arange(1, degree + 1))
+    return _poly({}, x, whole(parms, "The degree", 2, limits.POLYNOMIAL_DEGREE), raw=True)
 
 
 def _from_patsy(

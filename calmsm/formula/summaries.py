@@ -22,7 +22,7 @@ from calmsm.formula.registry import (
     vector,
     whole,
 )
-from calmsm.panel.values import Factor, as_factor, sorted_levels
+from calmsm.panel.values import Factor, sorted_levels
 
 # Hyndman and Fan's (1996) constants for the quantiles of types 4 to 9.
 _PLOTTING = {4: (0, 1), 5: (0.5, 0.5), 6: (0, 0), 8: (1 / 3, 1 / 3), 9: (3 / 8, 3 / 8)}
@@ -69,47 +69,37 @@ def _mean(values: Floats) -> float:
     return float(first + (values - first).mean() if np.isfinite(first) else first)
 
 
-@builtin("mean")
-def _trimmed_mean(state: CallMemory, x: Any, trim: Any = 0.0, na_rm: Any = True) -> Any:
+@builtin("mean", is_summary=True)
+def _trimmed_mean(x: Any, trim: Any = 0.0, na_rm: Any = True) -> float:
     """`trim` is the fraction left out at each end; a half or more gives the median."""
-
-    def compute() -> float:
-        values = _known(x, na_rm)
-        share = number(trim, "trim")
-        if share >= 0.5:
-            return float(np.median(values))
-        cut = int(len(values) * max(share, 0))
-        return _mean(np.sort(values)[cut:-cut] if cut else values)
-
-    return learn(state, compute)
+    values = _known(x, na_rm)
+    share = number(trim, "trim")
+    if share >= 0.5:
+        return float(np.median(values))
+    cut = int(len(values) * max(share, 0))
+    return _mean(np.sort(values)[cut:-cut] if cut else values)
 
 
-@builtin("weighted.mean", overridable=True)
-def _weighted_mean(state: CallMemory, x: Any, w: Any, *, na_rm: Any = True) -> Any:
-    def compute() -> float:
-        weights = numbers(vector(w))[~np.isnan(numbers(x))]
-        return float(np.average(_known(x, na_rm), weights=weights))
-
-    return learn(state, compute)
+@builtin("weighted.mean", overridable=True, is_summary=True)
+def _weighted_mean(x: Any, w: Any, *, na_rm: Any = True) -> float:
+    weights = numbers(vector(w))[~np.isnan(numbers(x))]
+    return float(np.average(_known(x, na_rm), weights=weights))
 
 
-@builtin("median")
-def _median(state: CallMemory, x: Any, na_rm: Any = True) -> Any:
-    return learn(state, lambda: float(np.median(_known(x, na_rm))))
+@builtin("median", is_summary=True)
+def _median(x: Any, na_rm: Any = True) -> float:
+    return float(np.median(_known(x, na_rm)))
 
 
-@builtin("var")
-def _variance(state: CallMemory, x: Any, *, na_rm: Any = True) -> Any:
-    def compute() -> float:
-        values = _known(x, na_rm)
-        return float(np.sum((values - _mean(values)) ** 2) / (len(values) - 1))
-
-    return learn(state, compute)
+@builtin("var", is_summary=True)
+def _variance(x: Any, *, na_rm: Any = True) -> float:
+    values = _known(x, na_rm)
+    return float(np.sum((values - _mean(values)) ** 2) / (len(values) - 1))
 
 
-@builtin("sd")
-def _sd(state: CallMemory, x: Any, na_rm: Any = True) -> Any:
-    return float(np.sqrt(_variance(state, x, na_rm=na_rm)))
+@builtin("sd", is_summary=True)
+def _sd(x: Any, na_rm: Any = True) -> float:
+    return float(np.sqrt(_variance(x, na_rm=na_rm)))
 
 
 @builtin("quantile")
@@ -266,7 +256,7 @@ def _constants(x: Any, name: str) -> tuple[Any, ...]:
 def _levels(state: CallMemory, x: Any) -> Any:
     if not isinstance(x, Factor) or x.is_text:
         raise Misuse("This is not a factor, so it has no levels. Write levels(factor(x)).")
-    return learn(state, lambda: as_factor(x).levels)
+    return learn(state, lambda: x.levels)
 
 
 @builtin("nlevels", overridable=True)

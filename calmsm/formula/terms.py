@@ -69,24 +69,23 @@ def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Form
     sides = [right]
     while sides[0].is_operator("|"):
         sides[:1] = sides[0].args
-    budget = _Budget()
-    parts = tuple(_Expansion(budget).predictor(side) for side in sides)
+    parts = tuple(map(_Expansion().predictor, sides))
     refused = [node for part in parts for node in part.specials if node.value not in specials]
     if refused:
         raise refused[0].error(f"{refused[0].value}() cannot be used in {argument}.")
     return Formula(text, response, parts, capture(tree))
 
 
-class _Budget:
-    """The products of terms that one formula may still form."""
+class _Expansion:
+    """Multiplies out a formula's linear predictors, which share one limit on products of terms."""
 
     def __init__(self) -> None:
-        self.left = limits.TERM_PRODUCTS
+        self.budget = limits.TERM_PRODUCTS
 
     def cross(self, left: _Terms, right: _Terms) -> _Terms:
         """The interaction of each left term with each right one, without repeats."""
-        self.left -= len(left) * len(right)
-        if self.left < 0:
+        self.budget -= len(left) * len(right)
+        if self.budget < 0:
             raise limits.LimitError(
                 f"The formula multiplies out to more than the limit of {limits.TERM_PRODUCTS:,} "
                 "products of terms. Use fewer interactions."
@@ -99,17 +98,10 @@ class _Budget:
             limits.check_size("The design", len(crossed))
         return crossed
 
-
-class _Expansion:
-    """Multiplies out one linear predictor, noting its intercept and the order of its variables."""
-
-    def __init__(self, budget: _Budget) -> None:
-        self.cross = budget.cross
-        self.intercept = True
-        self.seen: dict[str, Node] = {}
-
     def predictor(self, tree: Node) -> Predictor:
         """Main effects come first and then interactions by their order, as in R."""
+        self.intercept = True
+        self.seen: dict[str, Node] = {}
         terms = []
         specials = []
         for term in sorted(self.expand(tree, True).values(), key=len):

@@ -13,6 +13,7 @@ from calmsm.arrays import Ints
 from calmsm.formula.registry import (
     Misuse,
     as_column,
+    as_tuple,
     builtin,
     elementwise,
     is_column,
@@ -62,45 +63,34 @@ def _as_character(x: Column) -> Factor:
     return Factor(factor.with_levels(levels).codes, tuple(levels), is_text=True)
 
 
-def _text_labels(x: Column) -> tuple[Factor, list[str]]:
-    """The factor and its labels, which must all be text."""
-    factor = _few_labels(x)
-    if not all(isinstance(level, str) for level in factor.levels):
-        raise Misuse(
-            "Expected text, but this holds numbers, or text that is read as numbers or dates, "
-            "whose spelling is not kept. Make the column before the fit."
-        )
-    return factor, list(map(str, factor.levels))
+def _by_label(x: Any, read: Callable[[str], Any], build: Callable[..., Factor] = labelled) -> Any:
+    """`build` makes a column from the codes and what `read` gives for each label."""
+
+    def apply(column: Column) -> Factor:
+        factor = _few_labels(column)
+        if not all(isinstance(level, str) for level in factor.levels):
+            raise Misuse(
+                "Expected text, but this holds numbers, or text that is read as numbers or dates, "
+                "whose spelling is not kept. Make the column before the fit."
+            )
+        return build(factor.codes, [read(str(level)) for level in factor.levels])
+
+    return elementwise(apply)(x)
 
 
-def _rewritten(x: Any, change: Callable[[str], str]) -> Any:
-    """Text with `change` applied to each label. Labels that become equal merge."""
-
-    def rewrite(column: Column) -> Factor:
-        factor, names = _text_labels(column)
-        return labelled(factor.codes, [change(name) for name in names])
-
-    return elementwise(rewrite)(x)
-
-
-def _tested(x: Any, holds: Callable[[str], bool]) -> Any:
-    """A logical column of whether each row's label passes the test."""
-
-    def test(column: Column) -> Factor:
-        factor, names = _text_labels(column)
-        return logical(factor.spread([holds(name) for name in names]) == 1, factor.codes < 0)
-
-    return elementwise(test)(x)
+def _flagged(codes: Ints, holds: list[bool]) -> Factor:
+    """A logical column, from codes into each label's answer."""
+    return logical(np.append(holds, False)[codes], codes < 0)
 
 
 @builtin("tolower", overridable=True)
 def _tolower(x: Any) -> Any:
-    return _rewritten(x, str.lower)
+    return _by_label(x, str.lower)
 
 
 @builtin("toupper", overridable=True)
 def _toupper(x: Any) -> Any:
-    return _rewritten(x, str.upper)
+    return _by_label(x, str.upper)
 
 
 @builtin("substr", overridable=True)
@@ -108,17 +98,17 @@ def _substr(x: Any, start: Any, stop: Any) -> Any:
     """Characters count from 1, and `stop` is included."""
     first = whole(start, "start", 0)
     last = whole(stop, "stop", 0, 1_000_000)
-    return _rewritten(x, lambda name: name[max(first - 1, 0) : last])
+    return _by_label(x, lambda name: name[max(first - 1, 0) : last])
 
 
 @builtin("startsWith", overridable=True)
 def _starts_with(x: Any, prefix: Any) -> Any:
-    return _tested(x, lambda name: name.startswith(text(prefix, "prefix")))
+    return _by_label(x, lambda name: name.startswith(text(prefix, "prefix")), _flagged)
 
 
 @builtin("endsWith", overridable=True)
 def _ends_with(x: Any, suffix: Any) -> Any:
-    return _tested(x, lambda name: name.endswith(text(suffix, "suffix")))
+    return _by_label(x, lambda name: name.endswith(text(suffix, "suffix")), _flagged)
 
 
 def _factors(columns: tuple[Any, ...]) -> list[Factor]:
@@ -188,7 +178,7 @@ def _paste(*columns: Any, sep: Any = " ") -> Any:
     if not any(map(is_column, columns)):
         lengths = [len(column) for column in columns if isinstance(column, tuple)]
         pasted = _paste(*(as_column(v, max(lengths, default=1)) for v in columns or [""]), sep=sep)
-        names = tuple(pasted.levels[code] if code >= 0 else np.nan for code in pasted.codes)
+        names = as_tuple(pasted)
         return names if len(names) > 1 else names[0]
     codes, cells = _combinations("paste", _factors(columns))
     return labelled(codes, [text(sep, "sep").join(map(r_text, cell)) for cell in cells])

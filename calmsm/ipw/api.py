@@ -12,6 +12,7 @@ from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.study import Advice, Study
 from calmsm.analysis.weights.cohort import Cohort
 from calmsm.analysis.weights.specification import (
+    Assignment,
     DropoutArguments,
     TreatmentArguments,
     tail_quantiles,
@@ -25,7 +26,6 @@ from calmsm.ipw.densities import ExposureModel, fit_exposure
 from calmsm.ipw.exposure import Exposure, column_node, read_exposure
 from calmsm.ipw.results import IPWResults
 from calmsm.messages import choose, warn
-from calmsm.options import Assignment
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table, require_times, sort_rows
 

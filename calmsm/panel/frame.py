@@ -150,7 +150,7 @@ class Frame:
         return len(self.index)
 
     def __getitem__(self, name: Any) -> pd.Series:
-        return self.find(name).restore().set_axis(self.index).rename(name)
+        return get_series(self, name)
 
     def find(self, name: Any, argument: str = "the formula") -> Stored:
         """The one column or index level of this name. An error blames `argument`."""
@@ -220,5 +220,4 @@ def column_names(frame: Frame) -> list[Any]:
 
 def get_series(frame: Frame, name: Any, argument: str = "the formula") -> pd.Series:
     """A column in the user's own type, on the user's index."""
-    frame.find(name, argument)
-    return frame[name]
+    return frame.find(name, argument).restore().set_axis(frame.index).rename(name)

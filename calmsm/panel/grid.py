@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,9 +90,9 @@ class Grid:
             values[..., earlier] += values[..., later]
         return values
 
-    def previous(self, values: np.ndarray, at_baseline: np.ndarray, out: Any = None) -> Any:
+    def previous(self, values: np.ndarray, at_baseline: np.ndarray) -> np.ndarray:
         """The value on the row before, given each patient's value before visit 1."""
-        shifted = np.empty_like(values) if out is None else out
+        shifted = np.empty_like(values)
         shifted[..., : self.sizes[0]] = at_baseline[..., self.order[: self.sizes[0]]]
         for earlier, later in self._links:
             shifted[..., later] = values[..., earlier]

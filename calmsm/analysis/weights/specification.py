@@ -1,7 +1,7 @@
 """The arguments that define weights, checked against each other, with the formulas parsed."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
@@ -13,8 +13,14 @@ from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, joint_scope, read_formula
 from calmsm.messages import check_flag, choose, counted, is_number
 from calmsm.models.families import FAMILIES
-from calmsm.options import Assignment, Exits, Gaps, OutcomeAt
 
+Assignment = Literal["every", "initiation", "once"]
+Exits = Literal["carry", "drop"]
+Gaps = Literal["raise", "censor", "renumber"]
+OutcomeAt = Literal["every", "final"]
+TreatmentLink = Literal["logit", "probit", "cloglog", "cauchit", "log", "identity"]
+# Any other name is that of a family which the user has registered.
+TreatmentFamily = Literal["binomial", "sequential", "ordinal", "multinomial", "gaussian"] | str
 _TREATMENT_OPTIONS = ("numerator", "treatment_balance", "family", "link", "assignment")
 
 
