@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.study import Study
-from calmsm.formula.evaluate import Evaluator, columns_in
+from calmsm.formula.evaluate import Evaluator, columns_in, columns_read_after
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula
-from calmsm.formula.usage import columns_read_after
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor, comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock

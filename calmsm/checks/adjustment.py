@@ -8,9 +8,8 @@ from calmsm.analysis.msm.predict import columns_on
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import AdjustmentWarning, AssignmentWarning, FormulaError
-from calmsm.formula.evaluate import columns_in
+from calmsm.formula.evaluate import columns_in, columns_read_after, refuse_own_response
 from calmsm.formula.history import SUMS
-from calmsm.formula.usage import columns_read_after, refuse_own_response
 from calmsm.messages import listing, warn
 from calmsm.panel.values import comparable
 from calmsm.panel.variation import group_values, is_constant_within

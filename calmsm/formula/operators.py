@@ -149,8 +149,7 @@ def decided_by_rounding(symbol: str, left: Any, right: Any) -> Bools | None:
     if symbol == "%in%" and isinstance(left, np.ndarray):
         marks = _numbers_among(as_tuple(right))
         return np.isin(snapped(left, marks), marks) & ~np.isin(left, marks)
-    sides = left, right
-    if symbol == "%in%" or not all(isinstance(side, np.ndarray | float) for side in sides):
+    if symbol == "%in%" or not all(isinstance(side, np.ndarray | float) for side in (left, right)):
         return None
     first = np.asarray(left)
     second = np.asarray(right)

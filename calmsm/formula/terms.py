@@ -1,6 +1,6 @@
 """R's algebra of terms: from a syntax tree to a response and ordered lists of terms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -157,7 +157,7 @@ class _Expansion:
     def combine(self, step: Node, left: _Terms, adding: bool) -> _Terms:
         """Apply the operator `step` to the terms of its left side."""
         if step.value == "^":
-            return _power(step, left, self.cross)
+            return self.power(step, left)
         right = self.expand(step.args[1], adding != (step.value == "-"))
         if step.value == "+":
             return _union(left, right)
@@ -173,6 +173,22 @@ class _Expansion:
             return _union(left, self.cross(_merged(left), right))
         return self.cross(left, _merged(right))
 
+    def power(self, step: Node, base: _Terms) -> _Terms:
+        """(a + b)^n: every interaction of up to n of the terms."""
+        power = step.args[1].value
+        if not (isinstance(power, float) and power >= 1 and power.is_integer()):
+            raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")
+        if len(base) == 1 and power > 1:
+            warn(
+                FormulaWarning,
+                f"In a formula, {step.text} means {step.args[0].text}, as in R. "
+                f"For the power, write I({step.text}).",
+            )
+        terms = base
+        for _ in range(int(min(power, len(base))) - 1):
+            terms = self.cross(base, terms)
+        return terms
+
 
 def _union(*groups: _Terms) -> _Terms:
     joined = dict(groups[0])
@@ -185,23 +201,6 @@ def _merged(terms: _Terms) -> _Terms:
     """One term with all the variables, as '/' and %in% nest within."""
     nodes = {node.key: node for term in terms.values() for node in term}
     return {frozenset(nodes): tuple(nodes.values())}
-
-
-def _power(step: Node, base: _Terms, cross: Callable[[_Terms, _Terms], _Terms]) -> _Terms:
-    """(a + b)^n: every interaction of up to n of the terms."""
-    power = step.args[1].value
-    if not (isinstance(power, float) and power >= 1 and power.is_integer()):
-        raise step.error("In a formula '^' takes a whole number. Put arithmetic inside I().")
-    if len(base) == 1 and power > 1:
-        warn(
-            FormulaWarning,
-            f"In a formula, {step.text} means {step.args[0].text}, as in R. "
-            f"For the power, write I({step.text}).",
-        )
-    terms = base
-    for _ in range(int(min(power, len(base))) - 1):
-        terms = cross(base, terms)
-    return terms
 
 
 def joint_scope(formulas: Iterable[Formula]) -> Scope:

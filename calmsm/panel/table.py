@@ -65,15 +65,11 @@ class Table:
     @property
     def first_row(self) -> Ints:
         """For each row, its patient's first row."""
-        return self._to_rows(np.flatnonzero(self.is_first))
+        return np.repeat(np.flatnonzero(self.is_first), self._sizes)
 
     @cached_property
     def _sizes(self) -> Ints:
         return np.diff(np.flatnonzero(self.is_first), append=len(self))
-
-    def _to_rows(self, per_patient: Ints) -> Ints:
-        """One value for each patient, repeated on that patient's rows."""
-        return np.repeat(per_patient, self._sizes)
 
     @cached_property
     def is_whole(self) -> bool:
@@ -84,7 +80,7 @@ class Table:
         """For each row, how many of its patient's earlier rows are marked."""
         before: Ints = np.cumsum(marked, dtype=np.int32)
         before -= marked
-        before -= self._to_rows(before[self.is_first])
+        before -= np.repeat(before[self.is_first], self._sizes)
         return before
 
     def reach_back(self, steps: int) -> tuple[Bools, Bools]:

@@ -14,8 +14,7 @@ from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError, ExtrapolationWarning
 from calmsm.formula.design import term_text
-from calmsm.formula.evaluate import columns_in
-from calmsm.formula.usage import columns_read_after
+from calmsm.formula.evaluate import columns_in, columns_read_after
 from calmsm.messages import listing, suggestion, warn
 from calmsm.panel.columns import read_column
 from calmsm.panel.table import Table

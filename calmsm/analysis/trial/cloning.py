@@ -7,10 +7,9 @@ from calmsm.analysis.trial.records import TrialRecords
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.trial.clones import Arm, Clones, Rule, follow, walk
 from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning, VisitWarning
-from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.evaluate import Evaluator, refuse_own_response
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
-from calmsm.formula.usage import refuse_own_response
 from calmsm.limits import LimitError
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.values import as_factor, as_numbers, level_text
