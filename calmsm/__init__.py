@@ -1,14 +1,11 @@
 """Marginal structural models with jointly calibrated treatment and censoring weights."""
 
-import sys
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from calmsm import errors
 from calmsm.errors import *  # noqa: F403 (every error and warning is public)
+from calmsm.former_paths import keep_former_paths
 
 if TYPE_CHECKING:
     from calmsm import datasets as datasets
@@ -36,11 +33,6 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-# Each of these has a module of its own name.
-_FUNCTIONS = (
-    *("fit_weights", "fit_msm", "fit_curves", "emulate_trial", "bootstrap", "pool"),
-    *("balance_table", "design_matrix", "split_followup"),
-)
 # Loaded on first use, so that bootstrap workers start without importing pandas.
 _HOMES = {
     "BootstrapResults": "api.bootstrap",
@@ -54,7 +46,15 @@ _HOMES = {
     "Summary": "display.summary",
     "Trial": "api.trial",
     "Weights": "api.weights",
-    **{name: f"api.{name}" for name in _FUNCTIONS},
+    "balance_table": "api.balance_table",
+    "bootstrap": "api.bootstrap",
+    "design_matrix": "api.design_matrix",
+    "emulate_trial": "api.emulate_trial",
+    "fit_curves": "api.fit_curves",
+    "fit_msm": "api.fit_msm",
+    "fit_weights": "api.fit_weights",
+    "pool": "api.pool",
+    "split_followup": "api.split_followup",
 }
 _SUBPACKAGES = ("datasets", "ipw")
 
@@ -62,29 +62,7 @@ _SUBPACKAGES = ("datasets", "ipw")
 if not TYPE_CHECKING:
     __all__ = sorted([*_HOMES, *_SUBPACKAGES, *(name for name in dir(errors) if name[0] != "_")])
 
-# Paths under which result classes were released, kept so that imports of them work.
-_FORMER_MODULES = {
-    "calmsm.diagnostics.summary": "Summary",
-    "calmsm.msm.hypotheses": "ContrastResults",
-    "calmsm.weighting.fitted": "FittedModel",
-    "calmsm.weighting.views": "LabelledRestrictions",
-}
-_FORMER_PACKAGES = ("calmsm.diagnostics", "calmsm.msm", "calmsm.weighting")
-
-
-class _FormerPaths(MetaPathFinder, Loader):
-    """Real modules at these paths would have to import against the order of the packages."""
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        is_former = name in _FORMER_MODULES or name in _FORMER_PACKAGES
-        return ModuleSpec(name, self, is_package=name in _FORMER_PACKAGES) if is_former else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        if name := _FORMER_MODULES.get(module.__name__):
-            setattr(module, name, __getattr__(name))
-
-
-sys.meta_path.append(_FormerPaths())
+keep_former_paths()
 
 
 def __getattr__(name: str) -> Any:
