@@ -1,23 +1,44 @@
-"""Resampling any function of a data frame: its frames, and its answers as named numbers."""
+"""Resampling any function of a data frame, and noticing one that cannot be resampled."""
 
+import dis
+import inspect
 import re
-import warnings
+import textwrap
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from calmsm.arrays import Floats, Ints
+from calmsm.analysis.resampled_frames import Patients
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.failure import Failure, Failures
 from calmsm.engine.pipeline import Pipeline
-from calmsm.errors import AlignmentWarning, CalmsmError, DataError, NoEstimateWarning
-from calmsm.inference.resampling import Plan, Resampled, resample
+from calmsm.errors import AlignmentWarning, CalmsmError, NoEstimateWarning
+from calmsm.inference.resampling import FAILURE_ADVICE, Plan, Resampled, resample
 from calmsm.messages import listing, warn
-from calmsm.panel.frame import collect
-from calmsm.panel.table import sort_rows, warn_if_long
+from calmsm.panel.frame import as_frame
+from calmsm.process_state import filters_ready, silenced
 
+# How often the patients are put in another order, if that changes the function's answer.
+_SHUFFLES = 12
+# The probability of accusing a function whose own randomness is normally distributed.
+_FALSE_ALARMS = 1e-4
+# Changes of less than these many standard errors are a solver's tolerance, and are harmless.
+_UNCHANGED = 1e-3
+_HARMLESS = 0.25
+_ROUNDING = 1e-9
+# With fewer replicates, an interval can miss its estimate by chance.
+_FEWEST_REPLICATES = 20
+_OWN_DATA = (
+    "The function must take all its data from its arguments: fit the weights inside it, make any "
+    "other vector a column of the data, and pass other tables of the same patients as "
+    "tables={'labs': labs}."
+)
 _RETURNS = "a number, a list or array of numbers, a Series, a dict, or a fit with params"
 
 
@@ -42,66 +63,6 @@ def read_answer(answer: Any) -> pd.Series:
         raise CalmsmError(f"function must return {_RETURNS}; got {answer!r:.80}.") from None
 
 
-@dataclass(frozen=True, eq=False)
-class Patients:
-    """`rows` lists the places in `data` of the first patient's rows, then the second's, ..."""
-
-    data: Any
-    id: Any
-    rows: Ints
-    sizes: Ints
-
-    @classmethod
-    def of(cls, data: Any, id: Any) -> "Patients":
-        if isinstance(data, Mapping):
-            data = pd.DataFrame(data)
-        elif not isinstance(data, pd.DataFrame):
-            eager = collect(data)
-            data = eager if isinstance(eager, pd.DataFrame) else eager.to_native()
-        table = sort_rows(data, id)
-        warn_if_long(table, "id= so that whole patients are resampled")
-        if len(table.ids) < 2:
-            raise DataError(f"The bootstrap needs 2 or more patients; got {len(table.ids)}.")
-        return cls(data, id, table.source, np.bincount(table.patient))
-
-    def whole(self) -> Any:
-        """A copy, as the function may change its argument."""
-        if isinstance(self.data, pd.DataFrame):
-            return self.data.copy()
-        return collect(self.data).clone().to_native()
-
-    def drawn(self, counts: Floats) -> Any:
-        """Each patient's rows as often as they count, under ids from 1."""
-        patients = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
-        sizes = self.sizes[patients]
-        shift = np.cumsum(self.sizes)[patients] - np.cumsum(sizes)
-        rows = self.rows[np.arange(sizes.sum()) + np.repeat(shift, sizes)]
-        ids = np.repeat(np.arange(1, len(patients) + 1), sizes)
-        if isinstance(self.data, pd.DataFrame):
-            return self._relabelled(self.data.take(rows), ids)
-        import narwhals as nw
-
-        frame = collect(self.data)[rows]
-        if self.id is not None:
-            frame = frame.with_columns(nw.new_series(self.id, ids, backend=frame.implementation))
-        return frame.to_native()
-
-    def _relabelled(self, frame: pd.DataFrame, ids: Ints) -> pd.DataFrame:
-        """With the new ids, whether they are a column or a level of the index."""
-        if self.id is not None and self.id in frame.columns:
-            frame[self.id] = ids
-        names = frame.index.names
-        if all(name is None for name in names):
-            return frame.reset_index(drop=True)
-        levels = [
-            pd.Index(ids, name=name)
-            if name is not None and name == self.id
-            else frame.index.get_level_values(place)
-            for place, name in enumerate(names)
-        ]
-        return frame.set_index(levels)
-
-
 class _Unweighted:
     """The function makes its own weights."""
 
@@ -114,65 +75,205 @@ class _Unweighted:
 
 @dataclass(frozen=True, eq=False)
 class _Calls:
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
     patients: Patients
     labels: pd.Index
 
+    def answer(self, patients: Ints | None) -> Floats | Failure:
+        """It fails if the function raises, or gives other terms or a value that is not finite."""
+        data, tables = self.patients.frames(patients)
+        try:
+            # Its warnings were given once, on the data themselves.
+            with silenced(raised=AlignmentWarning):
+                answer = read_answer(self.function(data, **tables))
+        except Exception as error:
+            return Failure(_reason(error))
+        if not answer.index.equals(self.labels):
+            is_reordered = answer.index.is_unique and set(answer.index) == set(self.labels)
+            if not (is_reordered and self.labels.is_unique):
+                return Failure("the result has other terms than on the data")
+            answer = answer.reindex(self.labels)
+        if not np.isfinite(answer).all():
+            return Failure("the result is missing or infinite")
+        return answer.to_numpy()
+
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
-        """A replicate fails if the function raises, or gives other terms or a value not finite."""
         values = np.zeros((len(counts), len(self.labels)))
         failures = {}
-        for number, drawn in enumerate(counts):
-            frame = self.patients.drawn(drawn)
-            try:
-                with warnings.catch_warnings():
-                    # They were given once, on the data themselves.
-                    warnings.simplefilter("ignore")
-                    warnings.simplefilter("error", AlignmentWarning)
-                    answer = read_answer(self.function(frame))
-            except Exception as error:
-                failures[number] = Failure(_reason(error))
-                continue
-            if not answer.index.equals(self.labels):
-                is_reordered = answer.index.is_unique and set(answer.index) == set(self.labels)
-                if not (is_reordered and self.labels.is_unique):
-                    failures[number] = Failure("the result has other terms than on the data")
-                    continue
-                answer = answer.reindex(self.labels)
-            values[number] = answer
-            if not np.isfinite(values[number]).all():
-                failures[number] = Failure("the result is missing or infinite")
+        for number, drawn in enumerate(counts.astype(np.intp)):
+            answer = self.answer(np.repeat(np.arange(len(drawn)), drawn))
+            if isinstance(answer, Failure):
+                failures[number] = answer
+            else:
+                values[number] = answer
         return (values,), failures
+
+    def shuffled(self, number: int) -> Floats | Failure:
+        """The answer for the same patients, in another order and under other ids."""
+        return self.answer(np.random.default_rng(number).permutation(len(self.patients)))
 
 
 def _reason(error: Exception) -> str:
-    """Its opening words, before any number, so that failures of one kind are counted together."""
+    """Its first sentence, without counts or ids, so that failures of one kind count together."""
     if isinstance(error, AlignmentWarning):
         return "a Series was made for other rows; make it a column of the data"
-    words = re.split(r"\n|\. |\s\(?\d", str(error), maxsplit=1)[0][:100].rstrip(".")
+    sentence = re.split(r"\n|\. ", str(error), maxsplit=1)[0]
+    sentence = re.sub(r" \([^()]*\d[^()]*\)", "", sentence)
+    sentence = re.sub(r"(?<![\w'])\d+([,.]\d+)*", "N", sentence).rstrip(".")
+    words = textwrap.shorten(re.sub(r"\bN (row|patient)\b", r"N \1s", sentence), 200)
     return f"{type(error).__name__}: {words}" if words else type(error).__name__
 
 
 def resample_function(
-    function: Callable[[Any], Any], patients: Patients, plan: Plan
+    function: Callable[..., Any], patients: Patients, plan: Plan
 ) -> tuple[pd.Series, Resampled]:
     """The function's answer on the data themselves, and on each resample."""
     from joblib import wrap_non_picklable_objects
 
-    estimate = read_answer(function(patients.whole()))
+    data, tables = patients.frames()
+    _require_arguments(function, list(tables))
+    estimate = read_answer(function(data, **tables))
     if not (is_known := np.isfinite(estimate)).all():
         raise CalmsmError(
             f"On the data themselves, function gives no finite value for "
             f"{listing(estimate.index[~is_known])}. Leave that out of what it returns."
         )
     calls = _Calls(wrap_non_picklable_objects(function), patients, estimate.index)
-    # Threads that silence warnings at once could otherwise leave them silenced.
-    with warnings.catch_warnings():
-        resampled = resample(Pipeline(_Unweighted(), calls, np.arange(len(patients.sizes))), plan)
-    if (resampled.values[0] == estimate.to_numpy()).all():
+    pipeline = Pipeline(_Unweighted(), calls, np.arange(len(patients)))
+    with filters_ready():
+        resampled = resample(pipeline, plan, advice=partial(_advice, calls, estimate))
+        _check_replicates(calls, estimate, resampled.values[0], _outside_data(function, patients))
+    return estimate, resampled
+
+
+def _require_arguments(function: Callable[..., Any], names: list[str]) -> None:
+    """Refuse tables that the function has no arguments for. Built-in ones may not say."""
+    try:
+        with suppress(ValueError):
+            if names:
+                inspect.signature(function).bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        raise CalmsmError(
+            "function must take the data, and then each of tables by its name, as in "
+            f"def analyse(frame, {', '.join(names)}); but Python says: {error}."
+        ) from None
+
+
+def _advice(calls: _Calls, estimate: pd.Series, resampled: Resampled) -> str:
+    """Why so many resamples failed, from trying the function on data that lack no patient."""
+    shuffled = calls.shuffled(0)
+    twice = calls.answer(np.repeat(np.arange(len(calls.patients)), 2))
+    advice = []
+    if isinstance(shuffled, Failure) or not np.allclose(shuffled, estimate, 1e-4, _ROUNDING):
+        advice.append(_OWN_DATA)
+    if isinstance(twice, Failure) and not isinstance(shuffled, Failure):
+        unit = calls.patients.main.id
+        if unit is None:
+            advice.append(
+                "The function fails when a row is drawn twice. Pass id=, so that whole patients "
+                "are resampled and each copy has an id of its own."
+            )
+        else:
+            advice.append(
+                f"The function fails when the rows of one {unit!r} are drawn twice. Each copy has "
+                f"its own {unit!r}, but repeats any other identifier. If patients lie within "
+                f"{unit!r}, number them anew in the function, as in frame['patient'] = "
+                f"frame.groupby([{unit!r}, 'patient']).ngroup()."
+            )
+    return " ".join(advice) or FAILURE_ADVICE
+
+
+def _check_replicates(
+    calls: _Calls, estimate: pd.Series, draws: Floats, outside: list[str]
+) -> None:
+    """Warn, once at most, of replicates that do not show the estimate's sampling variation."""
+    value = estimate.to_numpy()
+    if (draws == value).all():
         warn(
             NoEstimateWarning,
             "Every replicate equals the estimate, so the intervals have no width. Check that "
             "function uses its argument, and not the original data or a fit made from them.",
         )
-    return estimate, resampled
+        return
+    se = draws.std(axis=0, ddof=1)
+    rounding = _ROUNDING * np.maximum(np.abs(value), 1)
+    unchanged = _UNCHANGED * se + rounding
+    shuffles = _shuffles(calls, value, unchanged)
+    centre = shuffles.mean(axis=0)
+    is_paired = _is_unusual(value, shuffles) & (np.abs(value - centre) > _HARMLESS * se + rounding)
+    is_moved = np.abs(shuffles - value).max(axis=0) > unchanged
+    if outside and is_moved.any():
+        # Weights that matter little move the answer no more than random numbers would.
+        again = calls.answer(None)
+        if not isinstance(again, Failure) and (np.abs(again - value) <= unchanged).all():
+            is_paired |= is_moved
+    if is_paired.any():
+        at = int(is_paired.argmax())
+        source = listing(outside) if outside else "a vector, a table or ids"
+        warn(
+            AlignmentWarning,
+            f"The function gives {value[at]:.4g} for {estimate.index[at]!r}, but "
+            f"{shuffles[0, at]:.4g} when the same patients come in another order and under other "
+            f"ids. It seems to use {source} made for the original patients, so that resampled "
+            f"patients get the values of others, and the intervals are wrong. {_OWN_DATA}",
+        )
+        return
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    # A random function's estimate may be an unusual draw, so its mean has to be missed too.
+    is_low = np.maximum(value, centre) < lower - rounding
+    is_missed = is_low | (np.minimum(value, centre) > upper + rounding)
+    if is_missed.any() and len(draws) >= _FEWEST_REPLICATES:
+        at = int(is_missed.argmax())
+        warn(
+            NoEstimateWarning,
+            f"The 95% confidence interval misses its own estimate for "
+            f"{listing(estimate.index[is_missed])}: {value[at]:.4g} is outside {lower[at]:.4g} to "
+            f"{upper[at]:.4g}. Do not report it. A patient who is drawn twice must count as two, "
+            "so tell patients apart by the column in id= alone, and do not drop duplicates. Some "
+            "statistics, such as a number of distinct values, cannot be bootstrapped at all.",
+        )
+
+
+def _shuffles(calls: _Calls, value: Floats, unchanged: Floats) -> Floats:
+    """A row for each order of the patients. One is enough if it leaves the answer unchanged."""
+    first = calls.shuffled(0)
+    if not isinstance(first, Failure) and (np.abs(first - value) <= unchanged).all():
+        return value[None]
+    answers = [first, *map(calls.shuffled, range(1, _SHUFFLES))]
+    return np.array([each for each in answers if not isinstance(each, Failure)] or [value])
+
+
+def _is_unusual(value: Floats, shuffles: Floats) -> Bools:
+    """Whether each value is outside the shuffles' prediction interval.
+
+    To a function with randomness of its own, seeded or not, the data's order is like any other.
+    """
+    if (count := len(shuffles)) < 2:
+        return np.zeros(len(value), dtype=bool)
+    critical = stdtrit(count - 1, 1 - _FALSE_ALARMS / (2 * len(value)))
+    margin = critical * shuffles.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count)
+    return np.asarray(np.abs(value - shuffles.mean(axis=0)) > margin)
+
+
+def _outside_data(function: Any, patients: Patients) -> list[str]:
+    """The function's outer variables that hold a value for each row, or other data by patient."""
+    variables = {}
+    if isinstance(function, partial):
+        variables.update(function.keywords)
+        function = function.func
+    if inspect.isfunction(function):
+        with suppress(ValueError):  # One of them may not be assigned yet.
+            found = inspect.getclosurevars(function)
+            # Python also lists a global that only shares its name with an attribute.
+            read = {step.argval for step in dis.Bytecode(function) if step.opname == "LOAD_GLOBAL"}
+            variables.update({name: each for name, each in found.globals.items() if name in read})
+            variables.update(found.nonlocals)
+    main = patients.main
+    columns = set(as_frame(main.data).columns)
+
+    def is_by_patient(value: Any) -> bool:
+        if isinstance(value, np.ndarray | pd.Series):
+            return value.ndim > 0 and len(value) in (len(main.rows), len(patients))
+        return isinstance(value, pd.DataFrame) and main.id in value and not columns >= set(value)
+
+    return [name for name, value in variables.items() if is_by_patient(value)]

@@ -1,6 +1,5 @@
 """Which fits to imputed data sets can be pooled, and their tables once they are."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ import pandas as pd
 
 from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.settings import Setting, settings_of
 from calmsm.analysis.study import Study
-from calmsm.errors import CalmsmError, FormulaWarning
+from calmsm.errors import CalmsmError, FormulaWarning, QuantityWarning
 from calmsm.inference.contrasts import EffectMeasure
 from calmsm.inference.intervals import LOGIT, PLAIN, Scale
 from calmsm.inference.resampling import Resampled
@@ -41,7 +41,10 @@ def check_models(outcomes: list[Outcome]) -> None:
     require_match("formula", ["".join(each.predictor.text.split()) for each in outcomes])
     require_match("family and link", [f"{each.family} ({each.link})" for each in outcomes])
     require_match("coding of the outcome", [each.response.note for each in outcomes])
-    require_match("weights", [kind_of_weights(each.study) for each in outcomes])
+    competing = [each.competing and each.competing.left_side[-1] for each in outcomes]
+    if len({node and node.key for node in competing}) > 1:
+        require_match("competing event", [node and node.text for node in competing])
+    check_weights([each.study for each in outcomes])
     first = outcomes[0].evaluator.memory
     moving = {
         node.text: None
@@ -59,11 +62,31 @@ def check_models(outcomes: list[Outcome]) -> None:
         )
 
 
-def kind_of_weights(study: Study) -> str:
-    """Each data set may have its own column of weights, and its own automatic penalty."""
-    if not study.is_modelled:
-        return "a vector" if study.is_weighted else "none"
-    return replace(study, spec=replace(study.spec, penalty=None)).description
+def check_weights(studies: list[Study]) -> None:
+    """Refuse weights that answer different questions, and warn of any other difference."""
+    first, *others = map(settings_of, studies)
+    absent = Setting(None, "none", False)
+    findings: dict[str, str] = {}
+    for number, other in enumerate(others, 2):
+        for name in {**first, **other}:
+            one = first.get(name, absent)
+            two = other.get(name, absent)
+            if one == two:
+                continue
+            finding = f"{name} is {one.shown} in the first fit, but {two.shown} in fit {number}"
+            if one.is_defining or two.is_defining:
+                raise CalmsmError(
+                    f"The fits differ in their weights: {finding}. Run one analysis on each data "
+                    "set."
+                )
+            findings.setdefault(name, finding)
+    if findings:
+        warn(
+            QuantityWarning,
+            f"The fits differ in their weights: {'; '.join(findings.values())}. Rubin's rules are "
+            "for one analysis of several imputed data sets, and do not combine different "
+            "analyses. Use the same arguments for each data set.",
+        )
 
 
 def _is_same(one: Any, other: Any) -> bool:
@@ -104,7 +127,7 @@ def check_curves(fits: list[EstimatedCurves]) -> None:
     """Refuse curves that differ in more than their data."""
     models = [fit.model for fit in fits]
     require_match("formula", ["".join(model.formula.text.split()) for model in models])
-    require_match("weights", [kind_of_weights(model.study) for model in models])
+    check_weights([model.study for model in models])
     require_match("conf_type", [fit.conf_type for fit in fits])
     remedy = "Give each data set the same ones, in one order: merge a rare level, and fix any cuts."
     require_match("groups", [model.labels for model in models], remedy)

@@ -160,6 +160,8 @@ class Study:
     title: str = ""
     advice: Advice = field(default_factory=Advice)
     notes: Sequence[str] = ()
+    # A dataclass of any arguments beyond `spec` that define the analysis, for pool to compare.
+    protocol: Any = None
 
     @property
     def table(self) -> Table:

@@ -1,11 +1,12 @@
 """bootstrap: intervals for any function of a data frame, by resampling patients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import pandas as pd
 
-from calmsm.analysis.any_function import Patients, resample_function
+from calmsm.analysis.any_function import resample_function
+from calmsm.analysis.resampled_frames import Patients
 from calmsm.api.estimates import Estimates
 from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
@@ -17,7 +18,7 @@ from calmsm.messages import counted
 class BootstrapResults(Estimates):
     """A function's values, with bootstrap errors and percentile intervals. Made by `bootstrap`."""
 
-    __slots__ = ("_estimate", "_resampled", "_unit")
+    __slots__ = ("_estimate", "_notes", "_resampled", "_unit")
     _refusals: ClassVar = {
         "report": "it does not know what the function did. Write summary().to_html(path).",
         "balance": "it does not know the function's weights. Pass them to calmsm.balance_table.",
@@ -28,7 +29,10 @@ class BootstrapResults(Estimates):
         "of fit_msm or fit_curves.",
     }
 
-    def __init__(self, estimate: pd.Series, resampled: Resampled, unit: str) -> None:
+    def __init__(
+        self, estimate: pd.Series, resampled: Resampled, unit: str, notes: Sequence[str] = ()
+    ) -> None:
+        self._notes = notes
         self._estimate = estimate.copy()
         self._resampled = resampled
         self._unit = unit
@@ -56,7 +60,9 @@ class BootstrapResults(Estimates):
     def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Summary:
         """The estimates and their confidence intervals, with the causes of any failures."""
         facts = {"Standard errors": self._meaning(exponentiate, alpha)["errors"]}
-        notes = [self._resampled.describe_failures()] if self.failures else []
+        notes = list(self._notes)
+        if self.failures:
+            notes.append(self._resampled.describe_failures())
         return Summary("Bootstrap", facts, {"Estimates": self._shown(exponentiate, alpha)}, notes)
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -73,10 +79,11 @@ class BootstrapResults(Estimates):
 
 
 def bootstrap(
-    function: Callable[[Any], Any],
+    function: Callable[..., Any],
     data: Any,
     *,
     id: Any = None,
+    tables: Mapping[str, Any] | None = None,
     replicates: int = 2500,
     seed: Any = None,
     n_jobs: int | None = None,
@@ -96,13 +103,18 @@ def bootstrap(
     id : str, optional
         The patient column. In a resample it holds fresh numbers from 1, so that a patient who is
         drawn twice counts as two. Without it, each row is a patient.
+    tables : dict of DataFrame, optional
+        Further tables with the same `id`, such as ``{"labs": labs}``. They are resampled with the
+        patients, and passed by those names: ``function(frame, labs=...)``. Rows of patients who
+        are not in `data` are left out, of the estimate too.
     replicates, seed, n_jobs, progress
         As in `MSMResults.bootstrap`. A seed draws the same patients in any order of the rows.
 
     Returns
     -------
     BootstrapResults
-        More than 5% of failures give a warning.
+        More than 5% of failures give a warning. So do a function that pairs the resampled
+        patients with data made for the original ones, and an interval that misses its estimate.
 
     Examples
     --------
@@ -122,7 +134,7 @@ def bootstrap(
             "A fitted MSM or curves have a bootstrap() method of their own."
         )
     plan = Plan.bootstrap(replicates, seed, n_jobs, progress)
-    estimate, resampled = resample_function(function, Patients.of(data, id), plan)
-    return BootstrapResults(
-        estimate, resampled, "row, as no id was given" if id is None else str(id)
-    )
+    patients = Patients.of(data, id, tables)
+    estimate, resampled = resample_function(function, patients, plan)
+    unit = "row, as no id was given" if id is None else str(id)
+    return BootstrapResults(estimate, resampled, unit, patients.notes)

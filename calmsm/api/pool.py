@@ -232,7 +232,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Any:
     ----------
     fits : list of MSMResults, Curves, ContrastResults, BootstrapResults or FittedModel
         One for each data set, with its weights fitted to that data set. They must have the same
-        model, terms and kind of standard error.
+        model, terms, kind of standard error, and arguments of the weights or the trial.
     df_complete : float, optional
         The degrees of freedom had nothing been missing, for small samples. By default those of
         a jackknife if the fits have one, and otherwise infinite.

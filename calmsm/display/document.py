@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
@@ -43,6 +44,8 @@ img { max-width: 100%; }
 }
 """
 # Text stays text, in the reader's fonts; and the same figure gives the same bytes.
+# Matplotlib's settings belong to the process, and two threads would restore them out of turn.
+_one_drawing = threading.Lock()
 _DRAWING = {"svg.fonttype": "none", "svg.hashsalt": "calmsm", "svg.image_inline": True}
 
 
@@ -93,7 +96,8 @@ def _drawn(picture: Picture) -> str:
     import matplotlib.style
 
     image = io.BytesIO()
-    with matplotlib.style.context(["default", _DRAWING]), off_screen(), warnings.catch_warnings():
+    style = matplotlib.style.context(["default", _DRAWING])
+    with _one_drawing, style, off_screen(), warnings.catch_warnings():
         # The browser sets the text, and has letters that Matplotlib's font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = picture.draw().figure.figure

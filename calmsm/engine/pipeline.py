@@ -14,6 +14,7 @@ import numpy as np
 
 from calmsm.arrays import Floats, Ints, keep_freed_memory
 from calmsm.engine.failure import Failures
+from calmsm.process_state import one_thread
 
 _CELLS_IN_A_BATCH = 300_000
 _SMALLEST_BATCH = 5
@@ -126,5 +127,5 @@ def run_packed(token: str, packed: np.ndarray, scheme: Scheme, numbers: range) -
         _loaded.pipeline = pickle.loads(packed.data)
         _loaded.pools = ThreadpoolController()
         _loaded.token = token
-    with _loaded.pools.limit(limits=1):
+    with one_thread(_loaded.pools):
         return run_replicates(_loaded.pipeline, scheme, numbers)

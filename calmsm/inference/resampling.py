@@ -2,11 +2,10 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,12 @@ from calmsm.engine.pipeline import (
 from calmsm.errors import CalmsmError, NoEstimateWarning
 from calmsm.inference.intervals import Estimate, Inference, replicate_deviations
 from calmsm.messages import check_count, check_flag, is_number, warn
+from calmsm.process_state import one_thread, progress_bar
 
 # Where results come back only all at once, each worker gets this many tasks at a time.
 _TASKS_IN_A_ROUND = 8
-_TOLERATED_FAILURES = 0.05
-_ADVICE = (
+TOLERATED_FAILURES = 0.05
+FAILURE_ADVICE = (
     "Where the calibration has no solution, pass penalty='auto' with the weights; where a model "
     "fails, use fewer terms or merge sparse levels."
 )
@@ -132,8 +132,16 @@ class Resampled:
         return f"{self.failures:,} of {total:,} {self.kind} replicates failed: {causes}."
 
 
-def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
-    """Run every replicate, and refuse or warn if too many fail. `label` names the run."""
+def resample(
+    pipeline: Pipeline,
+    plan: Plan,
+    label: str = "",
+    advice: Callable[[Resampled], str] = lambda _: FAILURE_ADVICE,
+) -> Resampled:
+    """Run every replicate, and refuse or warn with `advice` if too many fail.
+
+    `label` names the run.
+    """
     scheme = plan.scheme
     if scheme.kind == "jackknife":
         units = int(pipeline.cluster.max()) + 1
@@ -141,13 +149,7 @@ def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
         groups = min(scheme.replicates, units + pipeline.idle, limits.REPLICATES)
         pipeline = replace(pipeline, cluster=cluster)
         plan = replace(plan, scheme=replace(scheme, replicates=groups))
-    # Without ipywidgets, tqdm's notebook bar only warns that they are missing.
-    if find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    title = label or scheme.kind.capitalize()
-    bar = tqdm(total=plan.scheme.replicates, desc=title, disable=not plan.progress)
+    bar = progress_bar(plan.scheme.replicates, label or scheme.kind.capitalize(), plan.progress)
     parts: list[Replicates] = []
     with closing(_batches(pipeline, plan)) as results, bar:
         for part in results:
@@ -160,7 +162,7 @@ def resample(pipeline: Pipeline, plan: Plan, label: str = "") -> Resampled:
     values = tuple(np.concatenate(each)[numbers] for each in zip(*(part.values for part in parts)))
     counted = dict(Counter(filter(None, reasons.tolist())).most_common())
     result = Resampled(plan, pipeline.cluster, numbers, values, counted)
-    _judge_failures(result, label)
+    _judge_failures(result, label, advice)
     return result
 
 
@@ -174,27 +176,27 @@ def _refuse_hoard(first: Replicates, scheme: Scheme) -> None:
         )
 
 
-def _judge_failures(result: Resampled, label: str) -> None:
+def _judge_failures(result: Resampled, label: str, advice: Callable[[Resampled], str]) -> None:
     finding = f"{label}: {result.describe_failures()}" if label else result.describe_failures()
     if result.kind == "jackknife" and result.failures:
-        raise CalmsmError(f"{finding} Leaving them out would bias the variance. {_ADVICE}")
+        raise CalmsmError(f"{finding} Leaving them out would bias the variance. {advice(result)}")
     if len(result.numbers) < 2:
-        raise CalmsmError(f"{finding} {_ADVICE}")
-    if result.failures > _TOLERATED_FAILURES * result.plan.scheme.replicates:
+        raise CalmsmError(f"{finding} {advice(result)}")
+    if result.failures > TOLERATED_FAILURES * result.plan.scheme.replicates:
         warn(
             NoEstimateWarning,
-            f"{finding} Intervals rest on the others, and may be too narrow. {_ADVICE}",
+            f"{finding} Intervals rest on the others, and may be too narrow. {advice(result)}",
         )
 
 
 def _batches(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
     """The replicates in order, each computed on one thread."""
     from joblib import delayed, effective_n_jobs
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
     numbers = range(plan.scheme.replicates)
     batches = [numbers[at] for at in chunks(len(numbers), batch_size(pipeline))]
-    with threadpool_limits(1):
+    with one_thread(ThreadpoolController()):
         if (workers := effective_n_jobs(plan.n_jobs)) == 1:
             yield from (run_replicates(pipeline, plan.scheme, batch) for batch in batches)
         else:

@@ -15,6 +15,7 @@ from calmsm.errors import CalmsmError, DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.messages import counted
 from calmsm.panel.table import Table
+from calmsm.process_state import progress_bar
 
 _QUIET_SECONDS = 1.0
 
@@ -29,8 +30,6 @@ def fit_learners(
     """Give each model that is to have one its learner. `survey` goes by the table's patients."""
     if learners is None:
         return
-    from tqdm import tqdm
-
     levels = {}
     if learners.of("denominator") is not None:
         levels = {model: names for each in treatments for model, names in _denominators(each)}
@@ -45,8 +44,8 @@ def fit_learners(
             patients = counted(len(place), "patient")
             raise CalmsmError(f"folds={learners.folds:,} is more than the {patients}. Use fewer.")
         fold = np.random.default_rng(learners.seed).permutation(len(place))[place] % learners.folds
-        options: dict[str, Any] = {"delay": _QUIET_SECONDS, "disable": not learners.progress}
-        with tqdm(total=len(new) * learners.folds, desc="Learners", **options) as bar:
+        fits = len(new) * learners.folds
+        with progress_bar(fits, "Learners", learners.progress, _QUIET_SECONDS) as bar:
             for model in new:
                 learners.fitted[model.name] = _cross_fit(
                     model, levels[model], learners, evaluator, place, fold, survey, bar

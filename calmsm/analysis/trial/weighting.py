@@ -114,6 +114,7 @@ class TrialWeighting(Weighting):
             added_roles=dict(zip(ADDED_COLUMNS, ("treatment", "baseline", "time"))),
             title=f"of an emulated trial ({self.protocol.estimand})",
             advice=_ADVICE,
+            protocol=self.protocol,
         )
 
     def on_rows(self, rows: Ints) -> Floats:
