@@ -67,10 +67,9 @@ def test_each_cause_of_dropout_shows_its_own_unweighted_imbalance():
     both = {"censoring": ["lost ~ x", "switched ~ x"], "censoring_numerator": None}
     table = calmsm.fit_weights(data, **BOTH | both).balance(process="censoring")
     rows = data[data["visit"] < data["visit"].max()]
-    ahead = data["visit"].max() - rows["visit"]
     gaps = [
-        np.average(rows["x"], weights=ahead * stays) - np.average(rows["x"], weights=ahead)
-        for stays in (1 - rows["lost"], 1 - rows["switched"] * (1 - rows["lost"]))
+        -own.groupby(flag)["x"].mean().diff().iloc[1]
+        for flag, own in (("lost", rows), ("switched", rows[rows["lost"] == 0]))
     ]
     close(table["unweighted"], np.array(gaps) / rows["x"].std())
     close(table["calibrated"], 0, atol=1e-8)

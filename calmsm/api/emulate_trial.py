@@ -119,7 +119,7 @@ def emulate_trial(
     >>> trial
     <Trial: 'at once', 'below 350', 'never'; per-protocol; ... clones of 1,000 patients>
     >>> trial.balance().columns.tolist()
-    ['strategy', 'process', 'term', 'unweighted', 'initial', 'calibrated']
+    ['strategy', 'process', 'term', 'unweighted', 'initial', 'calibrated', 'leaving', 'noise']
     >>> rows = trial.data.assign(weight=trial.weights)
     >>> trial.curves().table(times=6)["group"].tolist()
     ['at once', 'below 350', 'never']

@@ -16,7 +16,7 @@ from calmsm.formula.terms import Formula
 from calmsm.messages import warn
 from calmsm.panel.frame import get_series
 from calmsm.reporting import weight_figures
-from calmsm.reporting.balance import account_of, balance_table
+from calmsm.reporting.balance import account_of, balance_table, for_user
 from calmsm.reporting.model_tables import fitted_models
 
 if TYPE_CHECKING:
@@ -116,13 +116,15 @@ class FittedWeights(Results):
             ``process, term, unweighted, initial, calibrated``; also ``time`` by visit,
             ``strategy`` in a trial, and ``level`` where the treatment model has several linear
             predictors. Values are standardised mean differences, or correlations for a gaussian
-            or ordinal treatment. In a trial they compare the uncensored clones of a step with all
-            who were at risk in it. A visit at which everyone has the same treatment gives NaN, as
-            does ``calibrated`` with ``calibrate=False``. If a numerator holds covariates, a last
-            column ``in_numerator`` marks them: they are balanced only given themselves, their
-            plain difference between the groups remains, and the MSM must adjust for them.
+            or ordinal treatment. For censoring, and for a trial's steps, they compare those who
+            stay with those who leave; ``leaving`` then counts the patients who leave, and
+            ``noise`` is the size of value that sampling alone gives under the final weights. A
+            visit at which everyone has the same treatment, or nobody leaves, gives NaN, as does
+            ``calibrated`` with ``calibrate=False``. If a numerator holds covariates, a last column
+            ``in_numerator`` marks them: they are balanced only given themselves, their plain
+            difference between the groups remains, and the MSM must adjust for them.
         """
-        return balance_table(self._study(), by_visit, terms, process)
+        return for_user(balance_table(self._study(), by_visit, terms, process))
 
     def plot(self, ax: "Axes | None" = None, *, strategy: Any = None) -> "Axes":
         """Box plots of the weights by visit, initial beside calibrated, on a log scale.
@@ -147,7 +149,8 @@ class FittedWeights(Results):
 
         Terms are put into words. `labels` gives your own: for a term as `balance` names it, or
         for a column wherever it occurs. A term that is ``in_numerator`` gets a remark and no
-        marks. A trial's panels are as in `plot`.
+        marks. A ring marks a value of the final weights that is above both 0.1 and twice its
+        noise (by visit, three times). A trial's panels are as in `plot`.
         """
         study = self._study()
         table = balance_table(study, by_visit, terms, process)

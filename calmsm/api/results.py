@@ -9,7 +9,7 @@ import pandas as pd
 from calmsm.analysis.study import Study
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError, CalmsmWarning
-from calmsm.reporting.balance import balance_over
+from calmsm.reporting.balance import balance_over, for_user
 
 _ONLY_WEIGHTS = (
     "it holds weights, and no estimate of an effect. Pass the weights to fit_msm or fit_curves, "
@@ -57,7 +57,7 @@ class Results(ABC):
         """
         if not (studies := self._studies()):
             raise self._refusal("balance")
-        return balance_over(studies, by_visit, terms, process)
+        return for_user(balance_over(studies, by_visit, terms, process))
 
     def evalue(self, *args: Any, **options: Any) -> Any:
         """This result has no E-value; the error says what to use."""

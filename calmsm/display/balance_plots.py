@@ -18,6 +18,8 @@ _WEIGHTINGS: dict[str, dict[str, Any]] = {
 }
 _IMBALANCE = "standardised difference or correlation"
 _IN_NUMERATOR = "in the numerator: the weights do not balance it"
+_RING: dict[str, Any] = {"s": 150, "facecolors": "none", "edgecolors": "#B2182B", "zorder": 3}
+_RINGED = "imbalance beyond noise"
 _LABEL_CHARACTERS = 44
 _MOST_POINTS = 40
 
@@ -33,11 +35,19 @@ def _in_numerator(table: pd.DataFrame) -> Any:
     return np.asarray(table.get("in_numerator", np.zeros(len(table))), dtype=bool)
 
 
+def who_leave(count: float) -> str:
+    """The end of a heading, for a process in which patients leave."""
+    if np.isnan(count):
+        return ""
+    return " (1 patient leaves)" if round(count) == 1 else f" ({count:,.0f} patients leave)"
+
+
 def _groups(table: pd.DataFrame) -> pd.Series:
-    """Each row's process, with its level if it has one."""
+    """Each row's process, with its level if it has one, or the number who leave."""
+    groups = table["process"] + table["leaving"].map(who_leave)
     if "level" not in table:
-        return table["process"]
-    return table["process"] + table["level"].map(lambda level: level and f", {level}")
+        return groups
+    return groups + table["level"].map(lambda level: level and f", {level}")
 
 
 def _labels(table: pd.DataFrame) -> list[str]:
@@ -49,7 +59,8 @@ def _labels(table: pd.DataFrame) -> list[str]:
 def _places(table: pd.DataFrame) -> tuple[Any, Any]:
     """The middle of each term's row, in lines from the top; and the rows that begin a group."""
     groups = _groups(table)
-    begins = (groups != groups.shift()).to_numpy(bool) & (groups.nunique() > 1)
+    has_headings = groups.nunique() > 1 or table["leaving"].notna().any()
+    begins = (groups != groups.shift()).to_numpy(bool) & has_headings
     lines = np.array([1 + 0.7 * label.count("\n") for label in _labels(table)])
     return np.cumsum(lines + 1.3 * begins) - lines / 2, begins
 
@@ -60,16 +71,27 @@ def love_height(table: pd.DataFrame) -> float:
 
 
 def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    """A row for each term of a balance table, with a mark for each kind of weights."""
+    """A row for each term of a balance table, with a mark for each kind of weights.
+
+    The band widens to each row's `limit`, and a row that is `imbalanced` gets a ring.
+    """
     ax = axes(ax, 7.5, max(2.6, love_height(table)))
     values = _values(table)
     places, begins = _places(table)
-    handles = [
+    handles: list[Any] = [
         ax.plot(values[name], places, **{**_WEIGHTINGS[name], "linestyle": "none"})[0]
         for name in values
     ]
     ax.axvline(0, color="black", linewidth=0.8, zorder=0)
     ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1)
+    limit = table["limit"].to_numpy(float)
+    is_wider = (limit > 0.1) & ~_in_numerator(table)
+    for place, width in zip(places[is_wider], limit[is_wider]):
+        ax.fill_betweenx([place - 0.5, place + 0.5], -width, width, color="0.93", lw=0, zorder=-1)
+    names = list(values)
+    if (ringed := table["imbalanced"].to_numpy(bool)).any():
+        handles.append(ax.scatter(values[names[-1]][ringed], places[ringed], **_RING))
+        names.append(_RINGED)
     across = ax.get_yaxis_transform()
     for place, group in zip(places[begins], _groups(table)[begins]):
         ax.axhspan(place - 1.6, place - 0.6, color="0.85", linewidth=0, zorder=2)
@@ -86,12 +108,12 @@ def love(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     ax.set(ylim=(depth, 0), xlabel=_IMBALANCE.capitalize())
     ax.grid(axis="y", color="0.88", linewidth=0.5)
     ax.set_axisbelow(True)
-    legend(ax, handles, list(values))
+    legend(ax, handles, names)
     return ax
 
 
 def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
-    """The largest absolute imbalance of any term at each visit."""
+    """The largest absolute imbalance of any term at each visit, ringed if any is `imbalanced`."""
     ax = axes(ax)
     worst = _values(table).abs().groupby(table["time"], observed=True).max()
     # Over very many visits, each visit's noise would hide the trend.
@@ -100,7 +122,12 @@ def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axe
     runs = places.to_numpy() // run
     middles = places.groupby(runs).mean()
     means = worst.groupby(runs).mean()
-    handles = [ax.plot(middles, means[each], **_WEIGHTINGS[each])[0] for each in worst]
+    handles: list[Any] = [ax.plot(middles, means[each], **_WEIGHTINGS[each])[0] for each in worst]
+    names = list(worst)
+    by_visit = table["imbalanced"].groupby(table["time"], observed=True).any()
+    if (ringed := by_visit.groupby(runs).any()).any():
+        handles.append(ax.scatter(middles[ringed], means[names[-1]][ringed], **_RING))
+        names.append(_RINGED)
     ax.axhspan(0, 0.1, color="0.93", zorder=-1)
     what = "Largest imbalance"
     if run > 1:
@@ -108,5 +135,5 @@ def balance_over_time(table: pd.DataFrame, name: str, ax: "Axes | None") -> "Axe
     ax.set(ylim=(0, None), ylabel=what)
     label_visits(ax, worst.index, name)
     title = "Without the numerator's terms" if _in_numerator(table).any() else ""
-    legend(ax, handles, list(worst), title)
+    legend(ax, handles, names, title)
     return ax

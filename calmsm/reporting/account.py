@@ -20,7 +20,8 @@ from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.terms import Predictor
 from calmsm.limits import LimitError
-from calmsm.messages import listing
+from calmsm.messages import counted, listing
+from calmsm.reporting.balance_marks import RULE, with_marks
 from calmsm.reporting.methods_text import regression_name
 
 WEIGHTINGS = ["unweighted", "initial", "calibrated"]
@@ -154,9 +155,11 @@ class Account:
             return "there is no term to balance"
         worst = left.loc[left["calibrated"].abs().idxmax()]
         where = "; ".join(str(worst[key]) for key in ("strategy", "process") if key in worst)
+        marked = int(with_marks(left)["imbalanced"].sum())
+        verdict = f"{counted(marked, 'term')} {RULE}" if marked else f"no term {RULE}"
         return (
-            f"at most {abs(worst['calibrated']):.3g} ({where}: {worst['term']}); balance() shows "
-            "every term"
+            f"at most {abs(worst['calibrated']):.3g} ({where}: {worst['term']}), with {verdict}; "
+            "balance() shows every term"
         )
 
     def model_notes(self, balanced: Iterable[tuple[str, Regressors]] = ()) -> Iterator[str]:

@@ -12,6 +12,7 @@ from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
 from calmsm.reporting.account import WEIGHTINGS, Account
+from calmsm.reporting.balance_marks import PRECISION
 from calmsm.reporting.trial_account import TrialAccount
 from calmsm.reporting.weight_account import WeightAccount
 
@@ -54,10 +55,15 @@ def balance_over(
     if len(tables) == 1:
         return tables[0]
     stacked = pd.concat(tables, ignore_index=True)
-    keys = [name for name in stacked if name not in WEIGHTINGS]
-    groups = stacked.groupby(keys, sort=False, dropna=False, observed=True)[WEIGHTINGS]
-    lowest = groups.min()
-    highest = groups.max()
+    keys = [name for name in stacked if name not in (*WEIGHTINGS, *PRECISION)]
+    groups = stacked.groupby(keys, sort=False, dropna=False, observed=True)
+    lowest = groups[WEIGHTINGS].min()
+    highest = groups[WEIGHTINGS].max()
     worst = highest.where(highest.abs() >= lowest.abs(), lowest).add_prefix("worst_")
     table = pd.concat([groups.mean(), worst], axis=1).reset_index()
     return table[[*stacked, *worst]]
+
+
+def for_user(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of treatment groups alone has no columns about those who leave."""
+    return table if table["leaving"].notna().any() else table.drop(columns=PRECISION)

@@ -28,6 +28,7 @@ from calmsm.messages import keeping_warnings
 from calmsm.reporting import methods_text
 from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct
 from calmsm.reporting.balance import account_of, balance_over, balance_table
+from calmsm.reporting.balance_marks import RULE, with_marks
 from calmsm.reporting.curve_lines import draw_regimes
 from calmsm.reporting.model_tables import fitted_models, summarise_model
 from calmsm.reporting.table_labels import confidence_level, limit_headings
@@ -151,7 +152,7 @@ def _design_sections(
             table = labelled_balance(balance_over(studies), labels, studies[0].cohort.table.names)
             worst = table.assign(**{name: table[f"worst_{name}"] for name in WEIGHTINGS})
             sections["Balance"][:0] = [
-                _balance_tables(table, f"Mean over the {len(studies):,} data sets"),
+                _balance_tables(with_marks(table), f"Mean over the {len(studies):,} data sets"),
                 _balance_tables(worst, "Furthest from 0 in any data set"),
             ]
     return sections
@@ -211,12 +212,12 @@ def _balance(account: Account, labels: Any) -> list[ReportItem]:
         return ["There are too many terms and rows to tabulate."]
     if table.empty:
         return ["There is no term to balance."]
-    table = labelled_balance(table, labels, study.cohort.table.names)
+    table = labelled_balance(with_marks(table), labels, study.cohort.table.names)
     blocks: list[ReportItem] = [account.balance_meaning, _balance_tables(table, "")]
     parts = table.groupby("strategy", sort=False) if "strategy" in table else [(None, table)]
     for strategy, rows in parts:
         whose = "" if strategy is None else f" under the strategy “{strategy}”"
-        caption = f"Balance{whose}. The band spans -0.1 to 0.1."
+        caption = f"Balance{whose}. The band spans -0.1 to 0.1, or twice the noise if that is more."
         for places in np.array_split(np.arange(len(rows)), -(-len(rows) // _TERMS_IN_A_FIGURE)):
             blocks.append(Picture(caption, partial(balance_plots.love, rows.iloc[places], None)))
     return blocks
@@ -224,15 +225,21 @@ def _balance(account: Account, labels: Any) -> list[ReportItem]:
 
 def _balance_tables(table: pd.DataFrame, title: str) -> Summary:
     """A table for each strategy, process and level."""
-    is_marked = table["in_numerator"] if "in_numerator" in table else pd.Series(False, table.index)
-    shown = table[WEIGHTINGS].dropna(axis=1, how="all")
-    shown = shown.mask(is_marked, axis=0).set_axis(
-        table["term"].mask(is_marked, table["term"] + " †")
-    )
+    nowhere = pd.Series(False, table.index)
+    in_numerator = table.get("in_numerator", nowhere)
+    imbalanced = table.get("imbalanced", nowhere)
+    terms = table["term"] + np.select([in_numerator, imbalanced], [" †", " *"], "")
+    shown = table[WEIGHTINGS].dropna(axis=1, how="all").mask(in_numerator, axis=0)
+    shown = shown.set_axis(terms.rename("term"))
     keys = table[[key for key in ("strategy", "process", "level") if key in table]].to_numpy()
     names = np.array([", ".join(filter(None, map(str, row))) for row in keys])
-    tables = {name: shown[names == name] for name in dict.fromkeys(names.tolist())}
-    notes = ["† In the numerator: the weights do not balance it."] if is_marked.any() else []
+    tables = {}
+    for name in dict.fromkeys(names.tolist()):
+        leaving = table["leaving"][names == name].max()
+        tables[name + balance_plots.who_leave(leaving)] = shown[names == name]
+    notes = ["† In the numerator: the weights do not balance it."] if in_numerator.any() else []
+    if imbalanced.any():
+        notes.append(f"* The final weights leave an imbalance {RULE}.")
     return Summary(title, {}, tables, notes)
 
 

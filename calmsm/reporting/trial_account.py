@@ -1,22 +1,21 @@
 """The account of an emulated trial: its protocol, its clones, and their weights and balance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.trial.protocol import Expression, Strategy
-from calmsm.analysis.trial.weighting import BalanceTerms, TrialWeighting, balance_terms
-from calmsm.arrays import Floats
+from calmsm.analysis.trial.weighting import TrialWeighting
 from calmsm.display.summary import Summary
-from calmsm.engine.trial.clones import Arm, Clones, Ending, Step
-from calmsm.engine.trial.estimate import Weigher
+from calmsm.engine.trial.clones import Arm, Clones, Ending
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import Predictor
-from calmsm.messages import choose, counted, listing
-from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct, spread, where_defined
+from calmsm.messages import counted, listing
+from calmsm.reporting.account import Account, count_distinct, spread
 from calmsm.reporting.methods_text import quoted
+from calmsm.reporting.trial_balance import trial_balance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +23,9 @@ class TrialAccount(Account):
     weighting: TrialWeighting
     subject = "Treatment"
     balance_meaning = (
-        "Standardised mean differences: the clones that stay in a step minus all who were at risk "
-        "in it, averaged over the steps."
+        "Standardised mean differences between the clones that stay in a step and all who were at "
+        "risk in it, over the share that leaves. Without weights, that is those who stay minus "
+        "those who leave. Steps are pooled."
     )
 
     @property
@@ -40,44 +40,7 @@ class TrialAccount(Account):
     def balance(
         self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
     ) -> pd.DataFrame:
-        """In each step, the uncensored clones after it against those at risk before it."""
-        weighting = self.weighting
-        names = list(weighting.balanced)
-        if process is not None:
-            names = [choose("process", process, names)]
-        at_risk = {name: weighting.records.rows_at_risk(name) for name in names}
-        columns = {name: weighting.balanced[name] for name in names}
-        if terms is not None:
-            for name, own in zip(names, where_defined(terms, evaluator, list(at_risk.items()))):
-                columns[name] = balance_terms([own], evaluator, at_risk[name], "terms")
-        spreads = {name: columns[name].values[:, at_risk[name]].std(axis=1) for name in names}
-        initial = weighting.uncalibrated()
-        final = replace(initial, calibration=weighting.problem.calibration)
-        weighers = [replace(initial, log_probabilities={}), initial]
-        if final.calibration is not None:
-            weighers.append(final)
-        rows = []
-        for arm, strategy in enumerate(self.weighting.protocol.names):
-            gaps = [_gaps(weigher, arm, columns) for weigher in weighers]
-            for name in names:
-                if not (steps := [step for step in gaps[0] if step.process == name]):
-                    continue
-                # By step, term and weighting.
-                values = np.full((len(steps), len(spreads[name]), len(WEIGHTINGS)), np.nan)
-                for place, found in enumerate(gaps):
-                    values[..., place] = [found[step] / spreads[name] for step in steps]
-                times = [step.followup for step in steps]
-                if not by_visit:
-                    sizes = [final.case[0, final.clones.patient[s.clones]].sum() for s in steps]
-                    values = np.average(values, axis=0, weights=sizes)[None]
-                    times = [0]
-                rows += [
-                    (strategy, name, term, time, *values[at, number])
-                    for number, term in enumerate(columns[name].labels)
-                    for at, time in enumerate(times)
-                ]
-        table = pd.DataFrame(rows, columns=["strategy", "process", "term", "time", *WEIGHTINGS])
-        return table if by_visit else table.drop(columns="time")
+        return trial_balance(self.weighting, by_visit, terms, evaluator, process)
 
     def entered(self) -> dict[str, int]:
         entered = count_distinct(self._clones.patient)
@@ -209,17 +172,3 @@ def _requirement(strategy: Strategy, treatment: str) -> str:
     if len(values) == 1:
         return f"{treatment} = {values[0]} at every visit"
     return f"{treatment} = {', '.join(values[:-1])}, then {values[-1]}"
-
-
-def _gaps(weigher: Weigher, arm: int, columns: dict[str, BalanceTerms]) -> dict[Step, Floats]:
-    """For each of an arm's steps, the terms' means after it less their means before it."""
-    gaps = {}
-
-    def watch(step: Step, before: Floats, after: Floats) -> None:
-        if step.process in columns:
-            values = columns[step.process].values.take(weigher.clones.rows_of(step), axis=1)
-            values -= (values @ before[0] / before.sum())[:, None]
-            gaps[step] = values[:, : step.uncensored] @ after[0] / after.sum()
-
-    weigher.walk(arm, watch=watch)
-    return gaps

@@ -32,7 +32,8 @@ class WeightAccount(Account):
     balance_meaning = (
         "For a treatment, standardised mean differences (those with the level minus the others), "
         "or correlations if it is continuous or ordinal. For censoring, those who stay minus all "
-        "who were at risk. Visits are pooled."
+        "who were at risk, over the share that leaves: without weights, that is those who stay "
+        "minus those who leave. Visits are pooled."
     )
 
     def balance(

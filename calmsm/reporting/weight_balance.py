@@ -1,4 +1,4 @@
-"""Balance of terms between treatment groups, and between the uncensored and all at risk."""
+"""Balance of terms between treatment groups, and between those who stay and who leave."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import pandas as pd
 
 from calmsm.analysis.column_roles import numerator_covariates, role_of
 from calmsm.analysis.study import Study
-from calmsm.analysis.weights.censoring import rows_at_risk
+from calmsm.analysis.weights.censoring import CompiledDropout, rows_at_risk
 from calmsm.analysis.weights.treatment import CompiledTreatment
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints, sum_by
@@ -22,25 +22,53 @@ from calmsm.limits import LimitError
 from calmsm.messages import choose
 from calmsm.models.families import FAMILIES
 from calmsm.reporting.account import WEIGHTINGS, where_defined
+from calmsm.reporting.balance_marks import PRECISION, noise_of
 
-Total = Callable[[Floats], Floats]
+
+class _Visits:
+    """The rows of a check in groups: one for each visit, or one for them all."""
+
+    def __init__(self, visit: Ints, patient: Ints, by_visit: bool) -> None:
+        self.visits, self._group = np.unique(visit * by_visit, return_inverse=True)
+        # At one visit, each row is a patient.
+        self._patient = None if by_visit else patient
+
+    def total(self, values: Floats) -> Floats:
+        """The sum within each group."""
+        return sum_by(np.atleast_2d(values), self._group, len(self.visits))
+
+    def on_rows(self, values: Floats) -> Floats:
+        """On each row, the sum within its group."""
+        totals = self.total(values)
+        return totals if len(self.visits) == 1 else totals[:, self._group]
+
+    def noise(self, coefficients: Floats, x: Floats) -> Floats:
+        parts = coefficients * x
+        if self._patient is None or not parts.size:
+            robust = self.total(parts**2)
+        else:
+            by_patient = sum_by(parts, self._patient, int(self._patient.max()) + 1)
+            robust = (by_patient**2).sum(axis=1, keepdims=True)
+        return noise_of(self.total(coefficients**2), robust)
 
 
 @dataclass(frozen=True, eq=False)
 class _BalanceCheck:
-    """`measure(x, weights, total)` takes standardised terms, and a sum within each group."""
+    """The imbalance of a standardised term x is the sum of x times the rows' coefficients."""
 
     process: str
     level: str
     predictor: Predictor
     rows: Ints
     visit: Ints
+    patient: Ints
     # The rows over which a term's standard deviation is taken.
     modelled: np.ndarray | slice
-    measure: Callable[[Floats, Floats, Total], Floats]
+    # From the name of a weighting, the terms and the groups.
+    coefficients: Callable[[str, Floats, _Visits], Floats]
     numerator: Formula | None
-    # Without weights, if the measure is another.
-    unweighted: Callable[[Floats, Floats, Total], Floats] | None = None
+    # The rows after which a patient drops out, in a check of censoring.
+    leaves: Bools | None = None
 
 
 def weight_balance(
@@ -64,11 +92,9 @@ def weight_balance(
     if own is not None:
         narrowed = where_defined(own, evaluator, [(c.process, c.rows) for c in comparisons])
         comparisons = [replace(c, predictor=each) for c, each in zip(comparisons, narrowed)]
-    weights = [np.ones(estimate.initial.shape), estimate.initial, estimate.weights]
-    row_case = estimate.row_case
-    weights = [each * row_case for each in weights[: 2 + weighting.spec.calibrate]]
+    weightings = WEIGHTINGS[: 2 + weighting.spec.calibrate]
     parts = [
-        _tabulate(each, evaluator, weights, by_visit, _in_numerator(study, each))
+        _tabulate(each, evaluator, weightings, by_visit, _in_numerator(study, each))
         for each in comparisons
     ]
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
@@ -80,7 +106,7 @@ def weight_balance(
             numerator_covariates(study, f) for f in study.spec.numerators.values()
         ),
     }
-    columns = ["process", "level", "term", "time", *WEIGHTINGS, "in_numerator"]
+    columns = ["process", "level", "term", "time", *WEIGHTINGS, *PRECISION, "in_numerator"]
     return table.reindex(columns=[name for name in columns if not unused.get(name)])
 
 
@@ -103,7 +129,7 @@ def _in_numerator(study: Study, comparison: _BalanceCheck) -> set[str]:
 def _tabulate(
     comparison: _BalanceCheck,
     evaluator: Evaluator,
-    weights: list[Floats],
+    weightings: list[str],
     by_visit: bool,
     in_numerator: set[str],
 ) -> pd.DataFrame:
@@ -112,19 +138,22 @@ def _tabulate(
         layout, design = build_design(comparison.predictor, evaluator, comparison.rows, "balance")
     except LimitError as error:
         raise LimitError(f"{error} Name the terms to check, as in terms='~ age + cd4'.") from None
-    visits, group = np.unique(comparison.visit * by_visit, return_inverse=True)
+    groups = _Visits(comparison.visit, comparison.patient, by_visit)
+    visits = groups.visits
     modelled = design[:, comparison.modelled]
     varies = (np.ptp(modelled, axis=1) > 0) & (np.array(layout.labels) != INTERCEPT)
-
-    def total(values: Floats) -> Floats:
-        return sum_by(np.atleast_2d(values), group, len(visits))
-
     x = design[varies] / modelled[varies].std(axis=1, ddof=1, keepdims=True)
-    x -= (total(x) / np.bincount(group))[:, group]
-    x[np.abs(x) < 1e-11] = 0
-    values = {n: comparison.measure(x, w, total).ravel() for n, w in zip(WEIGHTINGS, weights)}
-    if comparison.unweighted is not None:
-        values["unweighted"] = comparison.unweighted(x, weights[0], total).ravel()
+    x -= x.mean(axis=1, keepdims=True)
+    centred = x - groups.on_rows(x) / groups.on_rows(np.ones(x.shape[1]))
+    centred[np.abs(centred) < 1e-11] = 0
+    values = {}
+    for name in weightings:
+        coefficients = comparison.coefficients(name, x, groups)
+        values[name] = groups.total(coefficients * centred).ravel()
+    # That of the last weights, which are the ones that the analysis uses.
+    values["noise"] = groups.noise(coefficients, centred).ravel()
+    if comparison.leaves is not None:
+        values["leaving"] = np.tile(groups.total(1.0 * comparison.leaves)[0], len(x))
     return pd.DataFrame(
         {
             "process": comparison.process,
@@ -144,20 +173,26 @@ def _treatment(
     history = estimate.restrictions.history
     correlates = FAMILIES[treatment.family].correlates
 
-    def measure(
-        places: Bools, score: Floats, residual: Floats, x: Floats, weights: Floats, total: Total
+    def coefficients(
+        places: Bools, score: Floats, residual: Floats, name: str, x: Floats, groups: _Visits
     ) -> Floats:
-        """A standardised mean difference, or a correlation, from the numerator's scores."""
-        w = (weights if by_visit else history.reach(weights))[0, places]
+        """Of a standardised mean difference, or a correlation, from the numerator's scores."""
+        weights = estimate.row_case
+        if name != "unweighted":
+            weights = weights * (estimate.initial if name == "initial" else estimate.weights)
+            weights = weights if by_visit else history.reach(weights)
+        w = weights[0, places]
+        total = groups.on_rows
         if not correlates:
             has_both = (total(1.0 * (residual > 0)) > 0) & (total(1.0 * (residual < 0)) > 0)
-            return total(w * score * x) / np.where(has_both, total(w * score * residual), np.nan)
+            return w * score / np.where(has_both, total(w * score * residual), np.nan)
         size = total(w)
-        r = total(w * score)
-        mean = total(w * x)
-        spreads = (total(w * score**2) - r**2 / size) * (total(w * x**2) - mean**2 / size)
-        covariance = total(w * score * x) - r * mean / size
-        return np.where(spreads > 0, covariance / np.sqrt(spreads), 0)
+        centred = score - total(w * score) / size
+        centred[np.abs(centred) <= 1e-11 * np.abs(score)] = 0
+        gaps = x - total(w * x) / size
+        gaps[np.abs(gaps) < 1e-11] = 0
+        spreads = total(w * centred**2) * total(w * gaps**2)
+        return np.where(spreads > 0, w * centred / np.sqrt(spreads), 0)
 
     for step in treatment.steps:
         regression = step.numerator.regression
@@ -176,8 +211,9 @@ def _treatment(
                 own or predictor,
                 step.numerator.rows,
                 history.grid.visit[step.is_modelled],
+                history.grid.patient[step.is_modelled],
                 slice(None),
-                partial(measure, step.is_modelled, score, residuals[slot][0, pattern]),
+                partial(coefficients, step.is_modelled, score, residuals[slot][0, pattern]),
                 treatment.arguments.formulas["numerator"],
             )
 
@@ -190,31 +226,86 @@ def _censoring(
         return
     follow = weighting.follow
     at_risk = follow.at_risk
-    ahead = follow.targets_ahead[at_risk]
     estimate = weighting.estimate
+    patient = follow.state_patient[at_risk]
+    ending = np.where(follow.has_ended[at_risk], follow.ending[patient], 0)
+    modelled = ~follow.is_carried[at_risk]
+    ahead = follow.targets_ahead[at_risk]
     kappa = dropout.process.kappa(estimate.fits)
 
-    def measure(x: Floats, weights: Floats, total: Total) -> Floats:
-        uncensored = follow.grid.following(weights)[0, at_risk] * ahead
-        everyone = np.hstack([estimate.case, weights]) * (1 if kappa is None else kappa)
-        everyone = everyone[0, at_risk] * ahead
-        return total(uncensored * x) / total(uncensored) - total(everyone * x) / total(everyone)
+    def by_state(weights: Floats) -> Floats:
+        """Before the first visit, every weight is 1."""
+        return np.hstack([np.ones(estimate.case.shape), weights])[0, at_risk]
 
-    def alone(cause: int, x: Floats, weights: Floats, total: Total) -> Floats:
-        everyone = np.hstack([estimate.case, weights])[0, at_risk] * ahead
-        leaves = follow.has_ended & (follow.ending == cause)[follow.state_patient]
-        uncensored = everyone * ~leaves[at_risk]
-        return total(uncensored * x) / total(uncensored) - total(everyone * x) / total(everyone)
+    def on_next_row(weights: Floats) -> Floats:
+        return follow.grid.following(weights)[0, at_risk]
+
+    def coefficients(fitted: Bools, leaves: Bools, name: str, x: Floats, groups: _Visits) -> Floats:
+        case = estimate.case[0, patient]
+        if name == "unweighted":
+            return _stay_against_leave(case * fitted, case * fitted * ~leaves, leaves, groups)
+        weights = estimate.initial if name == "initial" else estimate.weights
+        before = case * ahead * by_state(weights) * (1 if kappa is None else kappa[0, at_risk])
+        after = case * ahead * on_next_row(_before_next_treatment(weighting))
+        if name == "calibrated":
+            after = after * by_state(weights / estimate.initial)
+            # Calibration balances its terms through the next row's whole weight.
+            is_balanced = np.ones(1, bool) if own is None else _in_span(x, dropout)
+            after = np.where(is_balanced[:, None], case * ahead * on_next_row(weights), after)
+        return _stay_against_leave(before, after, ending > 0, groups)
 
     # The weights of all causes act together. Without weights each is shown alone, since two that
     # select in opposite ways would hide each other.
     predictors = {each.role: each.regressors[0].layout.predictor for each in dropout.causes}
     if own is not None or dropout.arguments.balance is not None:
         predictors = {dropout.process.name: own or dropout.balance[0].layout.predictor}
-    visit = follow.state_visit[at_risk]
-    numerator = dropout.arguments.numerator
-    modelled = ~follow.is_carried[at_risk]
     for cause, (name, predictor) in enumerate(predictors.items(), 1):
-        plain = partial(alone, cause) if len(predictors) > 1 else None
-        rows = rows_at_risk(follow, evaluator, predictor)
-        yield _BalanceCheck(name, "", predictor, rows, visit, modelled, measure, numerator, plain)
+        leaves = ending == cause if len(predictors) > 1 else ending > 0
+        yield _BalanceCheck(
+            name,
+            "",
+            predictor,
+            rows_at_risk(follow, evaluator, predictor),
+            follow.state_visit[at_risk],
+            patient,
+            modelled,
+            partial(coefficients, dropout.covered[cause - 1][at_risk], leaves),
+            dropout.arguments.numerator,
+            leaves,
+        )
+
+
+def _stay_against_leave(before: Floats, after: Floats, leaves: Bools, groups: _Visits) -> Floats:
+    """The coefficients of the mean after less the mean before, over the share that leaves.
+
+    Without that divisor, the difference would shrink with the length of a visit.
+    """
+    at_risk = before / groups.on_rows(before)
+    share = groups.on_rows(at_risk * leaves)
+    return (after / groups.on_rows(after) - at_risk) / np.where(share > 0, share, np.nan)
+
+
+def _before_next_treatment(weighting: JointWeighting) -> Floats:
+    """Each row's initial weight without its own treatment's factor, which only adds noise.
+
+    That is the weight on the row before, over the probability of staying, and with any truncation.
+    Supplied weights cannot be taken apart.
+    """
+    estimate = weighting.estimate
+    if estimate.problem.supplied is not None:
+        return estimate.initial
+    factors = (each.process.log_factors(estimate.fits) for each in weighting.treatments)
+    return estimate.initial * np.exp(-sum(log for each in factors for log in each.values()))
+
+
+def _in_span(x: Floats, dropout: CompiledDropout) -> Bools:
+    """Which terms are a constant plus a combination of the columns that calibration balances."""
+    at_risk = dropout.follow.at_risk
+    terms = np.zeros((len(x) + 1, len(at_risk)))
+    terms[:, at_risk] = np.vstack([np.ones(x.shape[1]), x])
+    # The columns are orthonormal, with a mean square of 1.
+    fitted = dropout.columns.combine(dropout.columns.totals(terms) / at_risk.sum())
+    constant, *residuals = (terms - fitted)[:, at_risk]
+    if (size := constant @ constant) > 1e-12 * len(constant):
+        residuals = [each - constant * (each @ constant) / size for each in residuals]
+    return np.array([each.std() < 1e-6 for each in residuals], dtype=bool)

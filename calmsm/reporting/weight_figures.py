@@ -16,6 +16,7 @@ from calmsm.errors import CalmsmError
 from calmsm.messages import choose
 from calmsm.panel.columns import read_level
 from calmsm.panel.values import level_text
+from calmsm.reporting.balance_marks import with_marks
 from calmsm.reporting.term_labels import labelled_balance
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def plot_balance(
     study: Study, table: pd.DataFrame, ax: "Axes | None", strategy: Any, labels: Any
 ) -> "Axes":
     """Love plots of a balance table; if it goes by visit, the worst term at each."""
-    table = labelled_balance(table, labels, study.cohort.table.names)
+    table = labelled_balance(with_marks(table), labels, study.cohort.table.names)
     panels: dict[Any, Callable[..., Axes]] = {}
     height = 2.8
     for arm in chosen_arms(study, strategy):

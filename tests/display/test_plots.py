@@ -170,9 +170,10 @@ def test_overlap_of_several_levels_shows_the_chosen_ones_chance(point, level):
     close(shares, np.histogram(chance.clip(edges[0], edges[-1]), edges)[0] / len(chance))
 
 
-def test_the_love_plot_heads_each_process(death_weights):
+def test_the_love_plot_heads_each_process(death, death_weights):
     ax = death_weights.plot_balance()
-    assert [text.get_text().lower() for text in ax.texts[:2]] == ["treatment", "censoring"]
+    headings = [text.get_text() for text in ax.texts[:2]]
+    assert headings == ["treatment", f"censoring ({death['dropout'].sum()} patients leave)"]
     assert death_weights.plot_balance(by_visit=True).get_ylim()[0] == 0
 
 

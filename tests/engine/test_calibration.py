@@ -82,7 +82,7 @@ def test_the_conflict_leaves_out_innocent_terms(point):
 def test_penalty_rescues_a_small_cohort():
     data = read("calibration/infeasible.csv")
     weights = fit_weights(data, **JOINT, penalty=30)
-    balance = weights.balance()
+    balance = weights.balance(process="treatment")
     assert 0 < balance["calibrated"].abs().mean() < balance["initial"].abs().mean()
     assert "Imbalance left" in str(weights.summary())
     with pytest.warns(CalmsmWarning, match=r"collapse.*Try penalty=100,"):

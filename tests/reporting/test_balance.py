@@ -46,7 +46,7 @@ def test_censoring_balance_compares_stayers_with_those_at_risk(paper, joint):
     gap = np.average(rows["x1"], weights=rows["next"]) - np.average(rows["x1"], weights=rows["w"])
     close(
         joint.balance(True, process="censoring").query("time == 3 and term == 'x1'")["calibrated"],
-        gap / sd,
+        gap / sd / np.average(rows["next"] == 0, weights=rows["w"]),
     )
 
 

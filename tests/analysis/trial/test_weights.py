@@ -125,10 +125,31 @@ def test_balance_is_the_stayers_against_those_at_risk():
         np.average(uncensored["x"], weights=uncensored[w]) for w in ("one", "initial", "weight")
     ]
     columns = ["unweighted", "initial", "calibrated"]
-    assert_allclose(table[columns].iloc[0], (means - entry["x"].mean()) / spread)
+    gaps = (means - entry["x"].mean()) / spread
+    assert_allclose(table[columns].iloc[0], gaps / entry["a"].mean())
     pooled = trial.balance(process="treatment").query("strategy == 'never' and term == 'x'")
-    at_risk = trial.summary().tables["Strategy 'never'"].eval("rows + deviated")
-    assert_allclose(pooled[columns].iloc[0], np.average(table[columns], axis=0, weights=at_risk))
+    counts = trial.summary().tables["Strategy 'never'"]
+    assert table["leaving"].tolist() == counts["deviated"].tolist()
+    # Without weights, a step's number at risk times its share that leaves is the number who leave.
+    expected = np.average(table["unweighted"], weights=counts["deviated"])
+    assert_allclose(pooled[["unweighted", "leaving"]].iloc[0], [expected, table["leaving"].sum()])
+
+
+def test_pooled_balance_averages_the_differences_and_the_shares_over_the_steps():
+    data = cohort()
+    trial = emulate(data=data, followup=3, censoring=None, calibrate=False)
+    chance = trial.models["denominator"].predict()
+    rows = data.assign(after=(1 - data["a"]) / (1 - chance))[chance.notna()]
+    spread = rows["x"].std(ddof=0)
+    rows["after"] = rows.groupby("id")["after"].cumprod()
+    rows["before"] = rows.groupby("id")["after"].shift(fill_value=1)
+    gap = share = 0
+    for _, step in rows.query("visit < 3").groupby("visit"):
+        means = [np.average(step["x"], weights=step[name]) for name in ("after", "before")]
+        gap += len(step) * (means[0] - means[1])
+        share += len(step) * np.average(step["a"], weights=step["before"])
+    found = trial.balance().query("strategy == 'never' and term == 'x'")["initial"]
+    assert_allclose(found, gap / share / spread)
 
 
 def test_exact_balance_reaches_only_the_terms_that_were_asked_for():
