@@ -9,8 +9,9 @@ import pandas as pd
 from calmsm.analysis.responses import Response, read_binary
 from calmsm.analysis.weights.specification import Specification
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, DataError, VisitWarning
+from calmsm.errors import CalmsmError, CodingWarning, DataError, VisitWarning
 from calmsm.formula.evaluate import Evaluator, columns_in
+from calmsm.formula.missing import is_unusable
 from calmsm.messages import warn
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
 from calmsm.panel.visits import Schedule, find_padding, number_visits
@@ -27,6 +28,9 @@ class Cohort:
 
     On each row of the schedule's table, `cause` numbers from 1 the cause of dropout that follows
     it, and `event` the terminal event on it. They are 0 on the other rows.
+
+    With `censored_before_outcome`, a row has a `cause` just if it is flagged, at the last visit
+    too. Such a row has no outcome and no `event`, and every row could have been flagged.
     """
 
     schedule: Schedule
@@ -67,12 +71,14 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     died, lost = (_stacked(flags, len(everything)) for flags in (events, dropouts))
 
     padded = _padded_rows(everything, spec, (died == 1).any(axis=0))
+    if spec.censored_before_outcome and padded.any():
+        padded = _after_the_flag(everything, spec, padded, (np.vstack([died, lost]) == 1).any(0))
     table = everything
     if padded.any():
         notes.append(f"Empty rows after follow-up were set aside: {everything.describe(padded)}.")
         # A flag on the first missed visit says the same as one on the last visit attended.
         first_empty = np.flatnonzero(padded & (everything.earlier(padded) == 0))
-        for values in lost:
+        for values in () if spec.censored_before_outcome else lost:
             values[first_empty[values[first_empty] == 1] - 1] = 1
         table = everything.subset(~padded)
         died = died[:, ~padded]
@@ -96,7 +102,11 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
         spec, schedule, zip(events, died), zip(dropouts, lost), (event > 0) | (cause > 0)
     )
     at_end = schedule.visit == schedule.last
-    if np.isnan(died[:, at_end & (cause > 0) & (event == 0)]).any():
+    if spec.censored_before_outcome:
+        _refuse_cut_records(table, is_cut)
+        _warn_of_unseen_events(spec, table, event * (cause > 0))
+        event[cause > 0] = 0
+    elif np.isnan(died[:, at_end & (cause > 0) & (event == 0)]).any():
         # Survival itself was lost with the outcome, so a death there is an outcome that was seen.
         event[at_end] = 0
     leaves = table.is_last & (schedule.visit < schedule.last) & (is_cut | (not dropouts))
@@ -145,7 +155,8 @@ def _require_flags(
     table = schedule.table
     visit = schedule.visit
     reads_event = (visit > 0) | table.is_last
-    reads_dropout = (visit < schedule.last) | (spec.outcome_at == "final") | schedule.is_single
+    reads_last = spec.outcome_at == "final" or schedule.is_single or spec.censored_before_outcome
+    reads_dropout = (visit < schedule.last) | reads_last
     for flags, is_read in ((events, reads_event), (dropouts, reads_dropout)):
         for flag, values in flags:
             if (missing := np.isnan(values) & is_read & ~has_ended & (visit >= 0)).any():
@@ -179,6 +190,46 @@ def _padded_rows(table: Table, spec: Specification, died: Bools) -> Bools:
         # A row that records a death is not empty, and neither are those that lead up to it.
         padded &= (np.bincount(table.patient, died)[table.patient] == 0) | (table.earlier(died) > 0)
     return padded
+
+
+def _after_the_flag(table: Table, spec: Specification, padded: Bools, ends: Bools) -> Bools:
+    """The padding where dropout precedes the outcome, so that a flagged row is a real one."""
+    is_after = table.earlier(ends) > 0
+    evaluator = Evaluator(table, spec.scope)
+    nodes = [node for formula in spec.formulas.values() for node in formula.variables]
+    is_blank = np.zeros(len(table), dtype=bool)
+    for node in [*nodes, *(each.node for each in spec.treatments)]:
+        is_blank |= is_unusable(evaluator.column(node))
+    if (empty := padded & ends & ~is_after & is_blank).any():
+        raise DataError(
+            f"Dropout is flagged on {table.describe(empty)} whose treatment and covariates are "
+            "empty, so it came after the outcome of the row before. Leave out "
+            "censored_before_outcome=True, which is for a flagged row that lacks only its outcome."
+        )
+    return padded & (is_after | (np.bincount(table.patient, ends)[table.patient] == 0))
+
+
+def _refuse_cut_records(table: Table, is_cut: Bools) -> None:
+    """Taking the row before a gap for a flagged one would discard only outcomes of survivors."""
+    if is_cut.any():
+        raise DataError(
+            f"gaps='censor' ends follow-up after the outcome on "
+            f"{table.describe(is_cut & table.is_last)}, but with censored_before_outcome=True "
+            "dropout comes before it. Add a row for each one's first missed visit, with the last "
+            "values carried forward and the flag of dropout set to 1, and remove their later rows."
+        )
+
+
+def _warn_of_unseen_events(spec: Specification, table: Table, event: Ints) -> None:
+    """`event` numbers the events that are recorded on flagged rows."""
+    for number, name in enumerate(spec.events, 1):
+        if (both := event == number).any():
+            warn(
+                CodingWarning,
+                f"The event {name!r} is recorded on {table.describe(both)} flagged as dropout. "
+                "With censored_before_outcome=True a flagged row has no event, so these do not "
+                "count. If they were seen, set the flag to 0 there; if not, leave the event empty.",
+            )
 
 
 def _refuse_later_rows(table: Table, flagged: Bools, flag: Response, what: str) -> None:

@@ -75,6 +75,8 @@ class Specification:
     sample_weights: Any = None
     gaps: Gaps = "raise"
     learners: Learners | None = None
+    # Whether a row's dropout comes before its outcome, so that a flagged row has none.
+    censored_before_outcome: bool = False
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -233,7 +235,34 @@ def checked(spec: Specification) -> Specification:
         raise CalmsmError("learner and initial both give the initial weights. Pass one of them.")
     if spec.baseline is not None and spec.time is None:
         raise CalmsmError("baseline has no effect without id and time.")
+    if check_flag("censored_before_outcome", spec.censored_before_outcome):
+        _check_dropout_first(spec)
     return replace(spec, penalty=penalty, truncate=tail_quantiles("truncate", spec.truncate))
+
+
+def _check_dropout_first(spec: Specification) -> None:
+    """What censored_before_outcome=True needs of the other arguments."""
+    if spec.dropout is None:
+        raise CalmsmError(
+            "censored_before_outcome has no effect without censoring. Give both, or neither."
+        )
+    if not spec.dropout.flags:
+        raise CalmsmError(
+            "With censored_before_outcome=True, censoring needs a left side that flags the rows "
+            "whose outcome was lost, those of the last visit too, as in 'lost ~ age' or "
+            "'is.na(y) ~ age'."
+        )
+    if spec.exits != "carry":
+        raise CalmsmError(
+            "censored_before_outcome=True needs exits='carry', since patients who have an event "
+            "also stand for those who were lost before theirs could be seen. Leave exits out."
+        )
+    if spec.initial is not None:
+        raise CalmsmError(
+            "initial cannot be combined with censored_before_outcome=True, which needs each "
+            "row's weight both before and after its dropout. Leave initial out; or pass your "
+            "weights straight to fit_msm or fit_curves, with data= and missing='drop'."
+        )
 
 
 def tail_quantiles(argument: str, value: Any) -> tuple[float, float] | None:
