@@ -40,6 +40,7 @@ def fit_weights(
     assignment: Assignment | Sequence[Assignment] = "every",
     censoring: str | Sequence[str] | None = None,
     censoring_numerator: str | None = None,
+    censored_before_outcome: bool = False,
     event: Any = None,
     outcome_at: OutcomeAt = "every",
     treatment_balance: str | Sequence[str | None] | None = None,
@@ -94,6 +95,11 @@ def fit_weights(
         its flag; a row with two flags belongs to the first.
     censoring_numerator : str, optional
         Stabilises the censoring weights, of all causes together, under the rule of `numerator`.
+    censored_before_outcome : bool, default False
+        By default dropout follows the flagged row's outcome. True says that it comes first, as in
+        gfoRmula, so that a flagged row has no outcome and no event. Such a row has no weight, and
+        leaves MSMs and curves; the other rows are weighted to stand for it. `censoring` then needs
+        a flag, which counts on the last visit too.
     event : str or list of str, optional
         The columns that flag death or other terminal events.
     outcome_at : {"every", "final"}
@@ -184,6 +190,7 @@ def fit_weights(
         sample_weights=sample_weights,
         gaps=gaps,
         learners=read_learners(learner, folds, seed, progress, denominator, censoring),
+        censored_before_outcome=censored_before_outcome,
     )
     spec = checked(spec)
     keep_freed_memory()

@@ -25,9 +25,10 @@ class LabelledRestrictions:
     l : pandas.Series
         What each weighted column total must be.
     W : pandas.Series
-        The weight on each row of `K`, times the survey weight if there is one.
+        The weight on each row of `K`, times the survey weight if there is one. With
+        ``censored_before_outcome=True`` it is the weight before the row's own dropout.
     reported : pandas.Series
-        Whether a row of `K` is one of the data's.
+        Whether a row of `K` is one of the data's that have a weight.
 
     Examples
     --------

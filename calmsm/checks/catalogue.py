@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from calmsm.analysis.study import Study
-from calmsm.checks import adjustment, assignment, events, groups, positivity
+from calmsm.checks import adjustment, assignment, events, groups, positivity, row_order
 from calmsm.checks.outcome_use import OutcomeUse
 
 # A check warns, raises, or does nothing. Those that may raise come first.
@@ -23,6 +23,8 @@ OUTCOME_CHECKS: list[Callable[[Study, OutcomeUse], None]] = [
     events.final_weights_for_every_visit,
     events.reversed_event,
     events.event_as_dropout,
+    row_order.outcome_empty_at_dropout,
+    row_order.outcome_zero_at_dropout,
     events.uncounted_terminal_event,
     events.other_statuses_as_censoring,
     adjustment.unadjusted_numerator,

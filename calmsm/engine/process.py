@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from calmsm.arrays import Floats, Ints, gather, sum_by
 from calmsm.engine.failure import Failures
+from calmsm.engine.observation import ObservationStep
 from calmsm.engine.restrictions import Block, Gradient, History
 from calmsm.models.regression import Regression, RegressionFit
 from calmsm.panel.grid import Grid
@@ -145,6 +146,22 @@ class Supplied:
 
 
 @dataclass(frozen=True, eq=False)
+class Observation:
+    """Outcomes that are not all seen. The product of the `models` is the probability of that.
+
+    They give each row a factor of its own, which is never cumulated. They are fitted, under
+    their names, among the models of the processes.
+    """
+
+    models: dict[str, WeightModel]
+    step: ObservationStep
+
+    def log_probability(self, fits: Fits) -> Floats:
+        first, *others = (model.log_probability(fits) for model in self.models.values())
+        return sum(others, first)
+
+
+@dataclass(frozen=True, eq=False)
 class WeightProblem:
     """The weight is the product of the processes' factors. Target rows start at `first_target`."""
 
@@ -157,6 +174,12 @@ class WeightProblem:
     truncate: tuple[float, float] | None
     calibrate: bool
     penalty: Penalty | None
+    observation: Observation | None = None
+
+    @property
+    def step_penalty(self) -> float | None:
+        """As `tilt` takes it: 0 for exact balance, and None for the automatic one."""
+        return None if isinstance(self.penalty, str) else self.penalty or 0.0
 
     @property
     def models(self) -> list[WeightModel]:

@@ -163,9 +163,10 @@ def influence(problem: WeightProblem, estimate: WeightEstimate, per_weight: Floa
     case = estimate.case
     gradient = Gradient(
         np.zeros((len(per_weight), grid.patients)),
-        per_weight * estimate.row_case * estimate.weights,
+        per_weight * estimate.row_case * estimate.outcome_weights,
         np.zeros(per_weight.shape),
     )
+    _through_observation(estimate, gradient)
     if problem.calibrate:
         _through_calibration(estimate, gradient)
     # A patient's case weight and initial weight enter every sum as one product.
@@ -173,6 +174,23 @@ def influence(problem: WeightProblem, estimate: WeightEstimate, per_weight: Floa
     _through_models(estimate, gradient)
     by_count = gradient.case * case
     return by_count + by_count.sum(axis=1, keepdims=True) * (1 - case) / grid.patients
+
+
+def _through_observation(estimate: WeightEstimate, gradient: Gradient) -> None:
+    """Back to the weights before the observation step, if there is one, and to its models."""
+    observation = estimate.problem.observation
+    if observation is None or estimate.observed is None:
+        return
+    gradient.log_initial, per_log, per_case = observation.step.pull_back(
+        estimate.weights,
+        estimate.observed,
+        estimate.case,
+        estimate.problem.step_penalty,
+        gradient.log_initial,
+    )
+    gradient.case += per_case
+    for model in observation.models.values():
+        gradient.case += model.pull_back(estimate.fits, estimate.case, model.by_pattern(per_log))
 
 
 def _through_calibration(estimate: WeightEstimate, gradient: Gradient) -> None:

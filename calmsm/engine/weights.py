@@ -13,6 +13,7 @@ from calmsm.arrays import Bools, Floats, Ints, consecutive, gather
 from calmsm.engine.calibration import Calibration, Guide, Solution, exact_coordinates
 from calmsm.engine.failure import NO_SOLUTION, OVERFLOW, Failures, record, record_fit
 from calmsm.engine.moments import moments
+from calmsm.engine.observation import Observed
 from calmsm.engine.penalty import Shrinkage, shrinkage
 from calmsm.engine.process import Fits, WeightProblem, fit_models
 from calmsm.engine.restrictions import History, Restrictions, Written
@@ -43,6 +44,21 @@ class WeightEstimate:
     failures: Failures
     solution: Solution | None = None
     shrinkage: Shrinkage | None = None
+    # After the observation step, if there is one. `initial` and `weights` are from before it.
+    observed: Observed | None = None
+
+    @property
+    def outcome_weights(self) -> Floats:
+        """The weights that an outcome model takes."""
+        return self.weights if self.observed is None else self.observed.weights
+
+    @property
+    def outcome_initial(self) -> Floats:
+        """The same without any calibration."""
+        if (observation := self.problem.observation) is None:
+            return self.initial
+        logs = observation.log_probability(self.fits)
+        return observation.step.inverse_weighted(self.initial, logs)
 
     @property
     def row_case(self) -> Floats:
@@ -51,7 +67,7 @@ class WeightEstimate:
 
     def row_weights(self, place: Ints) -> Floats:
         """W times the case weight, on the grid rows `place`."""
-        return (self.weights * self.row_case).take(place, axis=1)
+        return (self.outcome_weights * self.row_case).take(place, axis=1)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -90,9 +106,9 @@ def estimate_weights(
     initial, clipped = _initial_weights(problem, fits, counts, restrictions.history)
     record(failures, ~np.isfinite(initial.sum(axis=1)), OVERFLOW)
     estimate = WeightEstimate(problem, case, fits, initial, clipped, initial, failures)
-    if not problem.calibrate or len(failures) == len(counts):
-        return estimate
-    return _calibrated(estimate, restrictions, None if warm is None else warm.guide)
+    if problem.calibrate and len(failures) < len(counts):
+        estimate = _calibrated(estimate, restrictions, None if warm is None else warm.guide)
+    return _observed(estimate)
 
 
 def point_estimate(problem: WeightProblem) -> WeightEstimate:
@@ -138,6 +154,20 @@ def _calibrated(
     record(estimate.failures, ~solution.solved, NO_SOLUTION)
     weights = np.multiply(solution.factors, estimate.initial, out=solution.factors)
     return replace(estimate, weights=weights, solution=solution, shrinkage=shrunk)
+
+
+def _observed(estimate: WeightEstimate) -> WeightEstimate:
+    """After the observation step, if there is one."""
+    problem = estimate.problem
+    if problem.observation is None:
+        return estimate
+    step = problem.observation.step
+    weights = estimate.weights
+    base = step.inverse_weighted(weights, problem.observation.log_probability(estimate.fits))
+    if not problem.calibrate:
+        return replace(estimate, observed=Observed(base))
+    found = step.calibrated(weights, base, estimate.case, problem.step_penalty, estimate.failures)
+    return replace(estimate, observed=found)
 
 
 @dataclass(frozen=True, eq=False)

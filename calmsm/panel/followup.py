@@ -35,6 +35,8 @@ class FollowUp:
     carry: bool
     closing: bool
     final: bool
+    # Whether a row's dropout comes before its outcome, so that a dropout's last row has none.
+    dropout_first: bool = False
 
     @property
     def table(self) -> Table:
@@ -70,9 +72,16 @@ class FollowUp:
         return self._rows_at(self.grid.patient, self.grid.visit)
 
     @cached_property
+    def is_seen(self) -> Bools:
+        """The real rows of the grid, less those whose outcome was lost to dropout."""
+        if not self.dropout_first:
+            return self.is_real
+        return self.grid.visit <= (self.last_visit - self.dropped)[self.grid.patient]
+
+    @cached_property
     def reported(self) -> Ints:
         """The grid rows whose weight the user sees, on the table's row `row`."""
-        shown = self.is_real
+        shown = self.is_seen
         last = self.schedule.last
         if self.closing:
             seen = (self.grid.visit > last) & (self.last_visit[self.grid.patient] == last)
@@ -110,7 +119,9 @@ class FollowUp:
 
     @cached_property
     def is_carried(self) -> Bools:
-        """The stop rows and virtual rows."""
+        """The virtual rows, and the stop rows unless dropout could have come first on them."""
+        if self.dropout_first:
+            return self.state_visit > self.last_visit[self.state_patient]
         return self.stopped[self.state_patient] & self.has_ended
 
     @cached_property
@@ -121,13 +132,26 @@ class FollowUp:
         return (visit >= entry) & (visit < self.grid.visits) & (self.carry | ~self.is_carried)
 
     @property
+    def has_terms(self) -> Bools:
+        """The states at risk, and those at the last visit whose own outcome could be lost."""
+        if not self.dropout_first:
+            return self.at_risk
+        return self.at_risk | np.append(np.zeros(self.grid.patients, bool), self.is_real)
+
+    @property
     def targets_ahead(self) -> Ints:
         """For each state, the number of target visits after it; 0 if it is not at risk."""
         return self.at_risk * (np.int32(1) if self.final else self.grid.visits - self.state_visit)
 
 
 def follow_up(
-    schedule: Schedule, cause: Ints | None, died: Bools, *, carry: bool, final: bool
+    schedule: Schedule,
+    cause: Ints | None,
+    died: Bools,
+    *,
+    carry: bool,
+    final: bool,
+    dropout_first: bool = False,
 ) -> FollowUp:
     """`cause` is positive on the rows after which a patient drops out, if that is modelled."""
     table = schedule.table
@@ -138,8 +162,9 @@ def follow_up(
     flagged = (own > 0) & ~died[last_row]
     single = schedule.is_single
     final = final or single
-    closing = final and cause is not None and (single or bool(flagged[visit == last].any()))
-    dropped = flagged & (visit < last + closing)
+    may_close = final and cause is not None and not dropout_first
+    closing = may_close and (single or bool(flagged[visit == last].any()))
+    dropped = flagged & ((visit < last + closing) | dropout_first)
     stopped = ~dropped & ((visit < last) | (closing & died[last_row]))
     inside = (visit > 0) | dropped
     length = np.where(dropped | (stopped & (not carry)), visit, last + closing)[inside]
@@ -148,7 +173,7 @@ def follow_up(
             f"Carrying every patient to visit {last:,} needs {length.sum():,} rows; the limit is "
             f"{DESIGN_CELLS // 10:,}. Use coarser visits, or exits='drop'."
         )
-    if length.max() < last + closing:
+    if length.max() < last + closing or dropped[visit == last].all():
         raise DataError(
             f"Every patient who reaches the last visit is flagged as lost: "
             f"{table.describe(last_row[visit == last])}. The flag must be 1 for lost, 0 for seen."
@@ -163,4 +188,5 @@ def follow_up(
         carry,
         closing,
         final,
+        dropout_first,
     )

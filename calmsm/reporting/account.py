@@ -107,6 +107,11 @@ class Account:
             if arguments.numerator is not None:
                 text += f", with the logistic numerator model {arguments.numerator.text}"
             yield f"{text}."
+            if spec.censored_before_outcome:
+                yield (
+                    "Dropout came before the outcome of its visit, so each outcome that was seen "
+                    "was also weighted for remaining uncensored at that visit."
+                )
         elif spec.time is not None:
             yield "No weight adjusted for dropout."
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.column_roles import numerator_covariates
+from calmsm.analysis.weights.renumbering import short_completers
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.display.summary import Summary
@@ -79,6 +80,11 @@ class WeightAccount(Account):
             "The weights were then calibrated by exponential tilting (Yiu and Su), to meet "
             f"{count} {self.exactness}{extension}."
         )
+        if spec.calibrate and self.weighting.observation is not None:
+            yield (
+                "In a further step, an extension of their method, the rows with an outcome were "
+                "tilted to the means of the censoring terms over all rows."
+            )
         if spec.calibrate and self.weighting.follow.stopped.any():
             verb = "stayed in" if spec.exits == "carry" else "left"
             yield (
@@ -151,7 +157,7 @@ class WeightAccount(Account):
             facts[f"Treatment{treatment.arguments.suffix}"] = text
         facts |= self.model_facts()
         if (clipped := self.weighting.estimate.clipped) is not None:
-            facts["Truncation"] = self._truncation(clipped[0][self.weighting.follow.reported])
+            facts["Truncation"] = self._truncation(clipped[0])
         restrictions = f"{len(self.weighting.labels):,} restrictions"
         if (penalty := self.weighting.penalty) is not None:
             how = " (chosen automatically)" if spec.penalty == "auto" else ""
@@ -163,7 +169,9 @@ class WeightAccount(Account):
 
     def _truncation(self, clipped: Bools) -> str:
         """How many initial weights were clipped at each end."""
-        weights = self.weighting.initial()
+        rows = self.weighting.problem.reported
+        weights = self.weighting.estimate.initial[0, rows]
+        clipped = clipped[rows]
         raised = int((clipped & (weights == weights.min())).sum())
         return (
             f"{clipped.sum():,} of {len(weights):,} initial weights ({clipped.mean():.1%}): "
@@ -191,6 +199,20 @@ class WeightAccount(Account):
         yield from study.cohort.notes
         if follow.schedule.renumbered:
             yield "Each patient's rows were numbered as consecutive visits."
+        if follow.schedule.renumbered and spec.dropout is not None:
+            short = short_completers(follow.schedule) & ~study.cohort.died
+            if count := np.count_nonzero(short[follow.last_row[follow.stopped]]):
+                yield (
+                    f"Seen at the last {spec.time}, and so not counted as dropouts though they "
+                    f"have fewer visits: {counted(int(count), 'patient')}."
+                )
+        if self.weighting.observation is not None:
+            unseen = counted(int(np.count_nonzero(follow.is_real & ~follow.is_seen)), "row")
+            yield (
+                f"Dropout comes before a row's outcome, so flagged rows have no weight: {unseen}. "
+                "The weights of the others include remaining uncensored on their own row"
+                f"{', which truncation does not clip' if spec.truncate else ''}."
+            )
         if follow.stopped.any():
             verb = "keeps" if follow.carry else "does not keep"
             yield (

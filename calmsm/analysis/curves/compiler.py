@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calmsm.analysis.lost_outcomes import require_outcome
 from calmsm.analysis.msm.left_side import (
     Intervals,
     outcome_nodes,
@@ -227,7 +228,7 @@ def compile_curves(
     study = study.without(study.weights == 0, "a weight of zero")
     rows = study.rows
     for node in nodes:
-        require_values(evaluator, node, rows, _ROLE, _MISSING_OUTCOME)
+        require_outcome(study, evaluator, node, _ROLE, _MISSING_OUTCOME)
     events = read_events(event.text, evaluator.vector(event), study.table, rows)
     start, stop = intervals = read_intervals(times, evaluator, rows)
     codes, labels = _read_groups(predictor, evaluator, rows)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.analysis.failures import refuse_certain_levels
+from calmsm.analysis.lost_outcomes import require_outcome
 from calmsm.analysis.msm.left_side import (
     ROLE,
     Intervals,
@@ -41,7 +42,7 @@ _RATIOS = {
     ("cox", "log"): "hazard ratio",
 }
 _MISSING_OUTCOME = (
-    "If they were lost to follow-up, model that with censoring= in fit_weights; to leave the rows "
+    "If they were lost to follow-up, model that with censoring= in {}; to leave the rows "
     "out with no adjustment, pass missing='drop'."
 )
 
@@ -174,7 +175,9 @@ def compile_outcome(
     if drop:
         study = without_missing(study, nodes, formula, "a missing outcome")
     for each in nodes:
-        require_values(evaluator, each, study.rows, ROLE, _MISSING_OUTCOME)
+        require_outcome(
+            study, evaluator, each, ROLE, _MISSING_OUTCOME.format(study.advice.function)
+        )
     if node.is_call("cbind") and not times:
         study = study.without(read_counts(node, evaluator, study.rows)[1] == 0, "no trials")
         response, trials = read_counts(node, evaluator, study.rows)

@@ -44,11 +44,23 @@ class CompiledDropout(ModelledDropout):
         }
         numerator = place = None
         if self.numerator is not None:
-            by_state = self.numerator.placed(follow.at_risk, len(follow.at_risk))
+            by_state = self.numerator.placed(follow.has_terms, len(follow.at_risk))
             numerator = self._on_next_row(by_state)
             place = by_state.place
         ahead = follow.targets_ahead
         return Dropout("censoring", causes, numerator, place, self.columns, ahead, [self.terms])
+
+    @property
+    def on_own_row(self) -> dict[str, WeightModel]:
+        """By cause: on each grid row, the probability of remaining uncensored on that row."""
+        on_grid = slice(self.follow.grid.patients, None)
+        models = {}
+        for model, covered in zip(self.causes, self.covered):
+            own = model.placed(covered, len(covered))
+            fixed = None if own.fixed is None else own.fixed[:, on_grid]
+            place = own.place[on_grid]
+            models[model.role] = replace(own, place=place, response=UNCENSORED, fixed=fixed)
+        return models
 
     def _on_next_row(self, model: WeightModel) -> WeightModel:
         """A grid row's factor is the probability of remaining uncensored after the state before."""
@@ -74,13 +86,16 @@ def union(predictors: list[Predictor]) -> Predictor:
     )
 
 
-def rows_at_risk(follow: FollowUp, evaluator: Evaluator, predictor: Predictor) -> Ints:
-    """The table's row whose terms each at-risk state takes.
+def rows_at_risk(
+    follow: FollowUp, evaluator: Evaluator, predictor: Predictor, states: Bools | None = None
+) -> Ints:
+    """The table's row whose terms each of the `states` takes: by default, those at risk.
 
     A patient who dies is often not measured on that row; the row before then stands in.
     """
-    rows = follow.state_row[follow.at_risk]
-    is_carried = follow.is_carried[follow.at_risk]
+    states = follow.at_risk if states is None else states
+    rows = follow.state_row[states]
+    is_carried = follow.is_carried[states]
     if is_carried.any():
         unmeasured = np.zeros(len(follow.table), dtype=bool)
         for node in predictor.variables:
@@ -93,10 +108,11 @@ def compile_dropout(
     spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator, is_fitted: bool
 ) -> CompiledDropout:
     """`is_fitted` says that the weights rest on the models' maximum-likelihood fits."""
-    at_risk = follow.at_risk
+    at_risk = follow.has_terms
     fitted = at_risk & ~follow.is_carried
     case = np.where(fitted, follow.state_patient, -1)
-    cause = np.where(follow.has_ended & fitted, follow.ending[follow.state_patient], 0)
+    ending = np.maximum(follow.ending, 0)
+    cause = np.where(follow.has_ended & fitted, ending[follow.state_patient], 0)
     visit = np.maximum(follow.schedule.visit, 0)
     predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
 
@@ -116,7 +132,7 @@ def compile_dropout(
 
     numerator = None
     if (predictor := predictors.get(role := "censoring_numerator")) is not None:
-        rows = rows_at_risk(follow, evaluator, predictor)
+        rows = rows_at_risk(follow, evaluator, predictor, at_risk)
         in_fit = np.flatnonzero(fitted[at_risk])
         short = build_regressors(predictor, evaluator, rows, role, fitted=in_fit, visit=visit[rows])
         stays = cause[at_risk] == 0
@@ -126,7 +142,7 @@ def compile_dropout(
     if spec.balance is not None or len(causes) > 1 or follow.is_carried[at_risk].any():
         role = "censoring" if spec.balance is None else "censoring_balance"
         predictor = union([predictors[name] for name in ([role] if spec.balance else spec.causes)])
-        rows = rows_at_risk(follow, evaluator, predictor)
+        rows = rows_at_risk(follow, evaluator, predictor, at_risk)
         balance = build_regressors(predictor, evaluator, rows, role, visit=visit[rows])
     basis = balance.basis
     has_intercept = balance.layout.predictor.intercept

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,13 @@ from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, CodingWarning, DataError, VisitWarning
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import is_unusable
-from calmsm.messages import warn
+from calmsm.messages import listing, warn
 from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.values import as_factor, is_missing, level_text
 from calmsm.panel.visits import Schedule, find_padding, number_visits
 
+_MOST_STATUSES = 12
+_DROPOUT_FIRST = ", and pass censored_before_outcome=True"
 MOVE_THE_EVENT = (
     "These rows record an event. If it came before the visit, flag it on the patient's last row "
     "with a treatment. Do not remove the patients."
@@ -160,9 +164,16 @@ def _require_flags(
     for flags, is_read in ((events, reads_event), (dropouts, reads_dropout)):
         for flag, values in flags:
             if (missing := np.isnan(values) & is_read & ~has_ended & (visit >= 0)).any():
+                remedy = "Fill it in with 0 or 1."
+                if flags is events and not schedule.is_single and table.is_last[missing].all():
+                    # Filling in 0 would count a patient who was lost as seen without the event.
+                    order = "" if spec.censored_before_outcome else _DROPOUT_FIRST
+                    remedy += (
+                        " But if these patients were lost before the event could be seen, flag "
+                        f"the rows in censoring, as in 'is.na({flag.name}) ~ terms'{order}."
+                    )
                 raise DataError(
-                    f"Column {flag.name!r} is missing on {table.describe(missing)}. Fill it in "
-                    "with 0 or 1."
+                    f"Column {flag.name!r} is missing on {table.describe(missing)}. {remedy}"
                 )
     if spec.dropout is not None and not spec.dropout.flags and schedule.is_single:
         raise CalmsmError(
@@ -175,9 +186,38 @@ def _read_flags(table: Table, spec: Specification) -> tuple[list[Response], list
     """The terminal events, and the causes of dropout."""
     rows = np.arange(len(table))
     evaluator = Evaluator(table, spec.scope)
-    events = [read_binary(name, table.column(name, "event"), table, rows) for name in spec.events]
+    events = [_read_event(name, table, rows) for name in spec.events]
     flags = spec.dropout.flags if spec.dropout else []
     return events, [read_binary(node.text, evaluator.vector(node), table, rows) for node in flags]
+
+
+def _read_event(name: Any, table: Table, rows: Ints) -> Response:
+    """A flag. For a column of causes, a flag of just one would turn the others into censoring."""
+    column = table.column(name, "event")
+    try:
+        return read_binary(name, column, table, rows)
+    except DataError:
+        status = as_factor(column)
+        levels = status.used_levels()
+        is_empty = is_missing(status)
+        if not 3 <= len(levels) + is_empty.any() <= _MOST_STATUSES:
+            raise
+    # What stands for no event is what the rows have that others follow.
+    ongoing = status.codes[~table.is_last]
+    none = status.levels.index(0) if 0 in levels else -1
+    if len(ongoing):
+        none = int(np.bincount(ongoing + 1).argmax()) - 1
+    causes = [level for level in levels if none < 0 or level != status.levels[none]]
+    flags = [f"{name}_{level_text(level)}" for level in causes]
+    code = repr(causes[0]) if isinstance(causes[0], str) else level_text(causes[0])
+    raise DataError(
+        f"event takes flags of 0 and 1, but column {name!r} has the codes "
+        f"{listing(map(level_text, causes), _MOST_STATUSES, quote=False)} on "
+        f"{table.describe(~is_empty & (status.codes != none))}. Make a flag for each code that is "
+        f"an event, as in data[{flags[0]!r}] = data[{name!r}].isin([{code}]), and list them all: "
+        f"event={flags!r}. A code for dropout belongs on the left side of censoring instead; one "
+        "that is a mistake must be corrected."
+    )
 
 
 def _padded_rows(table: Table, spec: Specification, died: Bools) -> Bools:

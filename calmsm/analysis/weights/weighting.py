@@ -13,9 +13,12 @@ from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.study import Study, Weighting, source_of
 from calmsm.analysis.weights.censoring import CompiledDropout, compile_dropout
 from calmsm.analysis.weights.cohort import Cohort
+from calmsm.analysis.weights.observation import CompiledObservation, observation_of_dropout
+from calmsm.analysis.weights.renumbering import dropouts_by_visit
 from calmsm.analysis.weights.specification import Specification
 from calmsm.analysis.weights.treatment import CompiledTreatment, compile_treatment
 from calmsm.arrays import Floats, Ints
+from calmsm.engine.observation import UNBALANCED_OUTCOMES
 from calmsm.engine.pipeline import Estimator, Pipeline
 from calmsm.engine.process import Process, WeightProblem
 from calmsm.engine.processes.dropout import Sizes
@@ -42,6 +45,7 @@ class JointWeighting(Weighting):
     follow: FollowUp
     treatments: list[CompiledTreatment]
     dropout: CompiledDropout | None
+    observation: CompiledObservation | None
     problem: WeightProblem
     # A survey weight for each of the table's patients.
     survey: Floats | None
@@ -125,7 +129,8 @@ class JointWeighting(Weighting):
         return Pipeline(weights, estimator, cluster, idle)
 
     def without_dropout(self) -> Weighting:
-        return compile_weights(replace(self.spec, dropout=None, initial=None), self.cohort)
+        spec = replace(self.spec, dropout=None, initial=None, censored_before_outcome=False)
+        return compile_weights(spec, self.cohort)
 
     def with_calibration(self, calibrate: bool, penalty: float | None = None) -> Weighting:
         own = self.problem
@@ -146,12 +151,12 @@ class JointWeighting(Weighting):
         return self.follow.row[self.follow.reported]
 
     def initial(self) -> Floats:
-        return self.estimate.initial[0][self.follow.reported]
+        return self.estimate.outcome_initial[0][self.follow.reported]
 
     def final(self) -> Floats:
         if self.estimate.failures:
             self.refuse_failure()
-        return self.estimate.weights[0][self.follow.reported]
+        return self.estimate.outcome_weights[0][self.follow.reported]
 
     def factors(self) -> dict[str, Floats]:
         follow = self.follow
@@ -163,6 +168,9 @@ class JointWeighting(Weighting):
             for name, log in process.log_factors(fits).items():
                 factor = np.exp(follow.grid.cumulate(log[0].copy()))[follow.reported]
                 factors[name] = factor if is_fitted else np.full(len(factor), np.nan)
+        for name, model in self.observation.models.items() if self.observation else ():
+            own = np.exp(-model.log_probability(fits)[0, follow.reported])
+            factors[name] = factors.get(name, 1) * own
         return factors
 
     def refuse_failure(self) -> None:
@@ -172,6 +180,10 @@ class JointWeighting(Weighting):
         refuse_failed_models(self.treatments, self.dropout, fits, failure, self.cohort.evaluator)
         if failure == NO_SOLUTION:
             raise self._no_solution()
+        if failure == UNBALANCED_OUTCOMES:
+            observed = self.estimate.observed
+            assert self.observation and observed and observed.multipliers is not None
+            raise self.observation.no_solution(observed.multipliers[0])
         if failure is not None:
             rows = self.follow.row[~np.isfinite(self.estimate.initial[0])]
             raise CalmsmError(
@@ -198,10 +210,13 @@ class JointWeighting(Weighting):
 
 def compile_weights(spec: Specification, cohort: Cohort) -> JointWeighting:
     """From formulas to the engine's problem, which is solved when it is first needed."""
-    cause = None if spec.dropout is None else cohort.cause
-    final = spec.outcome_at == "final"
     follow = follow_up(
-        cohort.schedule, cause, cohort.died, carry=spec.exits == "carry", final=final
+        cohort.schedule,
+        None if spec.dropout is None else dropouts_by_visit(spec, cohort),
+        cohort.died,
+        carry=spec.exits == "carry",
+        final=spec.outcome_at == "final",
+        dropout_first=spec.censored_before_outcome,
     )
     survey = read_survey(follow.schedule, follow.patient_codes, spec.sample_weights)
     supplied = None if spec.initial is None else read_supplied(follow, spec.initial)
@@ -224,17 +239,23 @@ def compile_weights(spec: Specification, cohort: Cohort) -> JointWeighting:
         processes.append(dropout.process)
         if not follow.schedule.has_baseline:
             processes.append(Sizes("first visit", range(1, 2)))
+    observation = None
+    if dropout is not None and spec.censored_before_outcome:
+        observation = observation_of_dropout(dropout, cohort.evaluator)
+        cohort.evaluator.forget_columns()
     problem = WeightProblem(
         follow.grid,
         follow.first_target,
         processes,
-        follow.reported,
+        # Truncation comes before the observation step, so every row counts in its quantiles.
+        follow.reported if observation is None else np.flatnonzero(follow.is_real),
         None if survey is None else survey[follow.patient_codes],
         supplied,
         spec.truncate,
         spec.calibrate,
         spec.penalty,
+        observation,
     )
     if spec.calibrate:
         limits.check_restrictions(sum(terms.size for terms in problem.terms))
-    return JointWeighting(spec, cohort, follow, treatments, dropout, problem, survey)
+    return JointWeighting(spec, cohort, follow, treatments, dropout, observation, problem, survey)

@@ -1,0 +1,46 @@
+"""Outcomes that were lost with the patient, under weights that assume they were seen."""
+
+from calmsm import CodingWarning
+from calmsm.checks import row_order
+from checks.entry_points import BARE, CURVES, IPW, TRIAL, Analysis
+from checks.simulated import changed
+from checks.table import ONLY_NUMBERS, OWN_FORMULA, Row
+
+DROP = {"missing": "drop"}
+EMPTY = Analysis(
+    changed(dead=lambda d: d["death"].mask(d["lost"] == 1)),
+    censoring="x",
+    outcome="Surv(start, stop, dead)",
+    options={"fit_msm": DROP, "fit_curves": DROP},
+)
+ZERO = Analysis(changed(y=lambda d: d["y"].mask(d["lost"] == 1, 0)), censoring="x", outcome="y")
+FIRST = {"fit_weights": {"censored_before_outcome": True}}
+
+ROWS = [
+    Row(
+        row_order.outcome_empty_at_dropout,
+        CodingWarning,
+        "'dead' is empty on .* drop out.*censored_before_outcome=True to fit_weights",
+        slip=EMPTY,
+        correct=EMPTY.but(options=FIRST),
+        cells={
+            "Trial.curves": OWN_FORMULA,
+            TRIAL: {
+                "words": "'dead' is empty on .*censored_before_outcome=True to emulate_trial",
+                "correct": EMPTY.but(outcome="Surv(start, stop, death)"),
+            },
+            f"{IPW} {BARE}": ONLY_NUMBERS,
+        },
+    ),
+    Row(
+        row_order.outcome_zero_at_dropout,
+        CodingWarning,
+        "'y' is 0 on all .* drop out.*make it empty and pass censored_before_outcome=True",
+        slip=ZERO,
+        correct=Analysis(censoring="x", outcome="y"),
+        cells={
+            CURVES: "An event that ends follow-up is 0 on a dropout's row in either order.",
+            f"{IPW} {BARE}": ONLY_NUMBERS,
+        },
+    ),
+]
