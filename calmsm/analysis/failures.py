@@ -91,6 +91,11 @@ def refuse_failed_models(
                 raise ConvergenceError(
                     f"{finding} No patient ever stops the treatment: pass assignment='initiation'."
                 )
+            if is_culprit and treatment and _is_fixed(treatment, evaluator):
+                raise ConvergenceError(
+                    f"{finding} The treatment never changes within a patient: pass "
+                    "assignment='once', and leave its history out of the model."
+                )
             if is_culprit:
                 raise ConvergenceError(f"{finding} {_MERGE}")
             if failure is None and treatment and model in treatment.denominators:
@@ -107,6 +112,14 @@ def _is_absorbing(treatment: ModelledTreatment, evaluator: Evaluator) -> bool:
         return False
     changes = np.diff(comparable(evaluator.vector(treatment.node)))[~evaluator.table.is_first[1:]]
     return bool((changes > 0).any() != (changes < 0).any())
+
+
+def _is_fixed(treatment: ModelledTreatment, evaluator: Evaluator) -> bool:
+    """Whether a treatment is modelled on several rows of a patient, though it never changes."""
+    patient = evaluator.table.patient
+    if np.bincount(patient[treatment.rows]).max() == 1:
+        return False
+    return is_constant_within(comparable(evaluator.vector(treatment.node)), patient)
 
 
 def refuse_certain_levels(

@@ -122,6 +122,8 @@ class Copies:
     # The cohort's rows at which follow-up starts. Each has a copy in every arm, if only an empty
     # one, and together they are the population.
     entries: Ints
+    # For "treatment" and "censoring": the cohort's rows on which some copy may be censored by it.
+    at_risk: Mapping[str, Bools]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from calmsm.analysis.learners.classifier import read_learners
+from calmsm.analysis.trial.compiler import compile_trial
 from calmsm.analysis.trial.protocol import read_protocol
 from calmsm.analysis.trial.records import read_records
-from calmsm.analysis.trial.weighting import compile_trial
 from calmsm.analysis.weights.specification import (
     Specification,
     checked,
@@ -37,7 +37,8 @@ def emulate_trial(
     grace: int = 0,
     followup: int | None = None,
     estimand: Literal["per-protocol", "intention-to-treat"] = "per-protocol",
-    assignment: Literal["every", "initiation"] = "every",
+    assignment: Literal["every", "initiation", "once"] = "every",
+    model_rows: Literal["all", "trial"] = "all",
     link: Literal["logit", "probit", "cloglog", "cauchit", "log"] | None = None,
     censoring: str | Sequence[str] | None = None,
     treatment_balance: str | None = None,
@@ -70,7 +71,7 @@ def emulate_trial(
         ``"ever(cd4 < 350)"``. ``NA``, or None in a list, allows either treatment.
     denominator : str
         The model of a treatment that is 0 or 1, such as ``"art ~ log(cd4)"``. It is fitted once,
-        to the original rows.
+        to the original rows that `model_rows` chooses.
     event : str or list of str, optional
         The column that flags the terminal event; several are competing events.
     eligible : str, optional
@@ -84,8 +85,12 @@ def emulate_trial(
         The most rows that a clone has.
     estimand : {"per-protocol", "intention-to-treat"}
         Under intention to treat a clone cannot deviate after its first row, or its grace period.
-    assignment : {"every", "initiation"}
-        Treatment is decided at every visit, or until it starts.
+    assignment : {"every", "initiation", "once"}
+        Treatment is decided at every visit, until it starts, or on each patient's first row.
+    model_rows : {"all", "trial"}
+        ``"all"`` fits the models to all the original rows, except those that lack a value and on
+        which no clone is at risk of being censored. ``"trial"`` fits each model only to the rows
+        on which some clone is at risk.
     link, censoring, treatment_balance, censoring_balance, calibrate, sample_weights
         As in `fit_weights`.
     penalty : float or "auto"
@@ -126,13 +131,13 @@ def emulate_trial(
     """
     frame = as_frame(data)
     protocol = read_protocol(
-        column_names(frame), strategies, eligible, trials, grace, followup, estimand
+        column_names(frame), strategies, eligible, trials, grace, followup, estimand, model_rows
     )
     if id is None or time is None:
         raise CalmsmError("A trial needs long data: name the patient in id, and the visit in time.")
     if not isinstance(denominator, str):
         raise CalmsmError("A trial has one treatment: give denominator as 'art ~ terms'.")
-    choose("assignment", assignment, ("every", "initiation"))
+    choose("assignment", assignment, ("every", "initiation", "once"))
     options = {"treatment_balance": treatment_balance, "link": link, "assignment": assignment}
     is_default = isinstance(penalty, str) and penalty == "auto"
     spec = Specification(

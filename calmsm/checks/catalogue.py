@@ -3,7 +3,16 @@
 from collections.abc import Callable
 
 from calmsm.analysis.study import Study
-from calmsm.checks import adjustment, assignment, events, groups, positivity, row_order
+from calmsm.checks import (
+    adjustment,
+    assignment,
+    clocks,
+    events,
+    groups,
+    other_rows,
+    positivity,
+    row_order,
+)
 from calmsm.checks.outcome_use import OutcomeUse
 
 # A check warns, raises, or does nothing. Those that may raise come first.
@@ -13,6 +22,8 @@ WEIGHT_CHECKS: list[Callable[[Study], None]] = [
     adjustment.varying_numerator,
     adjustment.post_treatment_term,
     assignment.settled_treatment,
+    other_rows.misleading_rows,
+    clocks.uneven_follow_up,
     positivity.improbable_treatment,
     positivity.improbable_follow_up,
     positivity.extreme_weights,
@@ -30,6 +41,8 @@ OUTCOME_CHECKS: list[Callable[[Study, OutcomeUse], None]] = [
     adjustment.unadjusted_numerator,
     adjustment.unweighted_treatment,
     adjustment.varying_covariate,
+    clocks.cohort_clock_in_surv,
+    clocks.cohort_clock_in_terms,
     groups.calendar_time,
     groups.lone_group,
     groups.emptied_risk_set,

@@ -88,7 +88,7 @@ class Regression:
             number[self.own_visits] = np.arange(len(self.own_visits))
             self.visit = number[visit][self.patterns.examples]
 
-    def predictors(self, params: Floats, rows: slice = slice(None)) -> list[Floats]:
+    def predictors(self, params: Floats, rows: slice | Ints = slice(None)) -> list[Floats]:
         """Each linear predictor, as (replicates, patterns)."""
         scaled = params * self.units
         etas = [scaled[:, at] @ block[:, rows] for at, block in zip(self.slices, self.columns)]
@@ -98,7 +98,7 @@ class Regression:
 
     @np.errstate(all="ignore")
     def fitted(
-        self, fit: RegressionFit, response: Floats | None = None, rows: slice = slice(None)
+        self, fit: RegressionFit, response: Floats | None = None, rows: slice | Ints = slice(None)
     ) -> Derivatives:
         """The likelihood at the fit on each pattern, of its own response or of another."""
         etas = self.predictors(fit.params, rows)

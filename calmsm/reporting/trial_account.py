@@ -61,6 +61,7 @@ class TrialAccount(Account):
             yield f"Treatment could start up to {grace} after it was due."
         yield f"Clones were followed for up to {self._longest}."
         yield from self.model_methods()
+        yield from self._rows_left_out()
         yield from self.calibration_methods(
             "At each step the weights of the clones that stayed were calibrated to the means of "
             f"all who were at risk, {self.exactness} (an extension of the method of Yiu and Su)."
@@ -114,6 +115,29 @@ class TrialAccount(Account):
         size = max(len(arm.visits), int(times["deviated"].max(initial=0)) + 1)
         return pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in times.items()})
 
+    def _rows_left_out(self) -> Iterator[str]:
+        """A sentence for each process whose models did not have all the original rows."""
+        weighting = self.weighting
+        patient = self.study.cohort.table.patient
+        for process, rows in weighting.model_rows.items():
+            if not len(rows.left_out):
+                continue
+            kept = counted(len(rows.fitted), "row")
+            whose = counted(count_distinct(patient[rows.left_out]), "patient")
+            others = f"{counted(len(rows.left_out), 'row')} of {whose}"
+            if not len(rows.fitted):
+                yield f"No {process} model was fitted, as no clone was at risk on any row."
+            elif weighting.protocol.model_rows == "trial":
+                yield (
+                    f"The {process} model was fitted to the {kept} on which some clone was at "
+                    f"risk of being censored, which left out {others}."
+                )
+            else:
+                yield (
+                    f"The {process} model was fitted to {kept}. It left out {others} with a "
+                    "missing value, on which no clone was at risk of being censored."
+                )
+
     def _protocol_facts(self) -> dict[str, str]:
         """The summary's lines on the protocol of the target trial."""
         protocol = self.weighting.protocol
@@ -160,6 +184,7 @@ class TrialAccount(Account):
         for name, arm in zip(protocol.names, self._clones.arms):
             if (step := arm.empty_step) is not None:
                 yield f"{name!r} ends early: nobody at risk stays at followup {step.followup}."
+        yield from self._rows_left_out()
         yield from self.model_notes()
         yield from self.study.cohort.notes
 

@@ -64,9 +64,10 @@ def trial_balance(
     names = list(weighting.balanced)
     if process is not None:
         names = [choose("process", process, names)]
-    at_risk = {name: weighting.records.rows_at_risk(name) for name in names}
+    at_risk = {name: weighting.balanced[name].rows for name in names}
     columns = {name: weighting.balanced[name] for name in names}
     if own is not None:
+        at_risk = {name: weighting.rows_for(own, evaluator, name) for name in names}
         for name, narrowed in zip(names, where_defined(own, evaluator, list(at_risk.items()))):
             columns[name] = balance_terms([narrowed], evaluator, at_risk[name], "terms")
     spreads = {name: columns[name].values[:, at_risk[name]].std(axis=1) for name in names}

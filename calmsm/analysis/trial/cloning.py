@@ -4,11 +4,12 @@ import numpy as np
 
 from calmsm.analysis.trial.protocol import Expression, Strategy, TrialProtocol
 from calmsm.analysis.trial.records import TrialRecords
+from calmsm.analysis.weights.cohort import MOVE_THE_EVENT
 from calmsm.arrays import Floats, Ints
-from calmsm.engine.trial.clones import Arm, Clones, Rule, follow, walk
+from calmsm.engine.trial.clones import Arm, Clones, Ending, Rule, follow, walk
 from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning, VisitWarning
 from calmsm.formula.evaluate import Evaluator, refuse_own_response
-from calmsm.formula.missing import require_values
+from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
 from calmsm.limits import LimitError
 from calmsm.messages import counted, listing, warn
@@ -28,7 +29,9 @@ def make_clones(protocol: TrialProtocol, records: TrialRecords) -> Clones:
     if np.minimum(left, followup).sum() * len(rules) > CLONE_ROWS:
         _refuse_too_many(protocol, records, entries, rules, followup)
     arms = [follow(records.arrays, entries, rule, followup) for rule in rules]
+    _require_treatment(records, entries, arms)
     for (name, strategy), rule, arm in zip(protocol.strategies.items(), rules, arms):
+        _refuse_unmodelled(protocol, records, name, entries, arm)
         _check_arm(records, name, arm)
         if isinstance(strategy, Expression):
             _warn_of_unknown(records, name, strategy.node, rule, entries, arm)
@@ -127,22 +130,84 @@ def _refuse_too_many(
         )
 
 
-def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
-    """Refuse a strategy that cannot be weighted for, and warn of one that ends early."""
+def _require_treatment(records: TrialRecords, entries: Ints, arms: list[Arm]) -> None:
+    """A modelled treatment may be missing only on rows that no clone reaches."""
+    evaluator = records.cohort.evaluator
+    is_missing = is_unusable(evaluator.column(records.treatment)) & records.arrays.modelled
+    if not is_missing.any():
+        return
+    is_reached = np.zeros(len(is_missing), dtype=bool)
+    for arm in arms:
+        for k, visit in enumerate(arm.visits):
+            is_reached[entries[visit.clones] + k] = True
+        censored = np.flatnonzero(np.isin(arm.ending, (Ending.DEVIATED, Ending.CUT_SHORT)))
+        is_reached[entries[censored] + arm.length[censored]] = True
+    is_missing &= is_reached
+    for rows, remedy in ((is_missing & records.cohort.died, MOVE_THE_EVENT), (is_missing, None)):
+        role = "the treatment model"
+        require_values(evaluator, records.treatment, np.flatnonzero(rows), role, remedy)
+
+
+def _refuse_unmodelled(
+    protocol: TrialProtocol, records: TrialRecords, name: object, entries: Ints, arm: Arm
+) -> None:
+    """No weight can stand for a clone that deviates where its treatment has no model."""
+    if not len(rows := np.unique(arm.unmodelled)):
+        return
     treatment = records.treatment.text
-    if len(rows := np.unique(arm.unmodelled)):
+    reason = "it had already started"
+    if records.assignment == "once":
+        reason = "assignment='once' models each patient's first row only"
+        remedy = _remedy_for_once(protocol, records, entries, rows)
+    elif records.arrays.treated[rows].any():
         remedy = (
             f"Let only untreated patients enter, with eligible='lag(ever({treatment}), fill=0) == "
             "0', and require no stop of treatment."
-            if records.arrays.treated[rows].any()
-            else "If treatment can stop, pass assignment='every'; if the rows are miscoded, "
+        )
+    else:
+        remedy = (
+            "If treatment can stop, pass assignment='every'; if the rows are miscoded, "
             "correct them; or use eligible to keep those patients out."
         )
-        raise DataError(
-            f"The strategy {name!r} is broken on {records.table.describe(rows)} where "
-            f"{treatment!r} is not modelled, as it had already started, so no weight can make up "
-            f"for them. {remedy}"
+    raise DataError(
+        f"The strategy {name!r} is broken on {records.table.describe(rows)} where "
+        f"{treatment!r} is not modelled, as {reason}, so no weight can make up for them. {remedy}"
+    )
+
+
+def _remedy_for_once(
+    protocol: TrialProtocol, records: TrialRecords, entries: Ints, rows: Ints
+) -> str:
+    """By why a clone deviates on `rows`, none of which is a patient's first."""
+    later = "pass assignment='initiation', or 'every' if it can also stop"
+    treated = records.arrays.treated
+    is_at_entry = np.isin(rows, entries).any()
+    if is_at_entry and protocol.trials == "every":
+        return (
+            "A treatment that is assigned once gives one trial: pass trials='first'. If it can "
+            f"start later, {later}."
         )
+    if is_at_entry:
+        return (
+            "Those patients enter after their first row. If treatment is assigned at entry, "
+            f"remove the rows before it; if it can start at any visit, {later}."
+        )
+    if protocol.grace:
+        return (
+            "A treatment that is assigned once cannot start late: leave out grace. If it can, "
+            f"{later}."
+        )
+    if (treated[rows] == treated[records.table.first_row[rows]]).all():
+        return f"Require the same treatment at every visit. If it can start later, {later}."
+    return (
+        "For the effect of the first treatment, whatever follows it, pass "
+        f"estimand='intention-to-treat'. For that of keeping to it, {later}."
+    )
+
+
+def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
+    """Refuse a strategy that nobody follows, and warn of one that ends early."""
+    treatment = records.treatment.text
     if not arm.visits:
         raise DataError(
             f"Nobody follows the strategy {name!r}: at entry, none of those of whom it requires a "

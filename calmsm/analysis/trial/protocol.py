@@ -44,6 +44,7 @@ class TrialProtocol:
     grace: int
     followup: int | None
     estimand: str
+    model_rows: str
 
     @property
     def names(self) -> list[Any]:
@@ -58,6 +59,7 @@ def read_protocol(
     grace: Any,
     followup: Any,
     estimand: Any,
+    model_rows: Any,
 ) -> TrialProtocol:
     """From the arguments of the same names. `columns` are those of the data."""
     if not isinstance(strategies, Mapping) or not strategies:
@@ -85,6 +87,7 @@ def read_protocol(
         check_count("grace", grace, 0),
         None if followup is None else check_count("followup", followup, 1),
         choose("estimand", estimand, ("per-protocol", "intention-to-treat")),
+        choose("model_rows", model_rows, ("all", "trial")),
     )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calmsm.analysis.responses import Response, after_first_change, read_binary
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS
-from calmsm.analysis.weights.cohort import MOVE_THE_EVENT, Cohort, read_cohort
+from calmsm.analysis.weights.cohort import Cohort, read_cohort
 from calmsm.analysis.weights.specification import Specification
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.trial.clones import Records
@@ -20,7 +20,7 @@ from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor, as_numbers, level_text
 
 # Calendar months differ by a tenth, and a skipped visit doubles a step.
-_UNEVEN = 1.25
+UNEVEN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class TrialRecords:
 
     cohort: Cohort
     treatment: Node
+    assignment: str
     arrays: Records
     cause: Ints
     # The rows on which a treatment that should have started for good is 0 again.
@@ -39,11 +40,6 @@ class TrialRecords:
     @property
     def table(self) -> Table:
         return self.cohort.table
-
-    def rows_at_risk(self, process: str) -> Ints:
-        """The rows to which the models of "treatment", or of "censoring", are fitted."""
-        is_treatment = process == "treatment"
-        return np.flatnonzero(self.arrays.modelled if is_treatment else self.arrays.may_drop_out)
 
 
 def read_records(frame: Frame, spec: Specification) -> TrialRecords:
@@ -67,9 +63,10 @@ def read_records(frame: Frame, spec: Specification) -> TrialRecords:
         if not spec.dropout.flags:
             _warn_of_completers(table, ends_early)
     node = spec.treatments[0].node
-    treated, modelled, returns = _read_treatment(node, spec.treatments[0].assignment, cohort)
+    assignment = spec.treatments[0].assignment
+    treated, modelled, returns = _read_treatment(node, assignment, cohort)
     arrays = Records(treated, modelled, may_drop_out, table.is_last)
-    return TrialRecords(cohort, node, arrays, cause, returns, [node, *spec.later_nodes])
+    return TrialRecords(cohort, node, assignment, arrays, cause, returns, [node, *spec.later_nodes])
 
 
 def _at_last_visit(table: Table) -> Bools:
@@ -83,10 +80,10 @@ def _at_last_visit(table: Table) -> Bools:
     if not skips.any():
         return np.asarray(rank == rank.max())
     steps = np.diff(table.times, prepend=0)
-    if (longest := steps[later].max()) <= _UNEVEN * steps[later].min():
+    if (longest := steps[later].max()) <= UNEVEN * steps[later].min():
         return np.asarray(table.times + longest > table.times.max() + 1e-9 * longest)
     usual = np.median(steps[later])
-    odd = later & ((steps > _UNEVEN * usual) | (steps < usual / _UNEVEN))
+    odd = later & ((steps > UNEVEN * usual) | (steps < usual / UNEVEN))
     gaps = min(skips, odd if odd.any() else skips, key=np.count_nonzero)
     raise DataError(
         f"Column {table.time!r} shows a gap, or a visit off the schedule, before "
@@ -96,10 +93,15 @@ def _at_last_visit(table: Table) -> Bools:
     )
 
 
+def ends_longest_record(table: Table) -> Bools:
+    """The last rows of the patients who have the most rows."""
+    position = np.arange(len(table)) - table.first_row
+    return np.asarray(position == position.max())
+
+
 def _warn_of_completers(table: Table, lost: Bools) -> None:
     """With late entry, a patient may complete the study before its last visit."""
-    position = np.arange(len(table)) - table.first_row
-    if (complete := lost & (position == position.max())).any():
+    if (complete := lost & ends_longest_record(table)).any():
         warn(
             VisitWarning,
             f"censoring has no left side, so every record that ends before the last {table.time!r} "
@@ -143,19 +145,38 @@ def _read_treatment(node: Node, assignment: str, cohort: Cohort) -> tuple[Bools,
             f"In a trial the treatment must be 0 or 1, but {node.text!r} has {found} on "
             f"{table.describe(other)}. Make a column that is 1 for the treatment and 0 for none."
         )
-    started = returns = np.zeros(len(table), dtype=bool)
+    is_missing = np.isnan(values)
+    settled = returns = np.zeros(len(table), dtype=bool)
+    # A treatment that is settled need not be recorded again.
+    treated = values != 0
     if assignment == "initiation":
-        known = np.flatnonzero(~np.isnan(values))
+        known = np.flatnonzero(~is_missing)
         response = Response(node.text, values[known], ("0", "1"))
-        started, returns = after_first_change(response, table, known)
-    modelled = ~started
-    for rows, remedy in ((modelled & cohort.died, MOVE_THE_EVENT), (modelled, None)):
-        require_values(evaluator, node, np.flatnonzero(rows), "the treatment model", remedy)
-    if np.ptp(values[modelled]) == 0:
+        settled, returns = after_first_change(response, table, known)
+    elif assignment == "once":
+        settled = ~table.is_first
+        if cohort.padding is not None and is_missing[settled].all():
+            empty = cohort.padding.describe(np.arange(len(cohort.padding)))
+            raise DataError(
+                f"{node.text!r} is recorded on first rows only, so {empty} cannot be told from "
+                "empty rows after follow-up. Copy the treatment to every row on which the patient "
+                "was followed."
+            )
+        treated = np.where(is_missing, treated[table.first_row], treated)
+    modelled = ~settled
+    is_recorded = modelled & ~is_missing
+    if not is_recorded.any():
+        require_values(evaluator, node, np.flatnonzero(modelled), "the treatment model")
+    if np.ptp(recorded := values[is_recorded]) == 0:
+        later = ""
+        if assignment == "once" and np.ptp(values[~is_missing]) > 0:
+            later = (
+                " assignment='once' models each patient's first row only: remove the rows before "
+                "treatment is assigned, or pass assignment='initiation' or 'every'."
+            )
         raise DataError(
-            f"The treatment {node.text!r} never varies: it is {values[0]:g} on all "
-            f"{table.describe(modelled)} that are modelled, so nobody follows a strategy that "
-            "requires the other value. Check its coding and your filters."
+            f"The treatment {node.text!r} never varies: it is {recorded[0]:g} on all "
+            f"{table.describe(is_recorded)} that are modelled, so nobody follows a strategy that "
+            f"requires the other value.{later or ' Check its coding and your filters.'}"
         )
-    # A treatment that has started for good need not be recorded again.
-    return values != 0, modelled, np.flatnonzero(returns)
+    return treated, modelled, np.flatnonzero(returns)

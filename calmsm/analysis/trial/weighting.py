@@ -8,21 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.failures import refuse_certain_levels, refuse_failed_models
-from calmsm.analysis.given_weights import read_survey
-from calmsm.analysis.learners.cross_fitting import fit_learners
+from calmsm.analysis.failures import refuse_failed_models
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
-from calmsm.analysis.regressors import build_regressors
-from calmsm.analysis.responses import Response
 from calmsm.analysis.study import Advice, Copies, Study, Weighting, source_of
 from calmsm.analysis.time_at_risk import warn_of_short_visits
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
-from calmsm.analysis.trial.cloning import make_clones, refuse_post_treatment
+from calmsm.analysis.trial.model_rows import ModelRows
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS, TrialProtocol
 from calmsm.analysis.trial.records import TrialRecords
 from calmsm.analysis.weights.censoring import union
 from calmsm.analysis.weights.specification import Specification
-from calmsm.analysis.weights.submodel import Submodel, binary_submodel
+from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.engine.pipeline import Estimator, Pipeline
 from calmsm.engine.trial.estimate import (
@@ -33,20 +29,18 @@ from calmsm.engine.trial.estimate import (
     Weigher,
     estimate_trial,
 )
-from calmsm.errors import CalibrationError, CalmsmError, DataError
+from calmsm.errors import CalibrationError, CalmsmError
 from calmsm.formula.design import build_design
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.terms import Predictor
-from calmsm.messages import choose, counted, listing
-from calmsm.models.families import FAMILIES
+from calmsm.messages import counted, listing
 from calmsm.panel.frame import Frame, Stored
 from calmsm.panel.table import Table
 from calmsm.panel.visits import Schedule
 
 _ADVICE = Advice(
     "emulate_trial",
-    once="fit_weights and assignment='once'",
     restrict="use eligible to keep the patients who could have followed every strategy",
     extreme="Check their data and the models, or shorten followup.",
     competing="use the trial's curves()",
@@ -54,10 +48,11 @@ _ADVICE = Advice(
 
 
 class BalanceTerms(NamedTuple):
-    """The user's own columns that vary, on the original rows. Only those at risk may be read."""
+    """The user's own columns that vary, on the original rows. Only `rows` may be read."""
 
     labels: list[str]
     values: Floats
+    rows: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +66,7 @@ class TrialWeighting(Weighting):
     dropout: ModelledDropout | None
     # By process: "treatment", and "censoring" if it is modelled.
     models: dict[str, list[Submodel]]
+    model_rows: dict[str, ModelRows]
     balanced: dict[str, BalanceTerms]
     problem: TrialProblem
 
@@ -96,6 +92,7 @@ class TrialWeighting(Weighting):
         labels = pd.Index(np.maximum(np.arange(-1, table.rank.max() + 1), 0))
         owner = self.records.table.patient[rows.entry]
         entries = self.problem.clones.entries
+        at_risk = {process: each.at_risk for process, each in self.model_rows.items()}
         return Study(
             self.spec,
             self.records.cohort,
@@ -110,7 +107,7 @@ class TrialWeighting(Weighting):
             self.estimate.fits,
             self.records.cause,
             self.problem.survey,
-            Copies(rows.origin, owner, rows.arm, self.protocol.names, entries),
+            Copies(rows.origin, owner, rows.arm, self.protocol.names, entries, at_risk),
             added_roles=dict(zip(ADDED_COLUMNS, ("treatment", "baseline", "time"))),
             title=f"of an emulated trial ({self.protocol.estimand})",
             advice=_ADVICE,
@@ -174,6 +171,18 @@ class TrialWeighting(Weighting):
         """The clones' weights without their survey weights."""
         return np.asarray(weights[0] / self.estimate.weigher.case[0, self.rows.patient])
 
+    def rows_for(self, terms: Predictor, evaluator: Evaluator, process: str) -> Ints:
+        """The original rows on which to check the balance of other terms."""
+        rows = self.model_rows[process]
+        # A term that some clone lacks is not shown for this process, and so rules out no row.
+        shown = [
+            node
+            for node in terms.variables
+            if not is_unusable(evaluator.column(node))[rows.at_risk].any()
+        ]
+        known = rows.where_known(shown, evaluator)
+        return known if len(known) else rows.fitted
+
     def required(self, process: str) -> Iterator[tuple[Any, Bools | None]]:
         clones = self.problem.clones
         treated = self.records.arrays.treated
@@ -224,68 +233,6 @@ class TrialWeighting(Weighting):
         )
 
 
-def compile_trial(
-    spec: Specification, protocol: TrialProtocol, records: TrialRecords
-) -> TrialWeighting:
-    """From the protocol and formulas to the engine's problem, solved when it is first needed."""
-    table = records.table
-    evaluator = records.cohort.evaluator
-    clones = make_clones(protocol, records)
-    (own,) = spec.treatments
-    link = choose("link", own.link or "logit", FAMILIES["binomial"].links)
-    predictors = {role: formula.single(role) for role, formula in spec.formulas.items()}
-    _refuse_early_lags(spec, evaluator)
-    firsts = np.flatnonzero(table.is_first)
-    for term in (node for formula in own.formulas.values() for node in formula.variables):
-        refuse_post_treatment(records, evaluator, term, firsts, "The treatment model")
-    visit = np.unique(table.times).searchsorted(table.times)
-
-    def model(role: str, rows: Ints, response: Bools, link: str = "logit") -> Submodel:
-        """The binomial model of one formula, on the original rows."""
-        predictor = predictors[role]
-        if spec.learners is None:
-            is_dropout = role != "denominator"
-            refuse_certain_levels(
-                predictor, evaluator, rows, response, f"{role} model", spares_groups=is_dropout
-            )
-        columns = build_regressors(predictor, evaluator, rows, role, visit=visit[rows])
-        case = table.patient[rows]
-        return binary_submodel(role, columns, rows, response, case, visit[rows], link)
-
-    modelled = records.rows_at_risk("treatment")
-    treated = records.arrays.treated[modelled]
-    models = {"treatment": [model("denominator", modelled, treated, link)]}
-    response = Response(own.node.text, treated.astype(np.int8), ("0", "1"))
-    treatment = ModelledTreatment(
-        own, "binomial", link, modelled, response, models["treatment"], [], records.returns
-    )
-    dropout = None
-    if spec.dropout is not None:
-        if len(at_risk := records.rows_at_risk("censoring")):
-            models["censoring"] = []
-            for number, role in enumerate(spec.dropout.causes, 1):
-                rows = at_risk[(records.cause[at_risk] == 0) | (records.cause[at_risk] >= number)]
-                models["censoring"].append(model(role, rows, records.cause[rows] != number))
-        dropout = ModelledDropout(spec.dropout, models.get("censoring", []))
-    survey = read_survey(records.cohort.schedule, np.arange(len(firsts)), spec.sample_weights)
-    fit_learners(spec.learners, [treatment], dropout, evaluator, survey)
-    balanced = {}
-    for process, fitted in models.items():
-        given = f"{process}_balance"
-        roles = [given] if given in predictors else [each.role for each in fitted]
-        rows = records.rows_at_risk(process)
-        balanced[process] = balance_terms([predictors[r] for r in roles], evaluator, rows, roles[0])
-    evaluator.forget_columns()
-
-    penalty = None if isinstance(spec.penalty, str) else spec.penalty or 0.0
-    calibration = StepCalibration({name: each.values for name, each in balanced.items()}, penalty)
-    placed = {name: [m.placed(m.rows, len(table)) for m in each] for name, each in models.items()}
-    problem = TrialProblem(
-        clones, len(firsts), placed, calibration if spec.calibrate else None, survey
-    )
-    return TrialWeighting(spec, protocol, records, treatment, dropout, models, balanced, problem)
-
-
 def balance_terms(
     predictors: list[Predictor], evaluator: Evaluator, rows: Ints, role: str
 ) -> BalanceTerms:
@@ -299,19 +246,8 @@ def balance_terms(
     varying = np.flatnonzero(np.ptp(design, axis=1) > 0)
     for place, column in enumerate(varying):
         design[place] = design[column]
-    return BalanceTerms([layout.labels[column] for column in varying], design[: len(varying)])
-
-
-def _refuse_early_lags(spec: Specification, evaluator: Evaluator) -> None:
-    """A trial has no baseline visit to supply history, so the usual advice does not apply."""
-    for node in (node for formula in spec.formulas.values() for node in formula.variables):
-        for lag in (part for part in node.walk() if part.is_call("lag")):
-            is_first = evaluator.table.is_first
-            if all(is_unusable(evaluator.column(each))[is_first].all() for each in (node, lag)):
-                raise DataError(
-                    f"{lag.text} is undefined on a patient's first row, which a trial models too. "
-                    "Give the value before it, as in lag(x, fill=0) or lag(x, fill=x)."
-                )
+    labels = [layout.labels[column] for column in varying]
+    return BalanceTerms(labels, design[: len(varying)], rows)
 
 
 def study_for_curves(study: Study) -> tuple[Study, str]:

@@ -28,7 +28,7 @@ class Records:
     """The original rows, sorted by patient and visit."""
 
     treated: Bools
-    # The rows that the treatment model, and the dropout models, are fitted to.
+    # The rows on which treatment is decided, and those on which a patient may drop out.
     modelled: Bools
     may_drop_out: Bools
     is_last: Bools
@@ -110,6 +110,15 @@ class Clones:
     def rows_of(self, step: Step) -> Ints:
         """The original rows of those at risk."""
         return self.entries[step.clones] + step.followup
+
+    def rows_at_risk(self, process: str, size: int) -> Bools:
+        """On each of the `size` original rows, whether some clone is at risk of this censoring."""
+        is_at_risk = np.zeros(size, dtype=bool)
+        for arm in self.arms:
+            for step in filter(None, [*arm.steps, arm.empty_step]):
+                if step.process == process:
+                    is_at_risk[self.rows_of(step)] = True
+        return is_at_risk
 
 
 def _step(process: StepProcess, followup: int, clones: Ints, uncensored: Bools) -> Step:

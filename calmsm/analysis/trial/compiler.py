@@ -1,0 +1,148 @@
+"""Compiling a trial: from its protocol and formulas to its models and the engine's problem."""
+
+import numpy as np
+
+from calmsm.analysis.failures import refuse_certain_levels
+from calmsm.analysis.given_weights import read_survey
+from calmsm.analysis.learners.cross_fitting import fit_learners
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.regressors import build_regressors
+from calmsm.analysis.responses import Response
+from calmsm.analysis.trial.cloning import make_clones, refuse_post_treatment
+from calmsm.analysis.trial.model_rows import ModelRows, choose_rows, refuse_early_lags
+from calmsm.analysis.trial.protocol import TrialProtocol
+from calmsm.analysis.trial.records import TrialRecords
+from calmsm.analysis.trial.weighting import BalanceTerms, TrialWeighting, balance_terms
+from calmsm.analysis.weights.specification import Specification
+from calmsm.analysis.weights.submodel import Submodel, binary_submodel
+from calmsm.arrays import Bools, Ints
+from calmsm.engine.trial.clones import Clones
+from calmsm.engine.trial.estimate import StepCalibration, TrialProblem
+from calmsm.errors import DataError
+from calmsm.formula.evaluate import Evaluator
+from calmsm.messages import choose
+from calmsm.models.families import FAMILIES
+
+
+def compile_trial(
+    spec: Specification, protocol: TrialProtocol, records: TrialRecords
+) -> TrialWeighting:
+    """The problem is solved when it is first needed."""
+    table = records.table
+    evaluator = records.cohort.evaluator
+    clones = make_clones(protocol, records)
+    firsts = np.flatnonzero(table.is_first)
+    for formula in spec.treatments[0].formulas.values():
+        for term in formula.variables:
+            refuse_post_treatment(records, evaluator, term, firsts, "The treatment model")
+    rows = _rows_by_process(spec, protocol, records, clones)
+    visit = np.unique(table.times).searchsorted(table.times)
+
+    treatment = _compile_treatment(spec, records, rows["treatment"].fitted, visit)
+    models = {"treatment": treatment.submodels}
+    dropout = None
+    if spec.dropout is not None:
+        if len(fitted := rows["censoring"].fitted):
+            models["censoring"] = []
+            for number, role in enumerate(spec.dropout.causes, 1):
+                own = fitted[(records.cause[fitted] == 0) | (records.cause[fitted] >= number)]
+                stays = records.cause[own] != number
+                models["censoring"].append(_submodel(spec, role, evaluator, own, stays, visit))
+        dropout = ModelledDropout(spec.dropout, models.get("censoring", []))
+    survey = read_survey(records.cohort.schedule, np.arange(len(firsts)), spec.sample_weights)
+    fit_learners(spec.learners, [treatment], dropout, evaluator, survey)
+    balanced = {
+        process: _balanced_terms(spec, process, own, rows[process], evaluator)
+        for process, own in models.items()
+    }
+    evaluator.forget_columns()
+
+    penalty = None if isinstance(spec.penalty, str) else spec.penalty or 0.0
+    calibration = StepCalibration({name: each.values for name, each in balanced.items()}, penalty)
+    placed = {name: [m.placed(m.rows, len(table)) for m in each] for name, each in models.items()}
+    problem = TrialProblem(
+        clones, len(firsts), placed, calibration if spec.calibrate else None, survey
+    )
+    return TrialWeighting(
+        spec, protocol, records, treatment, dropout, models, rows, balanced, problem
+    )
+
+
+def _rows_by_process(
+    spec: Specification, protocol: TrialProtocol, records: TrialRecords, clones: Clones
+) -> dict[str, ModelRows]:
+    """The rows of the treatment model, and of the models of dropout if there are any."""
+    evaluator = records.cohort.evaluator
+    arrays = records.arrays
+    variables = {"treatment": [records.treatment, *spec.formulas["denominator"].variables]}
+    if spec.dropout is not None:
+        causes = spec.dropout.causes.values()
+        variables["censoring"] = [node for formula in causes for node in formula.variables]
+    rows = {}
+    for process, nodes in variables.items():
+        possible = arrays.modelled if process == "treatment" else arrays.may_drop_out
+        at_risk = clones.rows_at_risk(process, len(possible))
+        rows[process] = choose_rows(possible, at_risk, protocol.model_rows, nodes, evaluator)
+        refuse_early_lags(nodes, rows[process].fitted, evaluator)
+    return rows
+
+
+def _compile_treatment(
+    spec: Specification, records: TrialRecords, rows: Ints, visit: Ints
+) -> ModelledTreatment:
+    """The model of treatment on `rows`, on which it must take both values."""
+    (own,) = spec.treatments
+    link = choose("link", own.link or "logit", FAMILIES["binomial"].links)
+    treated = records.arrays.treated[rows]
+    if not len(rows):
+        raise DataError(
+            f"No row is left for the model of {own.node.text!r}: no clone can deviate from its "
+            "strategy, and the other rows are left out. Pass model_rows='all', with terms that "
+            "have values; or add a strategy that requires a treatment."
+        )
+    if treated.all() or not treated.any():
+        raise DataError(
+            f"The treatment {own.node.text!r} is {treated[0]:d} on all "
+            f"{records.table.describe(rows)} that are left for its model, so the model cannot be "
+            "fitted. Check the strategies and eligible; or pass model_rows='all', with terms that "
+            "have values on the other rows."
+        )
+    model = _submodel(spec, "denominator", records.cohort.evaluator, rows, treated, visit, link)
+    response = Response(own.node.text, treated.astype(np.int8), ("0", "1"))
+    return ModelledTreatment(own, "binomial", link, rows, response, [model], [], records.returns)
+
+
+def _submodel(
+    spec: Specification,
+    role: str,
+    evaluator: Evaluator,
+    rows: Ints,
+    response: Bools,
+    visit: Ints,
+    link: str = "logit",
+) -> Submodel:
+    """The binomial model of one formula. `visit` goes by the original rows."""
+    predictor = spec.formulas[role].single(role)
+    if spec.learners is None:
+        is_dropout = role != "denominator"
+        refuse_certain_levels(
+            predictor, evaluator, rows, response, f"{role} model", spares_groups=is_dropout
+        )
+    columns = build_regressors(predictor, evaluator, rows, role, visit=visit[rows])
+    case = evaluator.table.patient[rows]
+    return binary_submodel(role, columns, rows, response, case, visit[rows], link)
+
+
+def _balanced_terms(
+    spec: Specification, process: str, models: list[Submodel], rows: ModelRows, evaluator: Evaluator
+) -> BalanceTerms:
+    """Those of the process's balance formula, or else of its models."""
+    role = f"{process}_balance"
+    if role not in spec.formulas:
+        predictors = [spec.formulas[model.role].single(model.role) for model in models]
+        return balance_terms(predictors, evaluator, rows.fitted, models[0].role)
+    predictor = spec.formulas[role].single(role)
+    known = rows.where_known(predictor.variables, evaluator)
+    refuse_early_lags(list(predictor.variables), known, evaluator)
+    # Where no clone is at risk, the terms may be missing on every row. Then they are refused.
+    return balance_terms([predictor], evaluator, known if len(known) else rows.fitted, role)
