@@ -16,11 +16,14 @@ _TELLING = 3
 _DROP = "to leave those rows out with no adjustment, pass missing='drop'."
 
 
+def assumes_outcome_first(study: Study) -> bool:
+    """Whether the weights model dropout, and take a flagged row's outcome to have been seen."""
+    return not (study.dropout is None or study.is_final or study.spec.censored_before_outcome)
+
+
 def dropout_rows(study: Study) -> Iterator[Ints]:
     """For each cause, the table's rows whose outcome the weights take to precede their dropout."""
-    if study.dropout is None or study.lost is None:
-        return
-    if study.is_final or study.spec.censored_before_outcome:
+    if study.dropout is None or study.lost is None or not assumes_outcome_first(study):
         return
     cause = study.lost
     if study.dropout.arguments.flags:
@@ -38,7 +41,7 @@ def empty_at_dropout(study: Study, is_empty: Bools) -> Ints:
     They are compared within visits, since an outcome may be measured at some visits only.
     """
     found: list[Ints] = [np.empty(0, dtype=np.intp)]
-    if not is_empty.any():
+    if not (assumes_outcome_first(study) and is_empty.any()):
         return found[0]
     by_cause = list(dropout_rows(study))
     visit = np.maximum(study.schedule.visit, 0)
@@ -82,7 +85,7 @@ def require_outcome(
             "outcome is seen before its dropout, so leaving them out would bias the estimates. If "
             f"dropout came first, {dropout_first(study, node.text)}"
         )
-    elif study.dropout is not None and (study.is_final or study.spec.censored_before_outcome):
+    elif study.dropout is not None and not assumes_outcome_first(study):
         remedy = f"If the outcome was lost with the patient, flag that row as dropout; or, {_DROP}"
     elif study.dropout is not None:
         remedy = f"Dropout does not explain that. Correct the values; or, {_DROP}"

@@ -108,7 +108,8 @@ class FittedWeights(Results):
             it is defined: ``lag(x)`` has no value on a baseline row, which censoring reads.
         process : str, optional
             Show only ``"treatment"`` or ``"censoring"``, or one from a list, such as
-            ``"censoring: switched"``.
+            ``"censoring: switched"``. Where `fit_weights` puts dropout before the outcome,
+            ``"observation"`` compares the rows that have an outcome with those that lack it.
 
         Returns
         -------

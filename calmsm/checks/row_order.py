@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from calmsm.analysis.lost_outcomes import dropout_first, dropout_rows, empty_at_dropout
+from calmsm.analysis.lost_outcomes import (
+    assumes_outcome_first,
+    dropout_first,
+    dropout_rows,
+    empty_at_dropout,
+)
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import CodingWarning
@@ -22,7 +27,7 @@ _ASSUMED = (
 
 def outcome_empty_at_dropout(study: Study, outcome: OutcomeUse) -> None:
     """Whether those rows were left out, or the formula or a second column fills them in."""
-    if not any(map(len, dropout_rows(study))):
+    if not assumes_outcome_first(study):
         return
     table = study.table
     names = columns_in(outcome.left_side[-1:], table)
@@ -49,7 +54,7 @@ def outcome_zero_at_dropout(study: Study, outcome: OutcomeUse) -> None:
     for name in columns_in(outcome.left_side[-1:], table):
         if name in predictors or (values := as_numbers(table.column(name))) is None:
             continue
-        for rows in dropout_rows(study):
+        for rows in dropout_rows(study) if (values == 0).any() else ():
             if not len(rows) or (values[rows] != 0).any():
                 continue
             visit = np.maximum(study.schedule.visit, 0)

@@ -84,6 +84,7 @@ def weight_balance(
     comparisons = [
         *(c for each in weighting.treatments for c in _treatment(each, estimate, by_visit, own)),
         *_censoring(weighting, evaluator, own),
+        *_observation(weighting, own),
     ]
     if process is not None:
         names = [(each.process.partition(":")[0], each.process) for each in comparisons]
@@ -222,9 +223,9 @@ def _censoring(
     weighting: JointWeighting, evaluator: Evaluator, own: Predictor | None
 ) -> Iterator[_BalanceCheck]:
     """A check for each cause of dropout, or one for them all."""
-    if (dropout := weighting.dropout) is None:
-        return
     follow = weighting.follow
+    if (dropout := weighting.dropout) is None or not follow.at_risk.any():
+        return
     at_risk = follow.at_risk
     estimate = weighting.estimate
     patient = follow.state_patient[at_risk]
@@ -275,6 +276,38 @@ def _censoring(
         )
 
 
+def _observation(weighting: JointWeighting, own: Predictor | None) -> Iterator[_BalanceCheck]:
+    """A check of the rows with an outcome against those without, if the weights have that step."""
+    if (observation := weighting.observation) is None:
+        return
+    step = observation.step
+    estimate = weighting.estimate
+    unseen = np.arange(len(step.rows)) >= step.seen
+
+    def coefficients(name: str, x: Floats, groups: _Visits) -> Floats:
+        case = estimate.case[0, step.patient]
+        if name == "unweighted":
+            return _stay_against_leave(case, case * ~unseen, unseen, groups)
+        pair = (estimate.weights, estimate.outcome_weights)
+        if name == "initial":
+            pair = (estimate.initial, estimate.outcome_initial)
+        before, after = (case * weights[0, step.rows] for weights in pair)
+        return _stay_against_leave(before, after, unseen, groups)
+
+    yield _BalanceCheck(
+        "observation",
+        "",
+        own or observation.layout.predictor,
+        weighting.follow.row[step.rows],
+        weighting.follow.grid.visit[step.rows],
+        step.patient,
+        slice(None),
+        coefficients,
+        None,
+        unseen,
+    )
+
+
 def _stay_against_leave(before: Floats, after: Floats, leaves: Bools, groups: _Visits) -> Floats:
     """The coefficients of the mean after less the mean before, over the share that leaves.
 
@@ -303,8 +336,13 @@ def _in_span(x: Floats, dropout: CompiledDropout) -> Bools:
     at_risk = dropout.follow.at_risk
     terms = np.zeros((len(x) + 1, len(at_risk)))
     terms[:, at_risk] = np.vstack([np.ones(x.shape[1]), x])
-    # The columns are orthonormal, with a mean square of 1.
-    fitted = dropout.columns.combine(dropout.columns.totals(terms) / at_risk.sum())
+    columns = dropout.columns
+    # The columns are orthonormal, with a mean square of 1, unless they cover the last visit too.
+    inverse = np.eye(len(columns)) / at_risk.sum()
+    if dropout.follow.dropout_first:
+        gram = columns.totals(columns.combine(np.eye(len(columns))) * at_risk)
+        inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+    fitted = columns.combine(columns.totals(terms) @ inverse)
     constant, *residuals = (terms - fitted)[:, at_risk]
     if (size := constant @ constant) > 1e-12 * len(constant):
         residuals = [each - constant * (each @ constant) / size for each in residuals]

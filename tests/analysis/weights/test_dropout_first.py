@@ -185,6 +185,18 @@ def test_stacked_influence_values_are_derivatives(data, name):
     close(fitted.influence @ direction, (params[0] - params[1]) / 2e-3, 1e-3)
 
 
+def test_one_row_a_patient(data):
+    first = data[data["visit"] == 1]
+    call = {"denominator": "a ~ x", "censoring": "is.na(y) ~ a + x"}
+    weights = fit_weights(first, **call, censored_before_outcome=True)
+    close(weights.initial, fit_weights(first, **call).initial)
+    close(weights.weights.sum(), len(first))
+    close(weights.balance()["calibrated"], 0, atol=1e-6)
+    penalised = fit_weights(first, **call, censored_before_outcome=True, penalty="auto")
+    close(penalised.weights.sum(), len(first))
+    assert "Dropout comes before" in str(penalised.summary())
+
+
 def test_a_learner_gives_the_probability_on_the_row_itself(data):
     linear = pytest.importorskip("sklearn.linear_model")
     call = FIRST | {"denominator": None, "numerator": None, "calibrate": False}
@@ -211,6 +223,19 @@ def test_a_flagged_row_with_only_baseline_terms_is_no_padding(data):
     assert weights.notna().equals((data["lost"] == 0) & (data["visit"] > 0))
 
 
+def test_the_step_is_a_process_in_the_balance(data):
+    weights = fit_weights(data, **FIRST)
+    close(weights.balance(terms="~ I(2 * x + a)")["calibrated"][1:], 0, atol=1e-6)
+    table = weights.balance()
+    assert table["process"].unique().tolist() == ["treatment", "censoring", "observation"]
+    close(table["calibrated"], 0, atol=1e-6)
+    later = data[data["visit"] > 0]
+    gap = -later.groupby("lost")["x"].mean().diff()[1] / later["x"].std()
+    own = table.query("process == 'observation' and term == 'x'")
+    close(own["unweighted"], gap)
+    close(own["leaving"], later["lost"].sum())
+
+
 def test_what_is_reported(data, tmp_path):
     weights = fit_weights(data, **FIRST, truncate=0.01)
     counts = weights.summary().tables["Initial weights"]
@@ -219,6 +244,8 @@ def test_what_is_reported(data, tmp_path):
     assert f"have no weight: {unseen} rows" in " ".join(str(weights.summary()).split())
     fit = fit_msm("y ~ cum(a)", weights)
     assert fit.nobs == len(data.query("visit > 0")) - unseen
+    bare = fit_msm("y ~ cum(a)", weights.weights, data=data, id="id", time="visit", missing="drop")
+    close(bare.params, fit.params)
     fit.report(tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Dropout came before the outcome of its visit" in text
