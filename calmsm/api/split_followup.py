@@ -8,8 +8,11 @@ import pandas as pd
 
 from calmsm import limits
 from calmsm.errors import CalmsmError, DataError
-from calmsm.panel.equal_visits import cut_into_visits, event_values, measured_values, onset_values
+from calmsm.messages import choose
+from calmsm.panel.equal_visits import cut_into_visits, event_values
 from calmsm.panel.frame import as_frame, column_names
+from calmsm.panel.measurements import measured_values
+from calmsm.panel.onsets import onset_values
 from calmsm.panel.table import sort_rows
 
 _OWN_COLUMNS = ("visit", "start", "stop")
@@ -26,6 +29,7 @@ def split_followup(
     onsets: Mapping[Any, Any] | None = None,
     measurements: Any = None,
     measured_at: Any = None,
+    onset: str = "next",
 ) -> pd.DataFrame:
     """Cut follow-up into visits of equal length, which `fit_weights` needs.
 
@@ -48,13 +52,18 @@ def split_followup(
         Flags of what ended follow-up, such as death and dropout. They are 0 on all visits but
         the last, which keeps the flag, or its code if there are several kinds of event.
     onsets : dict, optional
-        ``{"treated": "treated_on"}`` adds the column ``treated``, which is 1 from the first visit
-        that starts at or after the time in ``treated_on``. A missing time means never.
+        ``{"treated": "treated_on"}`` adds the column ``treated``, which is 1 from the time in
+        ``treated_on``, moved to the start of a visit as `onset` says. A missing time means never.
     measurements : pandas.DataFrame or polars.DataFrame, optional
         A row for each patient and time of measurement. Each column gives a visit its last value
         at or before the visit's start, passing over missing ones.
     measured_at : str, optional
         The time column of `measurements`.
+    onset : {"next", "same"}
+        Where every treatment in `onsets` starts to count, if it begins within a visit. With
+        ``"next"``, events in the rest of that visit count as untreated. With ``"same"`` the whole
+        visit is treated, which gives treatment the immortal time before the onset. Shorter visits
+        shrink both biases, and a `VisitWarning` says if the choice matters.
 
     Returns
     -------
@@ -82,6 +91,7 @@ def split_followup(
         raise CalmsmError("onsets must be a dict, such as {'treated': 'treated_on'}.")
     if (measurements is None) != (measured_at is None):
         raise CalmsmError("measurements and measured_at, its time column, go together: pass both.")
+    choose("onset", onset, ("next", "same"))
     onsets = onsets or {}
     events = () if events is None else events
     flags = list(events) if pd.api.types.is_list_like(events) else [events]
@@ -105,7 +115,10 @@ def split_followup(
     for name in kept:
         is_event = name in flags
         columns[name] = event_values(visits, name) if is_event else frame.find(name).restore(rows)
-    columns.update({name: onset_values(visits, time) for name, time in onsets.items()})
+    # A categorical of events has a code for each kind, as a column of numbers does.
+    ends = {name: getattr(columns[name], "codes", columns[name])[visits.last] for name in flags}
+    for name, time in onsets.items():
+        columns[name] = onset_values(visits, time, onset, ends)
     if measured is not None:
         columns.update(measured_values(visits, measured, measured_at))
     return pd.DataFrame(columns, copy=False)

@@ -9,14 +9,15 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.arrays import Floats, Ints, chunks
-from calmsm.errors import DataError
+from calmsm.errors import CodingWarning, DataError
 from calmsm.formula.contrasts import coding
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import require_values
 from calmsm.formula.registry import Misuse, numbers
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor, Term
-from calmsm.messages import listing
+from calmsm.messages import listing, warn
+from calmsm.panel.labels import codes_in_text
 from calmsm.panel.stored_values import date_texts
 from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, Level, as_factor, as_numbers, level_text
@@ -122,6 +123,8 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
         column = evaluator.column(node)
         if isinstance(column, Factor):
             factors[node.key] = _levels(node, column[rows])
+        else:
+            _warn_if_codes(node, evaluator.table)
     order = [node.key for node in predictor.variables]
     labels = [INTERCEPT] if predictor.intercept else []
     layout = Layout(predictor, [], labels, list(labels), [])
@@ -146,6 +149,26 @@ def lay_out(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> Layout:
         earlier.append(keys)
         _add_term(layout, term, pieces)
     return layout
+
+
+def _warn_if_codes(node: Node, table: Table) -> None:
+    """A term that is a column of digits held as text has one slope here, and levels in R."""
+    inner: Node | None = node
+    while inner is not None and inner.is_call("lag", "first", "at", "locf"):
+        inner = inner.argument(0, "x")
+    if inner is None or inner.kind != "name" or inner.value not in table.names:
+        return
+    name = inner.value
+    if name == table.time or name in table.frame.warned_about:
+        return
+    if codes := codes_in_text(table.frame, name):
+        table.frame.warned_about.add(name)
+        warn(
+            CodingWarning,
+            f"Column {name!r} is text with the values {listing(codes)}, which are used as numbers, "
+            f"with one slope. R would make them a factor. Write factor({node.text}) if they are "
+            f"categories, or as.numeric({node.text}) if they are a quantity.",
+        )
 
 
 def _levels(node: Node, factor: Factor) -> Factor:

@@ -26,7 +26,7 @@ from calmsm.formula.scope import Qualified, Scope, call_foreign, is_per_row, lin
 from calmsm.formula.syntax import Node
 from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_factor, comparable, select
+from calmsm.panel.values import Column, Factor, as_factor, comparable, composed, select
 
 # Here a vector is a list of constants, even if it is as long as the data.
 _LISTS = {"breaks", "vec", "knots", "boundary_knots", "parms", "probs", "levels", "labels"}
@@ -101,7 +101,7 @@ class Evaluator:
     def value(self, node: Node, as_list: bool = False) -> Any:
         """With `as_list`, a vector of constants is never taken for a column."""
         if node.kind == "constant":
-            return node.value
+            return composed(node.value)
         try:
             with np.errstate(all="ignore"):
                 value = self._apply(node, as_list)

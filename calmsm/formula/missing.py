@@ -7,6 +7,7 @@ from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.registry import is_column
 from calmsm.formula.syntax import Node
+from calmsm.messages import counted
 from calmsm.panel.values import Column, Factor, is_missing
 
 
@@ -51,16 +52,54 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
                 "Pass baseline= so that the first visit only supplies history, or give the "
                 "value before it, as in lag(x, fill=0).",
             )
+    for part in node.walk():
+        if part.is_call("locf") and (found := _explain_locf(evaluator, part, bad)):
+            return found
     theirs = np.isin(table.patient, table.patient[bad])
     for part in node.walk():
         is_data = part.kind == "name" and part.value in table.names
         if is_data and is_unusable(evaluator.column(part))[theirs].any():
-            carry = f" locf({part.text}) carries the last value forward." if table.time else ""
+            can_carry = table.time and not any(call.is_call("locf") for call in node.walk())
+            carry = f" locf({part.text}) carries the last value forward." if can_carry else ""
             return f": column {part.text!r} has missing or infinite values", fill_in + carry
     return (
         ", though its columns have values",
         "Look for the log of 0 or less, division by 0, values outside cut()'s breaks, or a "
         "visit that these patients do not have.",
+    )
+
+
+def _explain_locf(evaluator: Evaluator, locf: Node, bad: Ints) -> tuple[str, str] | None:
+    """Why locf() leaves a gap at or before a `bad` row: its limit, or no value to carry."""
+    table = evaluator.table
+    carried = locf.argument(0, "x")
+    value = evaluator.value(locf)
+    if carried is None or not is_column(value):
+        return None
+    rows = np.arange(len(table))
+    # A lag or a sum around the call reads earlier rows than the bad ones.
+    gaps = bad[is_missing(value)[bad]]
+    if not len(gaps):
+        last_bad = np.full(len(table.ids), -1)
+        np.maximum.at(last_bad, table.patient[bad], bad)
+        gaps = np.flatnonzero(is_missing(value) & (rows <= last_bad[table.patient]))
+    if not len(gaps):
+        return None
+    source = np.maximum.accumulate(np.where(is_missing(evaluator.column(carried)), -1, rows))[gaps]
+    if (is_unmeasured := source < table.first_row[gaps]).any():
+        return (
+            f": {carried.text} has no earlier value to carry forward on "
+            f"{table.describe(gaps[is_unmeasured])}",
+            "Impute the first value, start follow-up at the first measurement, or remove those "
+            "patients.",
+        )
+    clock = rows if table.rank is None else table.rank
+    longest = int((clock[gaps] - clock[source]).max())
+    return (
+        f": the last value of {carried.text} is up to {counted(longest, 'visit')} old, which is "
+        "over the limit of locf() (by default, 1 visit)",
+        f"If so old a value will do, write locf({carried.text}, limit={longest}). If not, impute "
+        "the values.",
     )
 
 

@@ -20,7 +20,7 @@ from calmsm.panel.alignment import get_vector
 from calmsm.panel.columns import as_series, days, is_moment, read_column, read_level
 from calmsm.panel.frame import as_frame, get_series
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_factor, as_numbers, is_missing, take
+from calmsm.panel.values import Column, Factor, as_factor, as_numbers, composed, is_missing, take
 
 Scope = dict[str, Any]
 _ABSENT = object()
@@ -183,7 +183,7 @@ class FrozenCall:
 def read_constant(value: Any) -> Any:
     """A Python object as the evaluator's constant: a float, bool, text, None or a tuple."""
     if value is None or isinstance(value, str):
-        return value
+        return composed(value)
     if is_moment(value):
         return float(days([value])[0])
     if isinstance(value, (*_ORDERED, set)):

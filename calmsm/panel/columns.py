@@ -28,6 +28,7 @@ from calmsm.panel.values import (
     Level,
     Numerals,
     as_level,
+    composed,
     is_numeral,
     level_text,
     logical,
@@ -50,8 +51,10 @@ def read_level(value: Any) -> Level | None:
 
 
 def _decoded(value: Any) -> Any:
-    """Bytes, in which pandas gives the text of SAS files, as text."""
-    return value.decode("utf-8", errors="backslashreplace") if isinstance(value, bytes) else value
+    """Text in one spelling, also from the bytes in which pandas gives the text of SAS files."""
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", errors="backslashreplace")
+    return composed(value)
 
 
 def read_column(series: pd.Series, describe: Describe) -> Column:
@@ -231,8 +234,11 @@ def _number_labels(name: Any, series: pd.Series, describe: Describe) -> tuple[In
     """Blank labels are missing, and two that differ only by spaces or type are refused."""
     codes, cells = distinct_cells(series)
     tidy = pd.Index([str(cell).strip() for cell in cells], dtype=object)
-    is_twin = tidy.duplicated(keep=False) & (tidy != "")
     labels = pd.Series(cells, dtype=object).where(tidy != "")
+    is_twin = tidy.duplicated(keep=False) & (tidy != "")
+    if is_twin.any():
+        # Cells that differed only in how an accent was stored are one label by now.
+        is_twin &= labels.groupby(tidy.to_numpy()).transform("nunique").to_numpy() > 1
     if is_twin.any():
         raise DataError(
             f"Column {name!r} has labels that differ only by spaces or type: "

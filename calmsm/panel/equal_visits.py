@@ -1,8 +1,8 @@
-"""Cutting follow-up into visits of equal length, with each one's events and measurements."""
+"""Cutting follow-up into visits of equal length, with the event that ends the last."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,89 +10,14 @@ import pandas as pd
 from calmsm import limits
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, CodingWarning, DataError
-from calmsm.messages import is_number, listing, warn
-from calmsm.panel.frame import Frame, take_rows
-from calmsm.panel.stored_values import days, is_duration, is_single
-from calmsm.panel.table import Table, sort_rows
+from calmsm.messages import listing, warn
+from calmsm.panel.table import Table
+from calmsm.panel.time_columns import Times, read_length, read_times
 from calmsm.panel.values import Factor, as_numbers, level_text
 
-_MILLISECONDS_A_DAY = 86_400_000
 # Times within this share of a visit are equal but for rounding.
 _ROUNDING = 1e-7
 _MOST_ROUNDING = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class Times:
-    """One column's times, with dates and durations in days. `noise` bounds their rounding."""
-
-    name: Any
-    values: Floats
-    noise: Floats
-    # None if every time is missing.
-    kind: Literal["numbers", "dates", "durations"] | None
-    zone: Any = None
-    is_whole: bool = False
-
-    def restore(self, values: Floats) -> Any:
-        """Numbers on this scale, in the type that the user gave."""
-        if self.kind == "numbers":
-            return values.astype(np.int64) if self.is_whole else values
-        elapsed = np.round(values * _MILLISECONDS_A_DAY).astype("timedelta64[ms]")
-        if self.kind == "durations":
-            return elapsed
-        clock = pd.DatetimeIndex(np.datetime64(0, "ms") + elapsed)
-        in_summer = np.ones(len(clock), dtype=bool)
-        return clock.tz_localize(self.zone, ambiguous=in_summer, nonexistent="shift_forward").array
-
-
-def read_times(table: Table, name: Any, argument: str, like: Times | None = None) -> Times:
-    """`like` is a column that must be on the same scale."""
-    series = table.frame.values(name, argument)
-    column = table.column(name, argument)
-    if (values := as_numbers(column)) is None:
-        assert isinstance(column, Factor)
-        raise DataError(
-            f"Column {name!r} ({argument}) must hold numbers, dates or durations, but has "
-            f"{listing(column.levels)}. Convert it with pd.to_numeric or pd.to_datetime."
-        )
-    noise = np.abs(values) * 4 * float(np.finfo(np.float32 if is_single(series) else float).eps)
-    if not np.isfinite(values).any():
-        return Times(name, values, noise, None)
-    cell = series.iloc[table.source[np.argmin(np.isnan(values))]]
-    kind: Any = "durations" if is_duration(cell) else "numbers"
-    if table.holds_dates(name):
-        kind = "dates"
-    if like is not None and kind != like.kind:
-        raise DataError(
-            f"Column {name!r} holds {kind}, but {like.name!r} holds {like.kind}. Give all times on "
-            "one scale, such as days since entry: (date - entry).dt.days."
-        )
-    zone = getattr(cell, "tzinfo", None)
-    if zone is not None:
-        # By the clock, so that the change to summer time adds no hour to a visit.
-        zone = zone if like is None or like.zone is None else like.zone
-        moments = pd.to_datetime(take_rows(series, table.source), utc=True)
-        values = days(moments.dt.tz_convert(zone).dt.tz_localize(None))
-    is_whole = pd.api.types.is_integer_dtype(table.frame.find(name).dtype or series.dtype)
-    return Times(name, values, noise, kind, zone, is_whole)
-
-
-def read_length(every: Any, scale: Times) -> float:
-    """The length of a visit. With dates or durations, a plain number counts days."""
-    length = float(every) if is_number(every) and not is_duration(every) else np.nan
-    if np.isnan(length) and scale.kind != "numbers" and not isinstance(every, bool):
-        try:
-            has_unit = not (isinstance(every, str) and every.strip()[-1:].isdigit())
-            length = pd.Timedelta(every) / pd.Timedelta(days=1) if has_unit else np.nan
-        except (TypeError, ValueError):
-            length = np.nan
-    if not 0 < length < np.inf:
-        wanted = f"a positive number, in the units of {scale.name!r}"
-        if scale.kind != "numbers":
-            wanted = "a positive number of days, or a fixed duration such as '30D'"
-        raise CalmsmError(f"every must be {wanted}; got {every!r}.")
-    return length
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +25,7 @@ class EqualVisits:
     """Patient p has `count[p]` visits of length `every`, from `entry[p]` to `exit[p]`.
 
     `table` holds the user's rows in order of time, and `start` is when each of them begins.
+    `exit` is NaN where it falls on the end of a visit.
     """
 
     table: Table
@@ -115,6 +41,16 @@ class EqualVisits:
     def first(self) -> Ints:
         """Each patient's first visit among all the visits."""
         return np.cumsum(self.count) - self.count
+
+    @cached_property
+    def last(self) -> Ints:
+        """Each patient's last visit among all the visits."""
+        return self.first + self.count - 1
+
+    @cached_property
+    def followed(self) -> Floats:
+        """The length of each patient's follow-up, in visits."""
+        return np.where(np.isnan(self.exit), self.count, (self.exit - self.entry) / self.every)
 
     def __len__(self) -> int:
         return int(self.count.sum())
@@ -152,8 +88,7 @@ class EqualVisits:
         np.copyto(stop, tidy, where=np.abs(stop - tidy) <= 4 * np.spacing(np.abs(stop)))
         start = np.roll(stop, 1)
         start[self.first] = self.entry
-        last = self.first + self.count - 1
-        stop[last] = np.where(np.isnan(self.exit), stop[last], self.exit)
+        stop[self.last] = np.where(np.isnan(self.exit), stop[self.last], self.exit)
         return self.scale.restore(start), self.scale.restore(stop)
 
 
@@ -253,7 +188,7 @@ def _check_intervals(table: Table, begin: Times, end: Times, every: float) -> No
 def event_values(visits: EqualVisits, name: Any) -> Any:
     """The event's code on each patient's last visit, and no event before it."""
     table = visits.table
-    last = visits.first + visits.count - 1
+    last = visits.last
     column = table.column(name, "events")
     if (values := as_numbers(column)) is None:
         assert isinstance(column, Factor)
@@ -294,69 +229,3 @@ def _refuse_earlier(table: Table, name: Any, flagged: Bools) -> None:
             f"{table.describe(early)}. An event ends follow-up: remove the later rows, or correct "
             "the flag. For one that does not end it, give its time in onsets=."
         )
-
-
-def onset_values(visits: EqualVisits, name: Any) -> Ints:
-    """1 from the first visit that starts at or after the time in column `name`."""
-    table = visits.table
-    onset = read_times(table, name, "onsets", like=visits.scale)
-    elapsed = visits.elapsed(table.patient, onset.values, onset.noise)
-    starts = np.flatnonzero(table.is_first)
-    earliest = np.fmin.reduceat(elapsed, starts)
-    latest = np.fmax.reduceat(elapsed, starts)
-    differs = (np.ceil(earliest) < np.ceil(latest))[table.patient]
-    if differs.any():
-        raise DataError(
-            f"Column {name!r} (onsets) changes within a patient, on {table.describe(differs)}. "
-            "Give each patient one time, or a missing value if it never came."
-        )
-    return (visits.number() - 1 >= visits.spread(earliest)).astype(np.int64)
-
-
-def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, Any]:
-    """Each column's last value that is not missing, at or before each visit's start."""
-    id = visits.table.id
-    try:
-        frame.find(id, "id")
-        frame.find(time, "measured_at")
-    except DataError as error:
-        raise DataError(f"In measurements: {error}") from None
-    table = sort_rows(frame, id)
-    moments = read_times(table, time, "measured_at", like=visits.scale)
-    if (missing := ~np.isfinite(moments.values)).any():
-        raise DataError(
-            f"Column {time!r} of measurements is missing or infinite on "
-            f"{table.describe(missing)}. Fill in the time, or remove those rows."
-        )
-    patient = visits.table.ids.get_indexer(table.ids)[table.patient]
-    if (patient < 0).all():
-        raise DataError(
-            f"No {id!r} of measurements ({listing(table.ids.tolist(), 3)}) is one of the data's "
-            f"({listing(visits.table.ids.tolist(), 3)}). Give both the same labels and type."
-        )
-    order = np.lexsort((moments.values, patient))
-    order = order[patient[order] >= 0]
-    columns = {}
-    for name in frame.columns.drop([id, time], errors="ignore"):
-        stored = frame.find(name)
-        rows = order[stored.series.notna().to_numpy()[table.source[order]]]
-        cells = stored.restore(table.source[rows])
-        found = visits.latest(patient[rows], moments.values[rows], moments.noise[rows])
-        is_tied = (np.diff(patient[rows]) == 0) & (np.diff(moments.values[rows]) == 0)
-        _refuse_ties(replace(table, patient=table.patient[rows]), cells, is_tied, found)
-        columns[name] = cells.reindex(found).reset_index(drop=True)
-    return columns
-
-
-def _refuse_ties(table: Table, cells: pd.Series, is_tied: Bools, found: Ints) -> None:
-    """Of two values at one time, the order of the rows would choose the one that a visit takes."""
-    later = np.flatnonzero(is_tied) + 1
-    differ = later[cells.iloc[later].to_numpy() != cells.iloc[later - 1].to_numpy()]
-    if len(differ):
-        moment = np.append(0, np.cumsum(~is_tied))
-        used = differ[np.isin(moment[differ], moment[found[found >= 0]])]
-        if len(used):
-            raise DataError(
-                f"Column {cells.name!r} of measurements has two values at one time, on "
-                f"{table.describe(used)}. Keep one, or their mean, for each patient and time."
-            )

@@ -11,6 +11,7 @@ import pandas as pd
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing, suggestion
+from calmsm.panel.values import composed
 
 _FIRST_ROWS = 1_000
 _SMALL_TYPES = (np.iinfo(np.int8), np.iinfo(np.int16), np.iinfo(np.int32))
@@ -167,10 +168,7 @@ class Frame:
             return hold(pd.Series(self.index.get_level_values(name), name=name))
         names = column_names(self)
         hint = suggestion(str(name), names) or f" The columns are {listing(names, 12)}."
-        if len(names) == 1 or any(str(other).startswith("Unnamed: 1") for other in names):
-            hint += (
-                " If the file has another separator or title rows, read it with sep= or skiprows=."
-            )
+        hint += _reading_hint(str(name), [str(other) for other in names])
         raise DataError(f"There is no column {name!r}, which {argument} names.{hint}")
 
     def values(self, name: Any, argument: str = "the formula") -> pd.Series:
@@ -190,6 +188,22 @@ class Frame:
         frame.index = index.copy()
         frame.columns = self.columns.copy()
         return frame
+
+
+def _reading_hint(name: str, names: list[str]) -> str:
+    """How to read the file again, where its header shows why a column is not found."""
+    for separator in ";\t|,":
+        if any(name in other.split(separator) for other in names):
+            return f" The fields were not split: read the file with sep={separator!r}."
+    if f" {name}" in names:
+        return " A space follows each separator: read the file with skipinitialspace=True."
+    if name in map(str.strip, names):
+        return " Remove the spaces around the names with data.rename(columns=str.strip)."
+    if composed(name) in map(composed, names):
+        return " The two store an accent in different ways: copy the name from data.columns."
+    if len(names) == 1 or any(other.startswith("Unnamed: 1") for other in names):
+        return " If the file has another separator or title rows, read it with sep= or skiprows=."
+    return ""
 
 
 def as_frame(data: Any) -> Frame:

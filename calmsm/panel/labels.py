@@ -3,20 +3,27 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calmsm.arrays import Bools
 from calmsm.errors import DataError
 from calmsm.messages import listing
+from calmsm.panel.frame import Frame
 from calmsm.panel.values import Factor, is_numeral, level_text
 
 Describe = Callable[[Bools], str]
 _GROUPED = re.compile(r"[+-]?\d[\d.,' \u00a0\u202f]*\d")
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|NA|N/A|n/a|NaN|nan|<NA>|NULL|\\N|#N/A")
 _LOCAL_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}")
+_YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d\d|\d{4})( \d\d?:\d\d(:\d\d)?)?")
+_PLAIN = re.compile(r"[\w -]*", re.ASCII)
+# Colour codes, HTML tags and a full stop at the end.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z][a-z\d]*\s*/?>|&nbsp;|(?<=\w)\.$")
 _LIMIT = re.compile(
     r"[<>≤≥]=?\s*([\d.,]+|l+o[dq]|uloq).*|[\d.]+\+|n\.?d\.?|tnd|b[dl]?l|bl[dq]|bql"
     r"|undetect.*|.*not? ?detect.*|(below|above|less than|more than) .*",
@@ -28,6 +35,8 @@ _DRESSED = re.compile(
 )
 # More distinct numbers than this are a measurement, whatever the text beside them.
 _FEW_NUMBERS = 10
+# More distinct whole numbers than this are a quantity, such as age, unless zeros lead them.
+_FEW_CODES = 20
 
 
 def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) -> None:
@@ -46,8 +55,8 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
     if not declared and all(_LOCAL_DATE.fullmatch(label.strip()) for label in labels):
         raise refuse(
             labels,
-            "has dates whose order of day and month is not certain",
-            "Convert it with pd.to_datetime(..., format=...).",
+            "has dates that do not start with a year of four digits",
+            local_dates_remedy(labels) or "Convert it with pd.to_datetime(..., format=...).",
         )
     numeric = [
         not isinstance(v, str) or is_numeral(v) or bool(_GROUPED.fullmatch(v.strip()))
@@ -66,7 +75,9 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
             raise refuse(
                 grouped,
                 "has numbers with decimal commas or thousands separators",
-                "Read the file with decimal=',' or thousands=',', whichever applies.",
+                "Read the file with the marks that it uses: thousands=',' for 1,234.5, or "
+                "decimal=',' for 1234,5, with thousands='.' for 1.234,5. Remove spaces between "
+                "digits first.",
             )
         raise refuse(
             labels,
@@ -78,11 +89,76 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
         plain = unicodedata.normalize("NFKC", label).casefold()
         spellings.setdefault("".join(plain.split()), []).append(label)
     if twins := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        remedy = ".str.strip().str.lower()"
+        groups = [group for group in spellings.values() if len(group) > 1]
+        if any(len({label.strip().lower() for label in group}) > 1 for group in groups):
+            remedy = _replacing(groups)
         raise refuse(
             twins,
             "has labels that differ only by case or spaces",
-            "Make them agree, for example with .str.strip().str.lower().",
+            f"Make them agree, for example with {remedy}.",
         )
+
+
+def _replacing(groups: list[list[str]]) -> str:
+    """The call that gives each group of labels its shortest spelling."""
+    best = [min(group, key=lambda label: (len(label), label)) for group in groups]
+    changes = {old: new for group, new in zip(groups, best) for old in group if old != new}
+    return f".replace({dict(list(changes.items())[:_FEW_NUMBERS])!r})"
+
+
+def local_dates_remedy(labels: list[str]) -> str | None:
+    """How to read dates that end with the year, with the formats that fit; None for other text."""
+    found = [parts for label in labels if (parts := _YEAR_LAST.fullmatch(label.strip()))]
+    if len(found) < len(labels):
+        return None
+    first = found[0]
+    year = "%Y" if len(first[4]) == 4 else "%y"
+    clock = " %H:%M:%S" if first[6] else " %H:%M" if first[5] else ""
+    orders = {3: ("%d", "%m", year), 1: ("%m", "%d", year)}
+    formats = [
+        f"format={first[2].join(order) + clock!r}"
+        for month, order in orders.items()
+        if all(int(parts[month]) <= 12 for parts in found)
+    ]
+    if not formats:
+        return "The day comes first in some and the month in others: correct them at their source."
+    if len(formats) == 1:
+        return f"Convert it with pd.to_datetime(..., {formats[0]})."
+    return (
+        f"Convert it with pd.to_datetime(..., {formats[0]}) if the day comes first, or with "
+        f"{formats[1]} if the month does."
+    )
+
+
+def _bare(label: str) -> str:
+    """A label without its markup, its accents and the characters that do not print."""
+    if _PLAIN.fullmatch(label):
+        return label.casefold().strip()
+    with suppress(UnicodeError):
+        # UTF-8 that was read as Windows text, such as "OrlÃ©ans".
+        label = label.encode("cp1252").decode("utf-8")
+    text = _MARKUP.sub("", label.strip().casefold())
+    if text.startswith("*") and text.endswith("*"):
+        text = text.strip("*") or text
+    # Only Latin letters lose their accents: in other scripts, a mark makes another word.
+    text = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", text))
+    return "".join(c for c in text if unicodedata.category(c) not in ("Cc", "Cf")).strip()
+
+
+def _near_twins_caveat(name: Any, words: list[str]) -> str | None:
+    """Why two levels may be one label, if they may."""
+    spellings: dict[str, list[str]] = {}
+    for word in words:
+        spellings.setdefault(_bare(word), []).append(word)
+    if not (groups := [group for group in spellings.values() if len(group) > 1]):
+        return None
+    return (
+        f"Column {name!r} has labels that differ only by accents, a full stop, markup or "
+        f"characters that do not print: {listing(word for group in groups for word in group)}. "
+        f"Each is a level of its own. If they mean the same, use {_replacing(groups)}; if not, "
+        "use factor()."
+    )
 
 
 def _words(factor: Factor) -> list[str]:
@@ -96,6 +172,8 @@ def factor_caveat(name: Any, factor: Factor, has_value_labels: bool) -> str | No
     `has_value_labels` is whether it is a categorical with true numbers among its categories.
     """
     words = _words(factor)
+    if (caveat := _near_twins_caveat(name, words)) is not None:
+        return caveat
     numbers = [level for level in factor.used_levels() if isinstance(level, float)]
     dressed = [word for word in words if _DRESSED.fullmatch(word.strip())]
     if factor.is_text and len(dressed) > _FEW_NUMBERS:
@@ -147,3 +225,24 @@ def codes_caveat(name: Any, numerals: Factor) -> str | None:
         f"Column {name!r} is used as a number, which makes {listing(twins)} the same. If they are "
         "codes, use factor() or .astype('category'); if numbers, convert it with pd.to_numeric."
     )
+
+
+def codes_in_text(frame: Frame, name: Any) -> list[str]:
+    """The values of a column that was read as numbers, if it is text that may name categories."""
+    series = frame.values(name)
+    if series.dtype.kind not in "OSU":
+        return []
+    cells = pd.unique(series.dropna()).tolist()
+    cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
+    if not all(isinstance(cell, str) for cell in cells):
+        return []
+    codes = {cell.strip().removesuffix(".0") for cell in cells} - {""}
+    # With two values, a slope and a factor give the same fit.
+    if not (2 < len(codes) <= len(series) / 2 and all(code.isdecimal() for code in codes)):
+        return []
+    if not any(code.startswith("0") and len(code) > 1 for code in codes):
+        # Where a whole file was read as text, being text says nothing about one column.
+        has_numbers = any(s.load is None and s.series.dtype.kind in "iuf" for s in frame.stored)
+        if len(codes) > _FEW_CODES or not has_numbers:
+            return []
+    return sorted(codes, key=int)

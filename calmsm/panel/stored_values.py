@@ -20,7 +20,11 @@ _STATA_SINGLES = _STATA_SINGLE * (1 + np.arange(27) / 4096)
 _DIGITS_OF_SINGLE = 6
 # Up to here every whole number has a float of its own.
 EXACT_INTEGERS = 2**53
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d?:\d\d\S*( [+-]\d\d:?\d\d| UTC)?)?")
+# No country writes the year, then the day and then the month, so any separator will do.
+_YEAR_FIRST = re.compile(
+    r"(?P<year>\d{4}(?=-\d\d-\d\d)|[12]\d{3}|9999)(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)"
+    r"(?P<day>\d\d?)(?P<clock>[ T]\d\d?:\d\d\S*( [AP]M)?( [+-]\d\d:?\d\d| UTC)?)?"
+)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 # As shares of the largest time: what arithmetic loses in double and in single precision.
 DOUBLE_NOISE = 1e-12
@@ -74,9 +78,9 @@ def is_duration(value: Any) -> bool:
 
 
 def is_moment(value: Any) -> bool:
-    """Whether this is a date, a time or a duration, or text that is an ISO date."""
+    """Whether this is a date, a time or a duration, or text that is a date with its year first."""
     if isinstance(value, str):
-        return _ISO_DATE.fullmatch(value.strip()) is not None
+        return _YEAR_FIRST.fullmatch(value.strip()) is not None
     return isinstance(value, (datetime.date, np.datetime64, pd.Period, *_DURATIONS))
 
 
@@ -111,8 +115,12 @@ def _days_of_cell(cell: Any) -> float:
     """By microseconds, which reach the 9999-12-31 of databases. Nanoseconds end in 2262."""
     if is_duration(cell):
         return float(_in_days(np.timedelta64(cell, "us")))
+    written = cell
+    if isinstance(cell, str) and (parts := _YEAR_FIRST.fullmatch(cell.strip())):
+        # In any other spelling, pandas would take 2019/13/01 for the 13th of January.
+        written = f"{parts['year']}-{parts['month']:0>2}-{parts['day']:0>2}{parts['clock'] or ''}"
     try:
-        moment = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
+        moment = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(written)
     except ValueError as error:
         raise DataError(f"{cell!r} is not a date in the order year-month-day.") from error
     return float(_in_days(moment.as_unit("us").asm8 - np.datetime64(0, "D")))

@@ -34,6 +34,11 @@ _VARIANTS = str.maketrans(
 _AFTER = {"\u0131": "i", "ŋ": "n", "ə": "e", "þ": "z"}
 
 
+def composed(value: Any) -> Any:
+    """Text with each accent joined to its letter, as it is typed. Some systems store them apart."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
 def is_numeral(text: str) -> bool:
     return _NUMERAL.fullmatch(text) is not None
 

@@ -18,6 +18,10 @@ SHARED = ["id", "a", "start", "stop", "died", "visit", "begun"]
 ENTRY = pd.Timestamp("2021-03-01")
 
 
+# The onsets of people.csv were drawn as a share of follow-up, so that deaths do follow them.
+pytestmark = pytest.mark.filterwarnings("ignore:The time from 'onset':calmsm.VisitWarning")
+
+
 @pytest.fixture
 def people():
     people = read("survival/people.csv")
@@ -101,7 +105,7 @@ def test_kinds_of_event_keep_their_code(people):
     close(visits.groupby("id")["status"].sum(), people["status"])
     close(visits["cause"].cat.codes, visits["status"])
     with pytest.warns(calmsm.CodingWarning, match="'died'.*subtract 1"):
-        split_followup(people.assign(died=people["died"] + 1), every=4, **PEOPLE)
+        split_followup(people.eval("died = died + 1"), id="id", stop="time", every=4, events="died")
 
 
 def test_measurements_agree_with_merge_asof(people):
