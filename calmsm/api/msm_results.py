@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
 import pandas as pd
 
 from calmsm.analysis.msm.fitting import (
@@ -70,8 +71,11 @@ class MSMResults(Coefficients):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates. Columns that were dropped as `aliased` are not among them."""
-        return pd.Series(self._fitted.transform @ self._fitted.params, self._terms)
+        """The estimates. Columns that were dropped as `aliased` are not among them.
+
+        One that is not estimable, such as that of a level without events, is NaN.
+        """
+        return pd.Series(self._fitted.coefficients, self._terms)
 
     @property
     def bse(self) -> pd.Series:
@@ -102,7 +106,8 @@ class MSMResults(Coefficients):
         if (resampled := self._fitted.resampled) is None:
             return None
         numbers = pd.Index(resampled.numbers, name="replicate")
-        return pd.DataFrame(resampled.values[0] @ self._fitted.transform.T, numbers, self._terms)
+        values = resampled.values[0] @ self._fitted.transform.T
+        return pd.DataFrame(np.where(self._fitted.is_lost, np.nan, values), numbers, self._terms)
 
     @property
     def failures(self) -> int | None:

@@ -22,6 +22,7 @@ def forest(
     ax = axes(ax, 7.5, 1.3 + 0.4 * len(terms))
     places = np.arange(len(terms))
     colour, _, marker = next(styles())
+    terms = _marked(terms, table["estimate"].isna().tolist())
     ax.hlines(places, table["lower"], table["upper"], color=colour, linewidth=1.2)
     ax.plot(table["estimate"], places, marker, color=colour)
     ax.set_yticks(places, [plain(textwrap.fill(term, 40)) for term in terms])
@@ -33,6 +34,7 @@ def forest_by_method(
 ) -> "Axes":
     """`table` has method, estimate, lower and upper; within a method, a row for each of `terms`."""
     methods = dict(list(table.groupby("method", sort=False)))
+    terms = _marked(terms, table["estimate"].isna().to_numpy().reshape(-1, len(terms)).all(axis=0))
     is_spelled_out = len(terms) <= _MOST_SPELLED_OUT
     pitch = len(methods) + 1.5
     ax = axes(ax, 7.5, 1.5 + pitch * len(terms) * (0.24 if is_spelled_out else 0.07))
@@ -56,6 +58,11 @@ def forest_by_method(
             ax.axhspan(top - 0.25, top + pitch - 0.25, color="0.94", linewidth=0, zorder=-1)
         legend(ax, handles, list(methods))
     return _scaled(ax, pitch * len(terms), what, is_ratio)
+
+
+def _marked(terms: list[str], is_missing: Any) -> list[str]:
+    """A row without a point must say why it has none."""
+    return [term + " (not estimable)" * bool(missing) for term, missing in zip(terms, is_missing)]
 
 
 def _scaled(ax: "Axes", depth: float, what: str, is_ratio: bool) -> "Axes":

@@ -15,6 +15,7 @@ from calmsm.engine.restrictions import Gradient
 from calmsm.engine.weights import WeightEstimate
 from calmsm.models.columns import Gram, row_blocks
 from calmsm.models.cox import Cox
+from calmsm.models.flat import invertible
 from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression, RegressionFit
 
@@ -56,11 +57,12 @@ def row_gradient(
         copies = np.ones((1, len(weights)))
         information = estimate.information[0] * model.event_weight(weights[None])[0]
         residuals = model.score_residuals(estimate.fit, weights[None], copies)
-        return np.linalg.solve(information, residuals)
+        return np.linalg.solve(invertible(information, estimate.flat_in(0)), residuals)
     per_row = model.patterns.per_row
     score, curvature = _score_and_curvature(model, estimate.fit, observed)
     columns = per_row(model.columns[0])
     information = Gram(columns)((weights * per_row(curvature))[None])[0]
+    information = invertible(information, estimate.flat_in(0))
     return np.linalg.inv(information) @ (columns * per_row(score))
 
 
@@ -71,7 +73,7 @@ def cr3_influence(
     columns = model.columns[0]
     score, curvature = _score_and_curvature(model, estimate.fit, observed=False)
     information = Gram(columns)(model.patterns.pool(weights[None]) * curvature)[0]
-    whiten = np.linalg.inv(np.linalg.cholesky(information))
+    whiten = np.linalg.inv(np.linalg.cholesky(invertible(information, estimate.flat_in(0))))
     order = np.argsort(cluster, kind="stable") if (cluster[1:] < cluster[:-1]).any() else None
     sizes = np.bincount(cluster, minlength=clusters)
     starts = np.cumsum(sizes) - sizes

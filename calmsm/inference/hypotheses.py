@@ -65,6 +65,11 @@ def wald_test(distance: Floats, covariance: Floats, rank: int, df: float | None)
 def whitening(covariance: Floats, rank: int) -> Floats:
     """The matrix that turns the estimates into `rank` uncorrelated ones of variance 1."""
     se = np.sqrt(np.abs(np.diag(covariance)))
+    if np.isnan(se).any():
+        raise CalmsmError(
+            "A hypothesis involves a coefficient that is not estimable, or has no standard error; "
+            "summary() names those. Leave it out of the test, or merge its level with another."
+        )
     values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
     if values[-rank] < 1e-13:
         raise CalmsmError("There are too few patients or replicates to test so many hypotheses.")

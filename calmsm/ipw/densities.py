@@ -99,10 +99,14 @@ def _separated(
     certain: Bools = fit.separated[0][index]
     table = exposure.evaluator.table
     finding = separation_text(f"{role} model", regressors, fit, table, exposure.rows[certain])
-    if certain.all():
-        raise ConvergenceError(f"{finding} Remove the term, or merge its sparse levels.")
-    # It is right to be certain of just the rows at a level that nobody leaves.
     values = exposure.response.values
+    # A Cox model is certain of rows relative to those that change, which are then not among them.
+    if certain[values == 0].all() if exposure.family == "survival" else certain.all():
+        raise ConvergenceError(f"{finding} Remove the term, or merge its sparse levels.")
+    # Censoring weights need only a positive probability of staying, which is 1 where all stay.
+    if exposure.type == "cens" and not values[certain].any():
+        return certain
+    # It is right to be certain of just the rows at a level that nobody leaves.
     before = np.roll(values, 1)
     settled = ~table.is_first[exposure.rows] & np.isin(before, before[certain])
     if (settled != certain).any() or (before != values)[certain].any():

@@ -164,13 +164,19 @@ class Cox:
         begin = np.zeros((len(pooled), size)) + (0 if start is None else start)
         # Running sums lose digits as a coefficient runs off, so flatness is judged sooner.
         found = minimise(objective, begin, Settings(tolerance=1e-10, ridge=1e-12))
-        moves = np.abs(found.last_step @ self.columns) > DRIFT
-        moves &= np.array([each.weights > 0 for each in pooled])
-        drifting = np.flatnonzero(found.converged & moves.any(axis=1)).tolist()
-        separated = {replicate: moves[replicate] for replicate in drifting}
+        separated = {}
+        for replicate in np.flatnonzero(found.converged).tolist():
+            moves = found.last_step[replicate] @ self.columns
+            is_present = pooled[replicate].weights > 0
+            if (is_present & (np.abs(moves) > DRIFT)).any():
+                separated[replicate] = is_present & (np.abs(self.relative(moves)) > DRIFT)
         # A replicate without a death has nothing to converge to.
         converged = found.converged & np.array([len(each.terms.time) > 0 for each in pooled])
         return RegressionFit(found.params, converged, found.last_step, separated)
+
+    def relative(self, moves: Floats) -> Floats:
+        """Changes of the predictors, less a typical death's, which the baseline absorbs."""
+        return moves - np.sort(moves[self.dead])[len(self.dead) // 2]
 
     @np.errstate(all="ignore")
     def at_solution(self, fit: RegressionFit, pooled: list[CoxWeights]) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.course import other_causes, read_course
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.separation import labels_of
 from calmsm.arrays import Floats
 from calmsm.checks.adjustment import unadjusted_baseline_sums
 from calmsm.display.summary import Summary
@@ -41,6 +42,13 @@ def summarise_msm(
         if outcome.competing.left_side[-1].formula == outcome.formula.text:
             facts["Formula"] = f"the right side of {outcome.formula.text}"
     notes = _msm_notes(outcome)
+    for cause in fitted.causes:
+        if lost := labels_of(cause.outcome, cause.is_unestimable):
+            notes.append(
+                f"Not estimable for {cause.outcome.response.name!r}, as a level has no events or "
+                f"only events (separation): {listing(lost, 50)}."
+            )
+    notes.extend(filter(None, [fitted.describe_lost_errors()]))
     if (resampled := fitted.resampled) is not None and resampled.kind == "bootstrap":
         if resampled.failures:
             notes.append(resampled.describe_failures())
@@ -62,6 +70,8 @@ def summarise_pooled(
     sizes = sorted({len(outcome.study.rows) for outcome in outcomes})
     if len(sizes) > 1:
         notes.append(f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows.")
+    if lost := table.index[table.iloc[:, 0].isna()].tolist():
+        notes.append(f"Not estimable in one or more of the data sets: {listing(lost, 50)}.")
     if is_constant:
         notes.append("The fits are all the same: no imputed value reaches the estimates.")
     return Summary("Pooled imputations", facts, {"Coefficients": table}, notes)

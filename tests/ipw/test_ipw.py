@@ -1,6 +1,7 @@
 """The ipw layer beyond R's reference weights."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cohorts import close
@@ -133,3 +134,25 @@ def test_separation(long):
         ipwpoint("on", "binomial", denominator="~ only", data=long)
     with pytest.raises(ConvergenceError, match="'twin'"):
         ipwpoint("on", "binomial", denominator="~ twin", data=long.assign(twin=long["on"]))
+
+
+@pytest.mark.parametrize("family", ["binomial", "survival"])
+def test_a_site_where_the_flag_is_never_raised(family):
+    random = np.random.default_rng(2)
+    rows = pd.DataFrame({"id": np.repeat(np.arange(100), 4), "stop": np.tile([1, 2, 3, 4], 100)})
+    rows = rows.assign(start=rows["stop"] - 1, x=random.normal(size=400), small=rows["id"] < 3)
+    rows["flag"] = 1 * ((random.random(400) < 0.15) & ~rows["small"])
+    started = rows.assign(flag=rows.groupby("id")["flag"].cummax())
+    rows = rows[rows.groupby("id")["flag"].cumsum() == rows["flag"]]
+    keys = {"id": "id", "tstart": "start", "timevar": "stop"}
+
+    def weights(data, terms, type):
+        return ipwtm("flag", family, None, None, terms, **keys, type=type, data=data).ipw_weights
+
+    rest = rows[~rows["small"]]
+    close(weights(rows, "~ x + small", "cens"), [1] * 12 + [*weights(rest, "~ x", "cens")])
+    with pytest.warns(CalmsmWarning, match=r"3 patients \(id 0, 1, 2\).* positivity fails"):
+        found = weights(started, "~ x + small", "first")
+    close(found[12:], weights(started[12:], "~ x", "first"))
+    with pytest.raises(ConvergenceError, match="Separation"):
+        weights(rows.assign(copy=rows["flag"] * 2), "~ copy", "cens")

@@ -1,6 +1,6 @@
 """A compiled MSM's estimates and their errors, under its own weights or under each kind."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,16 +9,26 @@ import pandas as pd
 
 from calmsm.analysis.failures import no_convergence, separation_text
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.separation import (
+    MERGE_LEVELS,
+    coefficients_that_read,
+    essentials_of,
+    labels_of,
+    refuse_separation,
+    warn_of_separation,
+)
 from calmsm.analysis.study import Study, Weighting, source_of
 from calmsm.analysis.weights.weighting import JointWeighting
-from calmsm.arrays import Floats, Ints, sum_by
+from calmsm.arrays import Bools, Floats, Ints, sum_by
 from calmsm.engine.outcome import UNDETERMINED, OutcomeEstimate, OutcomeReplicates
 from calmsm.engine.pipeline import Pipeline
 from calmsm.engine.sandwich import FullLeverage, cr3_influence, influence, row_gradient
 from calmsm.errors import CalmsmError, ConvergenceError, DataError, NoEstimateWarning
 from calmsm.inference.intervals import Inference
-from calmsm.inference.resampling import Plan, Resampled, resample
+from calmsm.inference.partial import PartialInference
+from calmsm.inference.resampling import TOLERATED_FAILURES, Plan, Resampled, resample
 from calmsm.messages import listing, warn
+from calmsm.models.flat import is_undetermined
 from calmsm.models.regression import Regression
 
 
@@ -36,10 +46,28 @@ class EstimatedMSM:
     resampled: Resampled | None = None
     competing: "EstimatedMSM | None" = None
     _known_influence: dict[str, Floats] = field(default_factory=dict)
+    # For each cause, a row for each replicate, which tells what is not estimable in it.
+    drifts: tuple[Floats, ...] = ()
 
     @property
     def params(self) -> Floats:
         return self.estimate.params[0]
+
+    @property
+    def is_unestimable(self) -> Bools:
+        """For each of the user's coefficients: separation leaves it without a finite estimate."""
+        return is_undetermined(self.estimate.drifts[0], self.transform)
+
+    @property
+    def coefficients(self) -> Floats:
+        """The user's, with NaN for any that is not estimable."""
+        return np.where(self.is_unestimable, np.nan, self.transform @ self.params)
+
+    @property
+    def is_lost(self) -> Bools:
+        """By replicate and coefficient: it is not estimable there."""
+        drifts = self.drifts[0] if self.drifts else np.zeros((1, len(self.params)))
+        return is_undetermined(drifts, self.transform)
 
     @property
     def causes(self) -> list["EstimatedMSM"]:
@@ -66,26 +94,98 @@ class EstimatedMSM:
         if (old := self.resampled) is None:
             return swapped
         resampled = replace(old, values=(*old.values[2:], *old.values[:2]))
-        return replace(swapped, cov_type=self.cov_type, resampled=resampled)
+        return replace(
+            swapped, cov_type=self.cov_type, resampled=resampled, drifts=self.drifts[::-1]
+        )
 
-    def _estimator(self) -> OutcomeReplicates:
-        other = None if self.competing is None else self.competing._estimator()
-        return OutcomeReplicates(self.outcome.model, self.estimate.fit.params[0], other)
+    def _estimator(self, is_lenient: bool) -> OutcomeReplicates:
+        """If it `is_lenient`, a replicate need only estimate the essential coefficients."""
+        return OutcomeReplicates(
+            self.outcome.model,
+            self.estimate.fit.params[0],
+            None if self.competing is None else self.competing._estimator(is_lenient),
+            essentials_of(self.outcome) if is_lenient else None,
+            is_lenient and 0 in self.estimate.flat,
+        )
 
-    def pipeline(self) -> Pipeline:
+    def pipeline(self, is_lenient: bool = False) -> Pipeline:
         """The weights and the MSM, as a replicate runs them."""
-        return self.study.pipeline(self._estimator(), self.outcome.cluster)
+        return self.study.pipeline(self._estimator(is_lenient), self.outcome.cluster)
 
     def resample(self, plan: Plan, label: str = "") -> "EstimatedMSM":
         """The same fit, with its errors from replicates."""
-        resampled = resample(self.pipeline(), plan, label)
-        return replace(self, cov_type=resampled.kind, resampled=resampled)
+        resampled = resample(self.pipeline(self.outcome.model.is_of_events), plan, label)
+        size = len(self.state)
+        drifts = resampled.values[size:]
+        resampled = replace(resampled, values=resampled.values[:size])
+        fitted = replace(self, cov_type=resampled.kind, resampled=resampled, drifts=drifts)
+        # Where the treatment is known, these are adjustment terms, and the summary's note will do.
+        if not (label or self.study.treatments) and (finding := fitted.describe_lost_errors()):
+            warn(NoEstimateWarning, f"{finding} {MERGE_LEVELS}")
+        return fitted
+
+    def describe_lost_errors(self) -> str:
+        """Which coefficients have an estimate but, after resampling, no standard error."""
+        inference = self.inference
+        if self.resampled is None or not isinstance(inference, PartialInference):
+            return ""
+        if not (is_lacking := inference.lacks_error(self.transform) & ~self.is_unestimable).any():
+            return ""
+        return (
+            f"The standard error and confidence interval of "
+            f"{listing(labels_of(self.outcome, is_lacking))} are left empty: in "
+            f"{self.is_lost[:, is_lacking].any(axis=1).sum():,} of {len(self.is_lost):,} "
+            "replicates a level has no events, only events or no rows, and so no finite estimate."
+        )
+
+    def for_setting(self, columns: Collection[str]) -> "EstimatedMSM":
+        """For regimes that set these columns: only the replicates that estimate their effects."""
+        is_set = []
+        for cause in self.causes:
+            is_set.append(coefficients_that_read(cause.outcome, columns.__contains__))
+            if lost := labels_of(cause.outcome, is_set[-1] & cause.is_unestimable):
+                raise ConvergenceError(
+                    f"The regimes depend on the effect of {listing(lost)} on "
+                    f"{cause.outcome.response.name!r}, which separation leaves without a finite "
+                    f"estimate. {MERGE_LEVELS}"
+                )
+        is_lost = [
+            is_undetermined(drifts, cause.transform[own]).any(axis=1)
+            for drifts, cause, own in zip(self.drifts, self.causes, is_set)
+        ]
+        if (old := self.resampled) is None or not np.any(is_lost):
+            return self
+        kept = ~np.any(is_lost, axis=0)
+        finding = (
+            f"In {np.count_nonzero(~kept):,} of {len(kept):,} {old.kind} replicates, a column that "
+            "the regimes set has a level without a finite estimate."
+        )
+        if old.kind == "jackknife" or kept.sum() < 2:
+            raise ConvergenceError(f"{finding} {MERGE_LEVELS}")
+        if np.mean(~kept) > TOLERATED_FAILURES:
+            warn(
+                NoEstimateWarning,
+                f"{finding} Intervals rest on the others, and may be too narrow. {MERGE_LEVELS}",
+            )
+        values = tuple(each[kept] for each in old.values)
+        resampled = replace(old, numbers=old.numbers[kept], values=values)
+        return replace(self, resampled=resampled, drifts=tuple(each[kept] for each in self.drifts))
 
     @cached_property
     def inference(self) -> Inference:
-        if self.resampled is not None:
-            return self.resampled.inference
-        return Inference.from_influence(self.cov_type, self.influence)
+        resampled = self.resampled
+        if resampled is None:
+            whole = Inference.from_influence(self.cov_type, self.influence)
+        else:
+            whole = resampled.inference
+        if not (self.is_unestimable.any() or self.is_lost.any()):
+            return whole
+        return PartialInference(
+            **vars(whole),
+            drift=self.estimate.drifts[0],
+            replicates=None if resampled is None else resampled.values[0],
+            drifts=None if resampled is None else self.drifts[0],
+        )
 
     @property
     def transform(self) -> Floats:
@@ -132,12 +232,14 @@ class EstimatedMSM:
 def fit_causes(outcome: Outcome, cov_type: str) -> EstimatedMSM:
     """The outcome under its own weights, and the competing event if there is one."""
     fitted = _fit_outcome(outcome, outcome.study, cov_type)
+    roles = ["MSM"]
     if (other := outcome.competing) is not None:
-        role = f"MSM of the competing event {other.response.name!r}"
-        fitted = replace(fitted, competing=_fit_outcome(other, other.study, cov_type, role))
-    # Both sandwiches now, so that a fault in either shows at this call.
-    for cause in fitted.causes:
+        roles.append(f"MSM of the competing event {other.response.name!r}")
+        fitted = replace(fitted, competing=_fit_outcome(other, other.study, cov_type, roles[1]))
+    for cause, role in zip(fitted.causes, roles):
+        # Both sandwiches now, so that a fault in either shows at this call.
         _ = cause.inference
+        warn_of_separation(cause.outcome, cause.estimate, role)
     return fitted
 
 
@@ -155,13 +257,12 @@ def _fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM
         )
     if not fit.converged[0]:
         raise no_convergence(role, [outcome.regressors], fit)
-    if failure is not None:
+    if 0 in estimate.flat:
+        refuse_separation(outcome, estimate, role)
+    elif failure is not None:
         rows = study.rows[outcome.model.model.patterns.per_row(fit.separated[0])]
-        raise ConvergenceError(
-            f"{separation_text(role, [outcome.regressors], fit, study.table, rows)} Merge the "
-            "levels that have no events; for time, use a spline such as ns(visit, 3) in place of "
-            "a factor."
-        )
+        finding = separation_text(role, [outcome.regressors], fit, study.table, rows)
+        raise ConvergenceError(f"{finding} {MERGE_LEVELS}")
     return EstimatedMSM(outcome, study, estimate, cov_type)
 
 

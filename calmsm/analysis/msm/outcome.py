@@ -192,6 +192,7 @@ def compile_outcome(
             rows,
             response.values,
             "MSM",
+            spares_groups=True,
             is_rate=family != "binomial",
             clock=times[-1] if times else None,
         )

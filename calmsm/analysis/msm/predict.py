@@ -14,6 +14,7 @@ from calmsm.formula.design import build_design, build_offset
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable
 from calmsm.messages import choose
+from calmsm.models.flat import is_undetermined
 from calmsm.models.links import LINKS
 from calmsm.panel.frame import as_frame
 
@@ -49,7 +50,15 @@ def predict(fitted: EstimatedMSM, data: Any, which: str) -> pd.Series:
     # A Cox model's predictions are relative to a row on which every column is 0.
     if (shift := outcome.regressors.basis.shift) is not None:
         eta -= fitted.params @ shift
-    with np.errstate(over="ignore"):
+    if 0 in fitted.estimate.flat:
+        # The solver stopped on its way to infinity.
+        relative = columns.T if shift is None else columns.T - shift
+        is_infinite = is_undetermined(fitted.estimate.drifts[0], relative)
+        flat = fitted.estimate.flat[0]
+        eta[is_infinite] = np.copysign(
+            np.inf, relative[is_infinite] @ (flat @ fitted.params @ flat)
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
         values = eta if which == "linear" else LINKS[outcome.link].curve(eta).mean
     return evaluator.table.to_series(values, rows, "predicted")
 

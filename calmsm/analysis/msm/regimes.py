@@ -95,6 +95,7 @@ def regime_table(
     _check_time_scale(outcome, quantity)
     curves = regime_curves(outcome, regimes, periods, quantity)
     unknown = {} if times is None else _past_follow_up(curves)
+    fitted = fitted.for_setting({column for regime in regimes.values() for column in regime})
     base = None if reference is None else curves.pop(reference)
     statistic = _RegimeStatistic(list(curves.values()), base, measure)
     if outcome.family == "cox" and statistic.cells * len(outcome.causes) ** 2 > COX_CURVE_CELLS:
