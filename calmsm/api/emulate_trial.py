@@ -41,6 +41,7 @@ def emulate_trial(
     model_rows: Literal["all", "trial"] = "all",
     link: Literal["logit", "probit", "cloglog", "cauchit", "log"] | None = None,
     censoring: str | Sequence[str] | None = None,
+    censored_before_outcome: bool = False,
     treatment_balance: str | None = None,
     censoring_balance: str | None = None,
     calibrate: bool = True,
@@ -62,7 +63,7 @@ def emulate_trial(
     ----------
     data : DataFrame
         A row per patient and visit, in any order. Patients may begin at any time, but may skip
-        no visit. Within a row the order is covariates, treatment, outcome, dropout.
+        no visit. By default the order within a row is covariates, treatment, outcome, dropout.
     id, time : str
         The patient and visit columns.
     strategies : dict
@@ -93,6 +94,10 @@ def emulate_trial(
         on which some clone is at risk.
     link, censoring, treatment_balance, censoring_balance, calibrate, sample_weights
         As in `fit_weights`.
+    censored_before_outcome : bool, default False
+        True says that dropout comes before the outcome of its row, as in gfoRmula. A flagged row
+        then has no outcome and belongs to no clone, and the other clones are weighted to stand
+        for it. `censoring` needs a flag, which counts on every row.
     penalty : float or "auto"
         How much imbalance a step may leave. ``"auto"`` is the number of its terms; 0 balances
         exactly, or raises.
@@ -152,6 +157,7 @@ def emulate_trial(
         # Patients begin at any time, so the records are checked for gaps of their own.
         gaps="renumber",
         learners=read_learners(learner, folds, seed, progress, denominator, censoring),
+        censored_before_outcome=censored_before_outcome,
     )
     if link is not None and spec.learners and spec.learners.of("denominator") is not None:
         raise CalmsmError("link has no effect on a trial whose denominator has a learner.")

@@ -33,7 +33,8 @@ class Trial(FittedWeights):
         """A new frame of the clones' rows, by patient, trial, strategy and follow-up.
 
         It has the original columns, ``strategy``, ``trial`` (the time of entry) and ``followup``
-        (from 0). The row on which a clone deviates is not its own.
+        (from 0). The row on which a clone deviates is not its own, and nor is one on which it
+        drops out before the outcome.
         """
         return self._weighting.table.frame.to_pandas()
 

@@ -17,6 +17,7 @@ from calmsm.checks.outcome_use import OutcomeUse
 
 # A check warns, raises, or does nothing. Those that may raise come first.
 WEIGHT_CHECKS: list[Callable[[Study], None]] = [
+    row_order.dropout_reads_event,
     assignment.treatment_stops,
     assignment.dropout_as_treatment,
     adjustment.varying_numerator,

@@ -1,4 +1,4 @@
-"""Signs that dropout came before a row's outcome, where the weights assume that it came after."""
+"""Signs that a row's dropout and outcome are not in the order that the weights assume."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from calmsm.analysis.lost_outcomes import (
 )
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
-from calmsm.errors import CodingWarning
-from calmsm.formula.evaluate import columns_in
+from calmsm.errors import CodingWarning, FormulaError
+from calmsm.formula.evaluate import columns_in, refuse_own_response
 from calmsm.messages import warn
 from calmsm.panel.values import as_numbers, is_missing
 
@@ -23,6 +23,25 @@ _ASSUMED = (
     "The weights assume that a row's outcome is seen before its dropout, so they do not make up "
     "for outcomes that were lost there, and the estimates may be biased."
 )
+
+
+def dropout_reads_event(study: Study) -> None:
+    """No flagged row has an event, so such a term would leave the events unweighted."""
+    spec = study.spec
+    if spec.dropout is None or not spec.censored_before_outcome:
+        return
+    terms = [term for formula in spec.dropout.formulas.values() for term in formula.variables]
+    visit = study.cohort.schedule.visit
+    first = np.flatnonzero(visit == 1)
+    for event in spec.later_nodes[: len(spec.events)]:
+        for term in terms:
+            try:
+                refuse_own_response(event, [term], study.cohort.evaluator, first, first)
+            except FormulaError:
+                raise term.error(
+                    "With censored_before_outcome=True, dropout comes before the row's own "
+                    f"{event.text!r}, and so cannot depend on it. Remove this term."
+                ) from None
 
 
 def outcome_empty_at_dropout(study: Study, outcome: OutcomeUse) -> None:

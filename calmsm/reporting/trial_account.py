@@ -102,17 +102,18 @@ class TrialAccount(Account):
         return Summary("Emulated target trial", facts, tables, list(self._notes()))
 
     def _endings_by_followup(self, arm: Arm) -> pd.DataFrame:
-        """A clone deviates on the row after its last."""
+        """A clone deviates on the row after its last; and drops out there, if dropout is first."""
         events = self.study.spec.events
         last = arm.length - 1
         event = self.study.cohort.event[self._clones.entries + last] * (arm.length > 0)
+        lost_at = arm.length if self.study.spec.censored_before_outcome else last
         times = {
             "deviated": arm.length[arm.ending == Ending.DEVIATED],
-            "dropped out": last[arm.ending == Ending.DROPPED_OUT],
+            "dropped out": lost_at[arm.ending == Ending.DROPPED_OUT],
         }
         for number, name in enumerate(events, 1):
             times["event" if len(events) == 1 else f"event: {name}"] = last[event == number]
-        size = max(len(arm.visits), int(times["deviated"].max(initial=0)) + 1)
+        size = max(len(arm.visits), *(int(at.max(initial=0)) + 1 for at in times.values()))
         return pd.DataFrame({name: np.bincount(at, minlength=size) for name, at in times.items()})
 
     def _rows_left_out(self) -> Iterator[str]:
@@ -160,6 +161,8 @@ class TrialAccount(Account):
         if events:
             facts["Event"] = listing(events, 20, quote=False)
         facts["Estimand"] = protocol.estimand
+        if self.weighting.records.assignment == "once":
+            facts["Assignment"] = "once, on each patient's first row"
         return facts
 
     def _notes(self) -> Iterator[str]:
@@ -181,6 +184,8 @@ class TrialAccount(Account):
             )
         if self.study.dropout is None:
             yield "There is no censoring formula, so no weight adjusts for dropout."
+        if self.study.spec.censored_before_outcome:
+            yield "Dropout comes before a row's outcome, so a flagged row belongs to no clone."
         for name, arm in zip(protocol.names, self._clones.arms):
             if (step := arm.empty_step) is not None:
                 yield f"{name!r} ends early: nobody at risk stays at followup {step.followup}."

@@ -17,6 +17,11 @@ from calmsm.panel.values import as_factor, as_numbers, level_text
 
 CLONE_ROWS = 50_000_000
 _SAMPLED_ENTRIES = 2_000
+_MOVE_THE_FLAG = (
+    "These rows are flagged as dropout. If the patients left before treatment was decided, remove "
+    "the flagged rows, flag the row before each, and leave out censored_before_outcome=True. Keep "
+    "their earlier rows."
+)
 
 
 def make_clones(protocol: TrialProtocol, records: TrialRecords) -> Clones:
@@ -137,15 +142,21 @@ def _require_treatment(records: TrialRecords, entries: Ints, arms: list[Arm]) ->
     if not is_missing.any():
         return
     is_reached = np.zeros(len(is_missing), dtype=bool)
+    # These endings come on a row that is not the clone's own, but whose treatment it has read.
+    before_a_row = [Ending.DEVIATED, Ending.CUT_SHORT]
+    remedies = [(records.cohort.died, MOVE_THE_EVENT)]
+    if (lost_first := records.arrays.lost_first) is not None:
+        before_a_row.append(Ending.DROPPED_OUT)
+        remedies.append((lost_first, _MOVE_THE_FLAG))
     for arm in arms:
         for k, visit in enumerate(arm.visits):
             is_reached[entries[visit.clones] + k] = True
-        censored = np.flatnonzero(np.isin(arm.ending, (Ending.DEVIATED, Ending.CUT_SHORT)))
+        censored = np.flatnonzero(np.isin(arm.ending, before_a_row))
         is_reached[entries[censored] + arm.length[censored]] = True
     is_missing &= is_reached
-    for rows, remedy in ((is_missing & records.cohort.died, MOVE_THE_EVENT), (is_missing, None)):
-        role = "the treatment model"
-        require_values(evaluator, records.treatment, np.flatnonzero(rows), role, remedy)
+    for is_explained, remedy in (*remedies, (is_missing, None)):
+        rows = np.flatnonzero(is_missing & is_explained)
+        require_values(evaluator, records.treatment, rows, "the treatment model", remedy)
 
 
 def _refuse_unmodelled(
@@ -208,6 +219,12 @@ def _remedy_for_once(
 def _check_arm(records: TrialRecords, name: object, arm: Arm) -> None:
     """Refuse a strategy that nobody follows, and warn of one that ends early."""
     treatment = records.treatment.text
+    if not arm.visits and arm.empty_step is not None and arm.empty_step.process == "censoring":
+        raise DataError(
+            f"Nobody is left under the strategy {name!r}: all who follow it at entry "
+            f"({counted(len(arm.empty_step.clones), 'clone')}) drop out before their first "
+            "outcome. Check the flag in censoring, and eligible."
+        )
     if not arm.visits:
         raise DataError(
             f"Nobody follows the strategy {name!r}: at entry, none of those of whom it requires a "

@@ -25,7 +25,7 @@ UNEVEN = 1.25
 
 @dataclass(frozen=True, eq=False)
 class TrialRecords:
-    """`cause` numbers from 1 the cause of dropout that follows each row, and is 0 elsewhere."""
+    """`cause` numbers from 1 the cause of the dropout on each row, and is 0 elsewhere."""
 
     cohort: Cohort
     treatment: Node
@@ -53,11 +53,16 @@ def read_records(frame: Frame, spec: Specification) -> TrialRecords:
     table = cohort.table
     is_final = _at_last_visit(table)
     _check_events(cohort, spec)
-    # Nobody is lost after an event, or after the last visit of all.
-    ends_early = table.is_last & ~is_final & ~cohort.died
     cause = np.zeros(len(table), np.int16)
     may_drop_out = np.zeros(len(table), dtype=bool)
-    if spec.dropout is not None:
+    lost_first = None
+    if spec.censored_before_outcome:
+        cause[:] = cohort.cause
+        may_drop_out[:] = True
+        lost_first = cause > 0
+    elif spec.dropout is not None:
+        # Nobody is lost after an event, or after the last visit of all.
+        ends_early = table.is_last & ~is_final & ~cohort.died
         cause[ends_early] = cohort.cause[ends_early] if spec.dropout.flags else 1
         may_drop_out = ~table.is_last | (cause > 0)
         if not spec.dropout.flags:
@@ -65,7 +70,7 @@ def read_records(frame: Frame, spec: Specification) -> TrialRecords:
     node = spec.treatments[0].node
     assignment = spec.treatments[0].assignment
     treated, modelled, returns = _read_treatment(node, assignment, cohort)
-    arrays = Records(treated, modelled, may_drop_out, table.is_last)
+    arrays = Records(treated, modelled, may_drop_out, table.is_last, lost_first)
     return TrialRecords(cohort, node, assignment, arrays, cause, returns, [node, *spec.later_nodes])
 
 
@@ -116,12 +121,15 @@ def _check_events(cohort: Cohort, spec: Specification) -> None:
     rows = np.arange(len(table))
     flags = {n: read_binary(n, table.column(n), table, rows).values for n in spec.events}
     has_event = np.any([values == 1 for values in flags.values()], axis=0)
+    has_outcome = (cohort.cause == 0) | (not spec.censored_before_outcome)
     for number, (name, values) in enumerate(flags.items(), 1):
-        if (unknown := np.isnan(values) & ~has_event).any():
+        if (unknown := np.isnan(values) & ~has_event & has_outcome).any():
+            # These rows are flagged: read_cohort has refused any other without an outcome.
             raise DataError(
-                f"Column {name!r} is missing on {table.describe(unknown)}. A row's outcome comes "
-                "before its dropout: fill it in with 0 or 1; or, if it was never seen, remove the "
-                "row and flag the dropout on the row before."
+                f"Column {name!r} is missing on {table.describe(unknown)} flagged as dropout, but "
+                "a row's outcome is taken to come before its dropout. If the patients were lost "
+                "before it could be seen, pass censored_before_outcome=True to emulate_trial. If "
+                "it was seen, fill it in with 0 or 1."
             )
         if (both := (values == 1) & cohort.died & (cohort.event < number)).any():
             warn(

@@ -222,7 +222,9 @@ class TrialWeighting(Weighting):
         terms = [labels[at] for at in np.argsort(-strain) if strain[at] >= 0.05 * strain.max()]
         what = "follow it" if step.process == "treatment" else "do not drop out"
         penalty = "a larger penalty" if self.spec.penalty else "penalty='auto'"
-        rows = step.followup + (step.process == "censoring")
+        rows = step.followup
+        if step.process == "censoring" and not self.spec.censored_before_outcome:
+            rows += 1
         shorter = f", or end the trial before that step with followup={rows}" if rows else ""
         return CalibrationError(
             f"Under the strategy {self.protocol.names[arm]!r}, at followup {step.followup}, no "

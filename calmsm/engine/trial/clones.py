@@ -32,6 +32,8 @@ class Records:
     modelled: Bools
     may_drop_out: Bools
     is_last: Bools
+    # The flagged rows, if dropout comes before a row's outcome. They belong to no clone.
+    lost_first: Bools | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +68,17 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """`clones` have a row at this follow-up: after the adherence step, before the dropout step."""
+    """`clones` have a row at this follow-up.
+
+    Its weight is taken after the adherence step; and after the dropout step too, if that is first.
+    """
 
     adherence: Step
     clones: Ints
     dropout: Step
     # The clones that deviate here, whether or not their treatment is modelled.
     deviated: Ints
+    is_dropout_first: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +156,14 @@ def walk(records: Records, entries: Ints, rule: Rule, followup: int) -> Iterator
         clones = clones[adheres]
         rows = rows[adheres]
         goes_on = ~records.is_last[rows]
-        at_risk = records.may_drop_out[rows] & (k + 1 < followup)
-        dropout = _step("censoring", k, clones[at_risk], goes_on[at_risk])
-        yield Visit(adherence, clones, dropout, deviated)
+        if records.lost_first is None:
+            at_risk = records.may_drop_out[rows] & (k + 1 < followup)
+            dropout = _step("censoring", k, clones[at_risk], goes_on[at_risk])
+            yield Visit(adherence, clones, dropout, deviated, False)
+        else:
+            is_seen = ~records.lost_first[rows]
+            dropout = _step("censoring", k, clones, is_seen)
+            yield Visit(adherence, clones[is_seen], dropout, deviated, True)
         if not len(clones := clones[goes_on]):
             return
 
@@ -170,11 +181,11 @@ def follow(records: Records, entries: Ints, rule: Rule, followup: int) -> Arm:
         ending[visit.deviated] = Ending.DEVIATED
         if visit.adherence.censors_all:
             ending[visit.clones] = Ending.CUT_SHORT
+            ending[visit.dropout.clones] = Ending.CUT_SHORT
             empty = visit.adherence
             break
-        if not len(visit.clones):
-            break
-        visits.append(visit)
+        if len(visit.clones):
+            visits.append(visit)
         length[visit.clones] += 1
         ending[visit.dropout.clones[visit.dropout.uncensored :]] = Ending.DROPPED_OUT
         if visit.dropout.censors_all:

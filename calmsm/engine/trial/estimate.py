@@ -61,6 +61,8 @@ class Weigher:
         weights = case.copy()
         for k, visit in enumerate(self.clones.arms[arm].visits):
             self._take(arm, visit.adherence, weights, case, watch)
+            if visit.is_dropout_first:
+                self._take(arm, visit.dropout, weights, case, watch)
             if out is not None:
                 reported = weights.take(visit.clones, axis=1)
                 total = reported.sum(axis=1, keepdims=True)
@@ -70,7 +72,8 @@ class Weigher:
                     size = case.take(visit.clones, axis=1).sum(axis=1, keepdims=True)
                     reported *= size / np.where(total == 0, 1, total)
                 out[:, self.clones.starts[arm, visit.clones] + k] = reported
-            self._take(arm, visit.dropout, weights, case, watch)
+            if not visit.is_dropout_first:
+                self._take(arm, visit.dropout, weights, case, watch)
 
     def _take(
         self, arm: int, step: Step, weights: Floats, case: Floats, watch: Watcher | None

@@ -1,6 +1,6 @@
 """Outcomes that were lost with the patient, under weights that assume they were seen."""
 
-from calmsm import CodingWarning
+from calmsm import CodingWarning, FormulaError
 from calmsm.checks import row_order
 from checks.entry_points import BARE, CURVES, IPW, TRIAL, Analysis
 from checks.simulated import changed
@@ -14,9 +14,17 @@ EMPTY = Analysis(
     options={"fit_msm": DROP, "fit_curves": DROP},
 )
 ZERO = Analysis(changed(y=lambda d: d["y"].mask(d["lost"] == 1, 0)), censoring="x", outcome="y")
-FIRST = {"fit_weights": {"censored_before_outcome": True}}
+FIRST = {name: {"censored_before_outcome": True} for name in ("fit_weights", "emulate_trial")}
 
 ROWS = [
+    Row(
+        row_order.dropout_reads_event,
+        FormulaError,
+        "dropout comes before the row's own 'death', and so cannot depend on it",
+        slip=Analysis(censoring="x + death", calibrate=False, options=FIRST),
+        correct=Analysis(censoring="x", calibrate=False, options=FIRST),
+        cells={f"{IPW} {BARE}": "They have no censored_before_outcome."},
+    ),
     Row(
         row_order.outcome_empty_at_dropout,
         CodingWarning,
@@ -27,7 +35,6 @@ ROWS = [
             "Trial.curves": OWN_FORMULA,
             TRIAL: {
                 "words": "'dead' is empty on .*censored_before_outcome=True to emulate_trial",
-                "correct": EMPTY.but(outcome="Surv(start, stop, death)"),
             },
             f"{IPW} {BARE}": ONLY_NUMBERS,
         },
