@@ -1,23 +1,38 @@
 """A trial's clones and weights: against the reference, and against what must not change them."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from cohorts import read
+from cohorts import DATA, read
 from numpy.testing import assert_allclose
 from trials import CASES, KEYS, cohort, emulate, weighted_rows
 
 import calmsm
 
+STRATEGIES = json.loads((DATA / "strategies/cases.json").read_text())
+
+
+def shuffled_trial_with_the_reference_weights(folder, case):
+    data = read(f"{folder}/{case['data']}").sample(frac=1, random_state=1)
+    trial = calmsm.emulate_trial(data, **case["emulate_trial"])
+    own = weighted_rows(trial).astype({"strategy": str})
+    both = own.merge(read(f"{folder}/{case['clones']}"), on=KEYS, how="outer")
+    assert_allclose(both["weight_x"], both["weight_y"], rtol=1e-6, equal_nan=False)
+    return trial
+
+
+@pytest.mark.parametrize("case", STRATEGIES, ids=lambda case: case["name"])
+def test_reference_strategies_with_rows_shuffled(case):
+    shuffled_trial_with_the_reference_weights("strategies", case)
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_reference_cases_with_rows_shuffled(name):
     case = CASES[name]
-    trial = emulate(name, read(f"trials/{case['data']}").sample(frac=1, random_state=1))
-    own = weighted_rows(trial).astype({"strategy": str})
-    both = own.merge(read(f"trials/{case['clones']}"), on=KEYS, how="outer")
-    assert_allclose(both["weight_x"], both["weight_y"], rtol=1e-6, equal_nan=False)
+    trial = shuffled_trial_with_the_reference_weights("trials", case)
     table = trial.curves().table()
     for strategy, risks in case["risks"].items():
         assert_allclose(table.loc[table["group"] == strategy, "risk"], [0, *risks], rtol=1e-6)
