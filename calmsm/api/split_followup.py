@@ -105,7 +105,7 @@ def split_followup(
 
     kept = [name for name in column_names(frame) if name not in (id, start, stop)]
     taken = [] if measured is None else [n for n in measured.columns if n not in (id, measured_at)]
-    _check_names([id, *kept], onsets, taken)
+    _check_names([id, *kept], onsets, taken, start)
     _check_size(len(visits), 1 + len(_OWN_COLUMNS) + len(kept) + len(onsets) + len(taken))
 
     table = visits.table
@@ -124,17 +124,18 @@ def split_followup(
     return pd.DataFrame(columns, copy=False)
 
 
-def _check_names(kept: list[Any], onsets: Iterable[Any], measured: list[Any]) -> None:
+def _check_names(kept: list[Any], onsets: Iterable[Any], measured: list[Any], start: Any) -> None:
     """Refuse two columns of the result that would share a name."""
     sources = {"split_followup": _OWN_COLUMNS, "data": kept, "onsets": onsets}
     owners: dict[Any, str] = {}
     for source, names in {**sources, "measurements": measured}.items():
         for name in names:
             if name in owners:
+                may_be_start = name == "start" and source == "data" and start is None
                 raise DataError(
                     f"The result would have two columns named {name!r}, from {owners[name]} and "
                     f"from {source}. Rename or drop the one in {source}"
-                    + (f", or pass {name}={name!r}." if name in _OWN_COLUMNS[1:] else ".")
+                    + (", or pass start='start' if follow-up begins then." if may_be_start else ".")
                 )
             owners[name] = source
 

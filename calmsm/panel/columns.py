@@ -13,7 +13,13 @@ from calmsm.arrays import Ints
 from calmsm.errors import CodingWarning, DataError
 from calmsm.messages import listing, warn
 from calmsm.panel.frame import Stored
-from calmsm.panel.labels import Describe, check_labels, codes_caveat, factor_caveat
+from calmsm.panel.labels import (
+    Describe,
+    check_labels,
+    codes_caveat,
+    factor_caveat,
+    thousands_caveat,
+)
 from calmsm.panel.stored_values import (
     EXACT_INTEGERS,
     days,
@@ -85,10 +91,11 @@ def read_column(series: pd.Series, describe: Describe) -> Column:
         factor = factor.with_levels(sorted_levels(factor.levels))
         return replace(factor, caveat=factor_caveat(series.name, factor, False))
     values = factor.spread([float(level or 0) for level in read])
-    if not any(isinstance(level, str) for level in factor.levels):
+    caveat = thousands_caveat(series.name, cells)
+    if not (caveat or any(isinstance(level, str) for level in factor.levels)):
         return values
     labels = factor.with_levels(sorted(factor.levels, key=_by_value))
-    return Numerals.of(values, replace(labels, caveat=codes_caveat(series.name, labels)))
+    return Numerals.of(values, replace(labels, caveat=caveat or codes_caveat(series.name, labels)))
 
 
 def _by_value(numeral: Level) -> tuple[Decimal, str]:
@@ -243,7 +250,7 @@ def _number_labels(name: Any, series: pd.Series, describe: Describe) -> tuple[In
         raise DataError(
             f"Column {name!r} has labels that differ only by spaces or type: "
             f"{listing(labels[is_twin])}, on {describe(np.append(is_twin, False)[codes])}. "
-            "Make them agree with .astype(str).str.strip()."
+            "Make them agree with .astype('string').str.strip()."
         )
     place, ids = pd.factorize(labels, sort=True)
     return np.append(place, -1)[codes], ids

@@ -141,7 +141,8 @@ def _required(table: Table, times: Times) -> Times:
     if (missing := ~np.isfinite(times.values)).any():
         raise DataError(
             f"Column {times.name!r} is missing or infinite on {table.describe(missing)}. Fill in "
-            "the time, such as the last contact of a patient with no event, or remove those rows."
+            "the time, such as the last contact of a patient with no event. Remove only rows whose "
+            "time is unknown: to leave out patients who are still followed overstates the risk."
         )
     return times
 
@@ -177,11 +178,12 @@ def _check_intervals(table: Table, begin: Times, end: Times, every: float) -> No
         f"Rows overlap: {begin.name!r} is earlier than {end.name!r} of the row before",
         "Keep one row for each stretch of a patient's time.",
     )
+    day = "1" if end.kind == "numbers" else "pd.Timedelta(days=1)"
     refuse(
         gap > tolerance,
         f"Follow-up has a gap: {begin.name!r} is later than {end.name!r} of the row before",
         "Each row must start where the last one stopped. Add a row for the time between, or "
-        "remove the rows after the gap. If a row includes its last day, add 1 to its stop.",
+        f"remove the rows after the gap. If rows include their last day, add {day} to every stop.",
     )
 
 

@@ -171,7 +171,7 @@ def follow_up(
     if length.sum() * 10 > DESIGN_CELLS:
         raise LimitError(
             f"Carrying every patient to visit {last:,} needs {length.sum():,} rows; the limit is "
-            f"{DESIGN_CELLS // 10:,}. Use coarser visits, or exits='drop'."
+            f"{DESIGN_CELLS // 10:,}. Use coarser visits" + (", or exits='drop'." if carry else ".")
         )
     if length.max() < last + closing or dropped[visit == last].all():
         raise DataError(

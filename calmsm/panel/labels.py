@@ -18,9 +18,11 @@ from calmsm.panel.values import Factor, is_numeral, level_text
 
 Describe = Callable[[Bools], str]
 _GROUPED = re.compile(r"[+-]?\d[\d.,' \u00a0\u202f]*\d")
+_POINTED = re.compile(r"0|[1-9]\d{0,2}(\.\d{3})?", re.ASCII)
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|NA|N/A|n/a|NaN|nan|<NA>|NULL|\\N|#N/A")
-_LOCAL_DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}")
-_YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d\d|\d{4})( \d\d?:\d\d(:\d\d)?)?")
+_CLOCK = r"(?P<clock> \d\d?:\d\d(?P<seconds>:\d\d)?(?P<noon> [AP]M)?)?"
+_LOCAL_DATE = re.compile(r"\d{1,4}([./-])(\d\d?|[A-Z][A-Za-z]{2}(?=.\d\d\b))\1\d{1,4}" + _CLOCK)
+_YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?|[A-Z][A-Za-z]{2})\2(\d\d|\d{4})" + _CLOCK)
 _PLAIN = re.compile(r"[\w -]*", re.ASCII)
 # Colour codes, HTML tags and a full stop at the end.
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z][a-z\d]*\s*/?>|&nbsp;|(?<=\w)\.$")
@@ -37,6 +39,7 @@ _DRESSED = re.compile(
 _FEW_NUMBERS = 10
 # More distinct whole numbers than this are a quantity, such as age, unless zeros lead them.
 _FEW_CODES = 20
+_IN_ORDER = "give them in order with pd.Categorical(..., categories, ordered=True)"
 
 
 def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) -> None:
@@ -68,7 +71,7 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
         raise refuse(
             codes,
             "has text that looks like a code for a missing value",
-            f"Read the file with na_values=[{listing(codes)}]; if it is a real label, rename it.",
+            f"Read the file with na_values={codes!r}; if it is a real label, rename it.",
         )
     if mostly_numeric and not declared:
         if grouped := [label for label in labels if _GROUPED.fullmatch(label.strip())]:
@@ -77,12 +80,15 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
                 "has numbers with decimal commas or thousands separators",
                 "Read the file with the marks that it uses: thousands=',' for 1,234.5, or "
                 "decimal=',' for 1234,5, with thousands='.' for 1.234,5. Remove spaces between "
-                "digits first.",
+                "digits first, and keep dates such as 31.01.2019 as text with dtype=.",
             )
+        remedy = "use .astype('string').astype('category')"
+        if _is_measured_to_a_limit(factor):
+            remedy = _IN_ORDER
         raise refuse(
             labels,
             "is mostly numbers, but has text",
-            "Recode those cells; if the values are categories, use .astype('category').",
+            f"Recode those cells; if the values are categories, {remedy}.",
         )
     spellings: dict[str, list[str]] = {}
     for label in labels:
@@ -91,8 +97,10 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
     if twins := [label for group in spellings.values() if len(group) > 1 for label in group]:
         remedy = ".str.strip().str.lower()"
         groups = [group for group in spellings.values() if len(group) > 1]
-        if any(len({label.strip().lower() for label in group}) > 1 for group in groups):
-            remedy = _replacing(groups)
+        remain = any(len({label.strip().lower() for label in group}) > 1 for group in groups)
+        # The methods of .str lose the order of categories, and any cell that is a number.
+        if remain or declared or len(labels) < len(factor.levels):
+            remedy = _replacing(factor, groups)
         raise refuse(
             twins,
             "has labels that differ only by case or spaces",
@@ -100,9 +108,11 @@ def check_labels(name: Any, factor: Factor, describe: Describe, declared: bool) 
         )
 
 
-def _replacing(groups: list[list[str]]) -> str:
-    """The call that gives each group of labels its shortest spelling."""
-    best = [min(group, key=lambda label: (len(label), label)) for group in groups]
+def _replacing(factor: Factor, groups: list[list[str]]) -> str:
+    """The call that gives each group of labels its commonest spelling, or else its shortest."""
+    counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.levels))
+    uses = dict(zip(factor.levels, counts))
+    best = [min(group, key=lambda label: (-uses[label], len(label), label)) for group in groups]
     changes = {old: new for group, new in zip(groups, best) for old in group if old != new}
     return f".replace({dict(list(changes.items())[:_FEW_NUMBERS])!r})"
 
@@ -112,23 +122,35 @@ def local_dates_remedy(labels: list[str]) -> str | None:
     found = [parts for label in labels if (parts := _YEAR_LAST.fullmatch(label.strip()))]
     if len(found) < len(labels):
         return None
-    first = found[0]
-    year = "%Y" if len(first[4]) == 4 else "%y"
-    clock = " %H:%M:%S" if first[6] else " %H:%M" if first[5] else ""
-    orders = {3: ("%d", "%m", year), 1: ("%m", "%d", year)}
-    formats = [
-        f"format={first[2].join(order) + clock!r}"
-        for month, order in orders.items()
-        if all(int(parts[month]) <= 12 for parts in found)
-    ]
-    if not formats:
+    forms = {(_date_format(parts, True), _date_format(parts, False)) for parts in found}
+    options = [f"format={form!r}" for form in min(forms)]
+    if len(forms) > 1:
+        options = [f"format='mixed', dayfirst={day_first}" for day_first in (True, False)]
+    day_first = all(parts[3].isalpha() or int(parts[3]) <= 12 for parts in found)
+    month_first = all(parts[3].isdigit() and int(parts[1]) <= 12 for parts in found)
+    if not (day_first or month_first):
         return "The day comes first in some and the month in others: correct them at their source."
-    if len(formats) == 1:
-        return f"Convert it with pd.to_datetime(..., {formats[0]})."
-    return (
-        f"Convert it with pd.to_datetime(..., {formats[0]}) if the day comes first, or with "
-        f"{formats[1]} if the month does."
-    )
+    remedy = f"Convert it with pd.to_datetime(..., {options[not day_first]})"
+    if day_first and month_first:
+        remedy += f" if the day comes first, or with {options[1]} if the month does"
+    if any(len(parts[4]) == 2 for parts in found):
+        remedy += (
+            ". That may put a date of birth, or another old date, in the future: move those back "
+            "with - pd.DateOffset(years=100)"
+        )
+    return f"{remedy}."
+
+
+def _date_format(parts: re.Match[str], day_first: bool) -> str:
+    """The format= that reads one match of `_YEAR_LAST`."""
+    month = "%b" if parts[3].isalpha() else "%m"
+    year = "%Y" if len(parts[4]) == 4 else "%y"
+    form = parts[2].join(("%d", month, year) if day_first else (month, "%d", year))
+    if parts["clock"]:
+        form += " %I:%M" if parts["noon"] else " %H:%M"
+        form += ":%S" if parts["seconds"] else ""
+        form += " %p" if parts["noon"] else ""
+    return form
 
 
 def _bare(label: str) -> str:
@@ -146,18 +168,18 @@ def _bare(label: str) -> str:
     return "".join(c for c in text if unicodedata.category(c) not in ("Cc", "Cf")).strip()
 
 
-def _near_twins_caveat(name: Any, words: list[str]) -> str | None:
+def _near_twins_caveat(name: Any, factor: Factor) -> str | None:
     """Why two levels may be one label, if they may."""
     spellings: dict[str, list[str]] = {}
-    for word in words:
+    for word in _words(factor):
         spellings.setdefault(_bare(word), []).append(word)
     if not (groups := [group for group in spellings.values() if len(group) > 1]):
         return None
     return (
         f"Column {name!r} has labels that differ only by accents, a full stop, markup or "
         f"characters that do not print: {listing(word for group in groups for word in group)}. "
-        f"Each is a level of its own. If they mean the same, use {_replacing(groups)}; if not, "
-        "use factor()."
+        f"Each is a level of its own. If they mean the same, use {_replacing(factor, groups)}; "
+        "if not, use factor()."
     )
 
 
@@ -166,13 +188,19 @@ def _words(factor: Factor) -> list[str]:
     return [v for v in factor.used_levels() if isinstance(v, str) and not is_numeral(v)]
 
 
+def _is_measured_to_a_limit(factor: Factor) -> bool:
+    """Whether there are many numbers, and text such as "<50". Only an order makes them levels."""
+    numbers = sum(isinstance(level, float) for level in factor.used_levels())
+    return numbers > _FEW_NUMBERS and any(_LIMIT.fullmatch(word.strip()) for word in _words(factor))
+
+
 def factor_caveat(name: Any, factor: Factor, has_value_labels: bool) -> str | None:
     """Why a factor may be a measurement with some values in words, if it may.
 
     `has_value_labels` is whether it is a categorical with true numbers among its categories.
     """
     words = _words(factor)
-    if (caveat := _near_twins_caveat(name, words)) is not None:
+    if (caveat := _near_twins_caveat(name, factor)) is not None:
         return caveat
     numbers = [level for level in factor.used_levels() if isinstance(level, float)]
     dressed = [word for word in words if _DRESSED.fullmatch(word.strip())]
@@ -188,18 +216,19 @@ def factor_caveat(name: Any, factor: Factor, has_value_labels: bool) -> str | No
     at_limit = any(_LIMIT.fullmatch(word.strip()) for word in words)
     if has_value_labels:
         remedy = (
-            "If it is a number with value labels, read the file with convert_categoricals=False; "
-            "if the values are categories, use .cat.rename_categories(str)."
+            "If it is a number with value labels, read the file with convert_categoricals=False, "
+            "and make any code for an unknown value missing; if the values are categories, use "
+            ".cat.rename_categories(str)."
+        )
+    elif _is_measured_to_a_limit(factor) and not factor.ordered:
+        remedy = (
+            "If it is a measurement, recode the text as numbers; if the values are categories, "
+            f"use factor(), or {_IN_ORDER}."
         )
     elif factor.is_text and (at_limit or len(numbers) > max(_FEW_NUMBERS, 2 * len(words))):
         remedy = (
             "If it is a measurement, recode the text as numbers; if the values are categories, "
             "use factor() or .astype('category')."
-        )
-    elif at_limit and not factor.ordered and len(numbers) > _FEW_NUMBERS:
-        remedy = (
-            "If it is a measurement, recode the text as numbers; if the values are categories, "
-            "give them in order with pd.Categorical(..., categories, ordered=True)."
         )
     else:
         return None
@@ -224,6 +253,22 @@ def codes_caveat(name: Any, numerals: Factor) -> str | None:
     return (
         f"Column {name!r} is used as a number, which makes {listing(twins)} the same. If they are "
         "codes, use factor() or .astype('category'); if numbers, convert it with pd.to_numeric."
+    )
+
+
+def thousands_caveat(name: Any, cells: list[Any]) -> str | None:
+    """read_csv(decimal=",") leaves "900" and "3.693" as text, and the second is not below 4."""
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    if not all(_POINTED.fullmatch(text) for text in texts if text):
+        return None
+    pointed = [text for text in texts if "." in text]
+    largest_whole = max((int(text) for text in texts if text.isdigit()), default=0)
+    if not pointed or max(map(float, pointed)) > largest_whole:
+        return None
+    return (
+        f"Column {name!r} is text in which {listing(pointed, 3)} are read as decimals, beside "
+        f"whole numbers up to {largest_whole}. If the points mark thousands, read the file with "
+        "thousands='.', decimal=','; if not, convert it with pd.to_numeric."
     )
 
 

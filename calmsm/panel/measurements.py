@@ -50,7 +50,7 @@ def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, A
         found = visits.latest(patient[rows], moments.values[rows], moments.noise[rows])
         is_tied = (np.diff(patient[rows]) == 0) & (np.diff(moments.values[rows]) == 0)
         if len(ties := _ties_in_use(cells, is_tied, found)):
-            raise _tie_error(table, time, name, rows[ties - 1], rows[ties])
+            raise _tie_error(table, time, name, rows[ties], rows[:-1][is_tied], rows[1:][is_tied])
         columns[name] = cells.reindex(found).reset_index(drop=True)
     _warn_if_stacked(table, time)
     return columns
@@ -71,31 +71,44 @@ def _ties_in_use(cells: pd.Series, is_tied: Bools, found: Ints) -> Ints:
     return differ[np.isin(moment[differ], moment[found[found >= 0]])]
 
 
-def _tie_error(table: Table, time: Any, name: Any, first: Ints, second: Ints) -> DataError:
-    """Rows `first` and `second` are either two kinds of test, or one test taken twice."""
+def _tie_error(
+    table: Table, time: Any, name: Any, rows: Ints, first: Ints, second: Ints
+) -> DataError:
+    """`rows` are at fault. Each tie of `first` and `second` is two tests, or one taken twice."""
     fact = f"Column {name!r} of measurements has two values at one time, on "
-    fact += f"{table.describe(second)}."
+    fact += f"{table.describe(rows)}."
     columns = {other: table.frame.values(other) for other in _measured(table, time)}
-    # The column that names the test tells the tied rows apart, and has few values.
-    differing = []
-    for other, series in columns.items():
-        codes = pd.factorize(series.astype(str))[0][table.source]
-        if (codes[first] != codes[second]).any():
-            differing.append((series.dtype.kind in "iuf", codes.max(), other))
+    codes = {other: pd.factorize(cells.astype(str))[0] for other, cells in columns.items()}
+    apart = {
+        other: int((code[table.source[first]] != code[table.source[second]]).sum())
+        for other, code in codes.items()
+    }
+    differing = [other for other in columns if apart[other]]
     if len(differing) < 2:
         return DataError(f"{fact} Keep one, or their mean, for each patient and time.")
-    ranked = [other for *_, other in sorted(differing, key=lambda entry: entry[:2])]
+
+    def like_a_result(other: Any) -> tuple[bool, bool, int]:
+        """Results are numbers with many values, but a serial number has a new one on every row."""
+        kind = columns[other].dtype.kind
+        return kind in "iuf", not (kind in "iu" and columns[other].is_unique), codes[other].max()
+
+    value = max(reversed(differing), key=like_a_result)
+    differing.remove(value)
+    # The name of the test tells more rows apart than its unit does, and has few values.
+    test = min(differing, key=lambda other: (-apart[other], codes[other].max()))
     return DataError(
-        f"{fact} If {ranked[0]!r} names the test that a row holds, "
-        f"{_pivot(table, time, ranked[0], ranked[-1])} If the rows repeat one test, keep one row "
-        "for each patient and time."
+        f"{fact} If {test!r} names the test that a row holds and {value!r} is its result, "
+        f"{_pivot(table, time, test, value)} If the rows repeat one test, keep one row for each "
+        "patient and time."
     )
 
 
 def _pivot(table: Table, time: Any, test: Any, value: Any) -> str:
     """The remedy for a table with a row for each test."""
+    # pivot_table takes the mean of repeats, which text does not have.
+    method = "pivot_table" if table.frame.values(value).dtype.kind in "iuf" else "pivot"
     return (
-        f"give each test a column of its own: measurements.pivot_table(index=[{table.id!r}, "
+        f"give each test a column of its own: measurements.{method}(index=[{table.id!r}, "
         f"{time!r}], columns={test!r}, values={value!r}).reset_index()."
     )
 
@@ -106,7 +119,9 @@ def _warn_if_stacked(table: Table, time: Any) -> None:
     patient = table.patient[:_SAMPLED_ROWS]
     columns = {name: take_rows(table.frame.values(name), rows) for name in _measured(table, time)}
     numeric = [name for name, series in columns.items() if series.dtype.kind in "iuf"]
-    for test in (name for name, series in columns.items() if series.dtype.kind in "OU"):
+    texts = [name for name, series in columns.items() if series.dtype.kind in "OU"]
+    # Tests before their units, which several tests may share.
+    for test in sorted(texts, key=lambda name: -columns[name].astype(str).nunique()):
         labels = columns[test].astype(str).where(columns[test].notna())
         if not (labels.groupby(patient).nunique() > 1).any():
             continue

@@ -76,7 +76,8 @@ def read_times(table: Table, name: Any, argument: str, like: Times | None = None
     if like is not None and kind != like.kind:
         raise DataError(
             f"Column {name!r} holds {kind}, but {like.name!r} holds {like.kind}. Give all times on "
-            "one scale, such as days since entry: (date - entry).dt.days."
+            "one scale, such as days since entry: (date - entry).dt.days. If a spreadsheet made "
+            "numbers of dates, use pd.to_datetime(..., unit='D', origin='1899-12-30')."
         )
     zone = getattr(cell, "tzinfo", None)
     if zone is not None:
@@ -94,7 +95,7 @@ def _labels_as_dates(table: Table, name: Any, argument: str, factor: Factor) -> 
     dates = [_label_as_date(label) for label in labels]
     if not (others := [label for label, date in zip(labels, dates) if date is None]):
         return factor.with_levels(labels).spread(days(dates).tolist())
-    remedy = "Convert it with pd.to_numeric, or with pd.to_datetime(..., format=...)."
+    remedy = "Remove any units from numbers, or convert dates with pd.to_datetime(..., format=...)."
     if len(others) < len(labels):
         remedy = "Correct those values, or make them missing if they mean that there is no date."
     elif (for_dates := local_dates_remedy([str(label) for label in labels])) is not None:
@@ -150,12 +151,36 @@ def _unpacked_dates(table: Table, name: Any, values: Floats) -> Floats | None:
             "they count time, give all times in a larger unit.",
         )
         return unpacked
+    _warn_if_year_last(name, distinct[(distinct > 0) & (distinct < 9e7)])
     return None
 
 
-def _conversion(name: Any, form: str) -> str:
+def _warn_if_year_last(name: Any, numbers: Floats) -> None:
+    """read_csv(thousands=".") makes 31012019 of 31.01.2019. The order of the day is not certain."""
+    year = numbers % 10_000
+    may_be = (numbers > 1e6) & (year >= _YEARS[0]) & (year <= _YEARS[1])
+    if len(numbers) < 2 or not may_be.all():
+        return
+    texts = [f"{number:08.0f}" for number in numbers]
+    calls = [
+        _conversion(name, form, ".str.zfill(8)")
+        for form in ("%d%m%Y", "%m%d%Y")
+        if pd.to_datetime(texts, format=form, errors="coerce").notna().all()
+    ]
+    if calls:
+        warn(
+            CodingWarning,
+            f"Column {name!r} is used as a number, but its values look like dates that end with "
+            f"the year, such as {numbers[0]:08.0f}. If they are, convert it with "
+            f"{' if the day comes first, or else with '.join(calls)}. If they count time, give all "
+            "times in a larger unit.",
+        )
+
+
+def _conversion(name: Any, form: str, padding: str = "") -> str:
     """By way of Int64, as a column with missing values would print as 20190131.0."""
-    return f"pd.to_datetime(data[{name!r}].astype('Int64').astype('string'), format={form!r})"
+    text = f"data[{name!r}].astype('Int64').astype('string'){padding}"
+    return f"pd.to_datetime({text}, format={form!r})"
 
 
 def _digits_as_dates(numbers: Floats, form: str, digits: int) -> Floats | None:

@@ -70,7 +70,8 @@ def number_visits(table: Table, baseline: Any, gaps: str) -> tuple[Schedule, Boo
     else:
         keep = (visit < entry) | (visit == expected)
         if gaps == "raise" and not keep.all():
-            raise _gap_error(table, ~keep & (table.earlier(~keep) == 0), expected == entry)
+            after_gap = ~keep & (table.earlier(~keep) == 0)
+            raise _gap_error(table, after_gap, expected == entry, baseline is not None)
         table = replace(table, rank=rank).subset(keep)
         visit = visit[keep]
     if visit.max() < 1:
@@ -107,7 +108,7 @@ def _baseline_rank(table: Table, times: Any, baseline: Any) -> int:
     return int(found[0])
 
 
-def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
+def _gap_error(table: Table, after_gap: Bools, is_entry: Bools, has_baseline: bool) -> DataError:
     """Tells skipped visits from late entry, and names rare times, which may be slips."""
     kinds = {
         "a skipped visit before": after_gap & ~is_entry,
@@ -116,15 +117,25 @@ def _gap_error(table: Table, after_gap: Bools, is_entry: Bools) -> DataError:
     found = [f"{kind} {table.describe(rows)}" for kind, rows in kinds.items() if rows.any()]
     _, example, attended = np.unique(table.times, return_index=True, return_counts=True)
     is_odd = attended < np.maximum.accumulate(attended[::-1])[::-1] / 10
+    # Censoring at a time that is off the schedule would cut off nearly every patient.
+    censor = "gaps='censor' to end follow-up at a patient's first gap, or "
     if is_odd.any():
+        censor = ""
         odd = listing(table.time_labels(example[is_odd]), quote=False)
         rows = table.describe(np.isin(table.times, table.times[example[is_odd]]))
         found[-1] += f". Every distinct time is a visit, and few have {odd}: {rows}"
+    late = ""
+    if (after_gap & is_entry).any():
+        late = " If the column is calendar time, count it from each patient's own entry."
+        if censor:
+            late += " gaps='censor' leaves out the patients who enter late."
+        if has_baseline:
+            late += " Remove the patients who have no baseline row before you pass gaps='renumber'."
     return DataError(
-        f"Column {table.time!r} shows {', and '.join(found)}. Correct the rows, or pass "
-        "gaps='censor' to end follow-up at a patient's first gap, or gaps='renumber' to count "
-        "each patient's rows as consecutive visits. If the rows were cut at events or changes of "
-        "treatment, make equal visits with calmsm.split_followup()."
+        f"Column {table.time!r} shows {', and '.join(found)}. Correct the rows, or pass {censor}"
+        f"gaps='renumber' to count each patient's rows as consecutive visits.{late} If the rows "
+        "were cut at events or changes of treatment, make equal visits with "
+        "calmsm.split_followup(), and pass time='visit'."
     )
 
 

@@ -100,7 +100,7 @@ def test_months_as_digits_are_told_and_seconds_are_not():
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d/%m/%Y %H:%M"])
 def test_the_refusal_of_local_dates_names_their_format(dated, form):
-    found = advised(lambda: visits(dated, lambda d: d.dt.strftime(form)), r"format='(.*)'\)\.$")
+    found = advised(lambda: visits(dated, lambda d: d.dt.strftime(form)), r"format='(.*)'\)\.")
     assert found == form
 
 
@@ -183,7 +183,9 @@ def test_digits_held_as_text_are_told(term, codes):
     close(design_matrix("~ 0 + factor(q)", data).iloc[:3], np.eye(3))
 
 
-@pytest.mark.parametrize("values", [[0, 1], [0.5, 1, 1.5], list(range(18, 90))])
+@pytest.mark.parametrize(
+    "values", [[0, 1], [0.5, 1, 1.5], [1, 2.125], [900, 0.125], list(range(18, 90))]
+)
 def test_quantities_held_as_text_are_quiet(values):
     data = pd.DataFrame({"x": 1.0, "q": [str(value) for value in values] * 3})
     close(design_matrix("~ q", data)["q"], values * 3)
