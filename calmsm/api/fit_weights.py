@@ -115,8 +115,9 @@ def fit_weights(
         Accept a little imbalance, so that there is always a solution. ``"auto"`` sets a ridge
         penalty on ``lam`` from the number of terms; its pull fades as the cohort grows.
     truncate : float or (float, float), optional
-        Clip the initial weights at these tail quantiles. Calibration comes after, so the
-        calibrated weights may lie beyond them.
+        Clip the initial weights at these tail quantiles, which with `sample_weights` are those of
+        the surveyed population. Calibration comes after, so the calibrated weights may lie beyond
+        them.
     initial : str or array-like, optional
         Your own cumulative weights, to be calibrated. They must include censoring and be
         stabilised by the same numerators. The bootstrap holds them fixed.

@@ -17,6 +17,7 @@ from calmsm.engine.observation import Observed
 from calmsm.engine.penalty import Shrinkage, shrinkage
 from calmsm.engine.process import Fits, WeightProblem, fit_models
 from calmsm.engine.restrictions import History, Restrictions, Written
+from calmsm.engine.truncation import in_people, truncation_points
 
 # Roughly a second's work, in multiplications for one Hessian summed over the trial solves.
 _BUDGET = 400_000_000
@@ -221,11 +222,16 @@ def _initial_weights(
 
 
 def _clip(problem: WeightProblem, weights: Floats, counts: Floats) -> Bools:
-    """In place, at quantiles of the reported rows, each repeated as its patient was drawn."""
+    """In place, at quantiles of the reported rows, each repeated as its patient was drawn.
+
+    With survey weights, a row is also repeated for each person that its patient stands for.
+    """
     assert problem.truncate is not None
-    copies = np.rint(counts[:, problem.grid.patient[problem.reported]]).astype(np.intp)
+    patient = problem.grid.patient[problem.reported]
+    copies = np.rint(counts[:, patient]).astype(np.intp)
+    people = None if problem.survey is None else in_people(problem.survey)[patient]
     bounds = [
-        np.quantile(np.repeat(own[problem.reported], times), problem.truncate)
+        truncation_points(own[problem.reported], problem.truncate, times, people)
         for own, times in zip(weights, copies)
     ]
     low, high = np.transpose(bounds)[:, :, None]

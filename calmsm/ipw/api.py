@@ -19,6 +19,7 @@ from calmsm.analysis.weights.specification import (
 )
 from calmsm.arrays import Floats
 from calmsm.checks.catalogue import run_checks
+from calmsm.engine.truncation import in_people, truncation_points
 from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning
 from calmsm.formula.terms import Formula, read_formula
 from calmsm.ipw.arguments import column_name, read_corstr, read_fitting_options
@@ -73,7 +74,8 @@ def ipwpoint(
         exposure needs one.
     data : pandas.DataFrame or polars.DataFrame
     trunc : float, optional
-        Also give the weights clipped at the quantiles ``trunc`` and ``1 - trunc``.
+        Also give the weights clipped at the quantiles ``trunc`` and ``1 - trunc``. With `weights`,
+        these are quantiles of the surveyed population, whereas R counts every row once.
     weights : str or array-like, optional
         Each row's weight in the models' fits, such as a survey weight. As in R, the result does
         not include them: multiply the two for the MSM.
@@ -263,7 +265,10 @@ def _weigh(exposure: Exposure, trunc: Any, call: str, trace: bool) -> IPWResults
             f"The weights are too large for floating point on {table.describe(~is_finite)}. Give "
             "a numerator to stabilise them, use fewer visits, and check that id names the patient."
         )
-    clipped = None if quantiles is None else values.clip(*np.quantile(values, quantiles))
+    clipped = None
+    if quantiles is not None:
+        people = None if exposure.survey is None else in_people(exposure.survey)
+        clipped = values.clip(*truncation_points(values, quantiles, 1, people))
     run_checks(_study(exposure, models, values if clipped is None else clipped, call))
 
     def series(values: Floats | None, name: str) -> Any:

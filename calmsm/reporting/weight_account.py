@@ -73,7 +73,11 @@ class WeightAccount(Account):
             yield _GAPS[spec.gaps]
         if spec.truncate is not None:
             low, high = spec.truncate
-            yield f"The initial weights were truncated at their {low:g} and {high:g} quantiles."
+            where = "" if spec.sample_weights is None else " in the surveyed population"
+            yield (
+                f"The initial weights were truncated at their {low:g} and {high:g} "
+                f"quantiles{where}."
+            )
         count = counted(len(self.weighting.labels), "balance restriction")
         extension = "" if spec.penalty is None else "; the penalty is an extension of their method"
         yield from self.calibration_methods(
