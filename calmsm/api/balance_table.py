@@ -39,7 +39,8 @@ def balance_table(
     ----------
     formula : str
         ``"treatment ~ terms"``. A treatment of numbers with more than 10 values is a dose; write
-        ``factor(a)`` or ``as.numeric(a)`` to choose.
+        ``factor(a)`` or ``as.numeric(a)`` to choose. ``"a + b ~ terms"`` has a group for each
+        combination of two treatments; ``I(a + b)`` is their sum.
     weights : Weights, Trial, IPWResults, str or array-like, optional
         A result of `fit_weights`, `emulate_trial` or `calmsm.ipw` (its untruncated weights), a
         column's name, or a vector. The survey weights of a result count in every column.

@@ -7,15 +7,16 @@ import numpy as np
 
 from calmsm.analysis.responses import Response, read_treatment
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import DataError
+from calmsm.errors import DataError, FormulaWarning
 from calmsm.formula.design import lay_out
-from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import is_unusable, require_values
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor
+from calmsm.messages import warn
 from calmsm.models.families import FAMILIES
 from calmsm.panel.table import Table
-from calmsm.panel.values import Factor, as_factor
+from calmsm.panel.values import Column, Factor, as_factor, level_text
 
 _ROLE = "the balance table"
 _MOST_NUMBERED_GROUPS = 10
@@ -43,13 +44,59 @@ def _at_known_visit(is_known: Bools, visit: Ints) -> Bools:
 
 def read_groups(node: Node, evaluator: Evaluator, rows: Ints) -> Response:
     """Levels; or a dose, for numbers with many values and for as.numeric()."""
-    require_values(evaluator, node, rows, _ROLE)
-    column = evaluator.vector(node)
-    is_dose = not isinstance(column, Factor) and (
-        node.is_call("as.numeric") or len(as_factor(column[rows]).levels) > _MOST_NUMBERED_GROUPS
-    )
+    column: Column | None = _combinations(node, evaluator, rows)
+    if column is None:
+        require_values(evaluator, node, rows, _ROLE)
+        column = evaluator.vector(node)
+    is_dose = _is_dose(node, column, rows)
     family = FAMILIES["gaussian" if is_dose else "multinomial"]
     return read_treatment(node.text, column, evaluator.table, rows, family)
+
+
+def _is_dose(node: Node, column: Column, rows: Ints) -> bool:
+    return not isinstance(column, Factor) and (
+        node.is_call("as.numeric") or len(as_factor(column[rows]).levels) > _MOST_NUMBERED_GROUPS
+    )
+
+
+def _joined(node: Node) -> list[Node]:
+    """The parts of a + b, a * b or a:b."""
+    if node.kind == "group" or (node.is_operator("+", "*", ":") and len(node.args) == 2):
+        return [part for each in node.args for part in _joined(each)]
+    return [node]
+
+
+def _combinations(node: Node, evaluator: Evaluator, rows: Ints) -> Factor | None:
+    """For several treatments, a level for each combination. None if the left side is just one."""
+    parts = _joined(node)
+    if len(parts) < 2 or not all(columns_in([part], evaluator.table) for part in parts):
+        return None
+    for part in parts:
+        require_values(evaluator, part, rows, _ROLE)
+    columns = [evaluator.vector(part) for part in parts]
+    if any(_is_dose(part, column, rows) for part, column in zip(parts, columns)):
+        warn(
+            FormulaWarning,
+            f"{node.text!r} holds a dose, so it is computed, and the result is taken as one "
+            f"treatment. Write I({node.text}) if that is meant, or make a table for each.",
+        )
+        return None
+    factors = [as_factor(column) for column in columns]
+    cells, cell = np.unique([each.codes[rows] for each in factors], axis=1, return_inverse=True)
+    is_sum = not any(each.is_operator(":") for each in node.walk())
+    is_sum &= all(not isinstance(each, Factor) or each.is_logical for each in columns)
+    # Nested indicators add up to their level, and lose nothing by it.
+    if is_sum and len(as_factor(evaluator.vector(node)[rows]).used_levels()) == cells.shape[1]:
+        return None
+    codes = np.full(len(evaluator.table), -1)
+    codes[rows] = cell.ravel()
+    labels = (
+        ", ".join(
+            f"{p.text}={level_text(f.levels[code])}" for p, f, code in zip(parts, factors, own)
+        )
+        for own in cells.T
+    )
+    return Factor(codes, tuple(labels))
 
 
 def term_columns(

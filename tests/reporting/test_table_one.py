@@ -150,3 +150,30 @@ def test_a_table_one_by_a_time_that_is_no_visit(surveyed, monkeypatch):
     assert len(calmsm.balance_table("art ~ factor(age)", data=surveyed, time="visit")) <= 500
     with pytest.raises(calmsm.CalmsmError, match="1,000 means, as 'cd4' has"):
         calmsm.balance_table("art ~ factor(age)", data=surveyed, time="cd4")
+
+
+@pytest.mark.parametrize("left", ["a + b", "a * b", "a:b", "(a + b)", "a + word"])
+def test_two_treatments_have_a_group_for_each_combination(point, left):
+    data = point.assign(b=np.arange(len(point)) % 2)
+    data["word"] = data["b"].map({0: "no", 1: "yes"})
+    table = balance_table(f"{left} ~ x", data=data).filter(regex=r"^mean")
+    close(table.iloc[0], data.groupby(["a", "b"])["x"].mean())
+    assert table.columns[1] == ("mean[a=0, word=yes]" if "word" in left else "mean[a=0, b=1]")
+
+
+@pytest.mark.parametrize("left", ["I(a + b)", "a + a * b", "a + 2 * b"])
+def test_a_sum_that_is_asked_for_or_loses_nothing_is_kept(point, left):
+    data = point.assign(b=np.arange(len(point)) % 2).eval("both = a * b")
+    left = left.replace("a * b", "both")
+    table = balance_table(f"{left} ~ x", data=data).filter(regex=r"^mean")
+    expected = data.groupby(data.eval(left.removeprefix("I")))["x"].mean()
+    close(table.iloc[0], expected)
+    assert list(table) == [f"mean[{level}]" for level in expected.index]
+
+
+def test_doses_are_added_with_a_warning(point):
+    data = point.assign(dose=np.sin(np.arange(len(point))) + point["x"])
+    with pytest.warns(calmsm.FormulaWarning, match=r"Write I\(a \+ dose\)"):
+        balance_table("a + dose ~ x", data=data)
+    table = balance_table("I(a + dose) ~ x", data=data)
+    close(table["unweighted"], data["x"].corr(data["a"] + data["dose"]))
