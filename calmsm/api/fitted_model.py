@@ -20,9 +20,11 @@ class FittedModel(Estimates):
     """One of the models behind a set of weights. It is read-only.
 
     Its standard errors are those of the corresponding R function, and its Wald intervals those
-    of ``confint.default``. A model of censoring is one of *staying*. A coefficient is infinite
-    where its rows all have one response, such as a visit at which nobody drops out. A model that
-    a learner fitted has `predict` and `summary`, but no coefficients.
+    of ``confint.default``. A censoring model of `fit_weights` or `emulate_trial` is one of
+    *remaining uncensored*, so its coefficients have the opposite sign to those of a regression of
+    the dropout flag. A coefficient is infinite where its rows all have one response, such as a
+    visit at which nobody drops out. A model that a learner fitted has `predict` and `summary`, but
+    no coefficients.
 
     Examples
     --------
@@ -88,7 +90,10 @@ class FittedModel(Estimates):
         return self._description.wald_table(alpha)
 
     def _meaning(self, exponentiate: bool, alpha: float) -> dict[str, Any]:
-        return {"exponentiated": bool(exponentiate), "errors": "model-based", "alpha": alpha}
+        meaning = {"exponentiated": bool(exponentiate), "errors": "model-based", "alpha": alpha}
+        if odds_of := self._description.odds_of:
+            meaning["quantity"] = f"{'' if exponentiate else 'log '}odds ratio of {odds_of}"
+        return meaning
 
 
 class FittedModels(Mapping[str, FittedModel]):

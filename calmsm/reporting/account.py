@@ -112,6 +112,8 @@ class Account:
                     "Dropout came before the outcome of its visit, so each outcome that was seen "
                     "was also weighted for remaining uncensored at that visit."
                 )
+            if any(model.learner is None for model in study.dropout.submodels):
+                yield "The coefficients of the censoring models are those of remaining uncensored."
         elif spec.time is not None:
             yield "No weight adjusted for dropout."
 

@@ -14,6 +14,7 @@ from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
+from calmsm.formula.terms import Formula
 from calmsm.inference.intervals import Estimate
 from calmsm.messages import listing
 from calmsm.models.columns import block_diagonal
@@ -28,13 +29,15 @@ class ModelDescription(NamedTuple):
     facts: dict[str, str]
     table: pd.DataFrame | None
     aliased: list[str]
+    # In a model of censoring, what the odds are of: the opposite of the flag that the user gave.
+    odds_of: str = ""
 
     def wald_table(self, alpha: float) -> pd.DataFrame:
         """The coefficients with their tests and confidence intervals."""
         if self.table is None:
             raise CalmsmError(
                 f"A learner fitted the model {self.role!r}, so it has no coefficients. predict() "
-                "gives its chances, and summary() describes it."
+                "gives its probabilities, and summary() describes it."
             )
         estimate = Estimate(self.table["estimate"].to_numpy(), self.table["se"].to_numpy() ** 2)
         return estimate.wald_table(alpha).set_axis(self.table.index)
@@ -130,16 +133,35 @@ def fitted_models(study: Study) -> dict[str, tuple[ModelDescription, AnyPredicti
     models = {}
     processes: list[ModelledTreatment | ModelledDropout | None] = [*study.treatments, study.dropout]
     for process in filter(None, processes):
-        family = "binomial (logit), for staying in the study"
         kind: tuple[str, str, Sequence[str]] = ("binomial", "logit", ())
         if isinstance(process, ModelledTreatment):
-            family = f"{process.family} ({process.link})"
             kind = process.family, process.link, process.response.levels
         for role in dict.fromkeys(model.role for model in process.submodels):
-            facts = {"Formula": study.spec.formulas[role].text, "Family": family}
+            formula = study.spec.formulas[role]
+            facts = {"Formula": formula.text, "Family": "{} ({})".format(*kind)}
             own = [model for model in process.submodels if model.role == role]
-            models[role] = (
-                describe_model(own, study.fits, case, facts),
-                submodel_predictions(own, study.fits, study.cohort.evaluator, *kind),
-            )
+            if isinstance(process, ModelledDropout):
+                description = _describe_staying(own, study.fits, case, facts, formula)
+            else:
+                description = describe_model(own, study.fits, case, facts)
+            predictions = submodel_predictions(own, study.fits, study.cohort.evaluator, *kind)
+            models[role] = description, predictions
     return models
+
+
+def _describe_staying(
+    submodels: Sequence[Submodel],
+    fits: dict[str, RegressionFit],
+    case: Floats,
+    facts: dict[str, str],
+    formula: Formula,
+) -> ModelDescription:
+    """The user's formula names those who leave, but the model is of staying: print it as such."""
+    model = describe_model(submodels, fits, case, facts)
+    flag = "" if formula.response is None else f" (flagged by {formula.response.text})"
+    response = f"uncensored is 0 where the patient drops out{flag}, and otherwise 1."
+    if model.table is not None:
+        response += " A positive coefficient means less dropout."
+    first = {"Formula": f"uncensored ~ {formula.parts[0].text}", "Response": response}
+    rest = {name: text for name, text in model.facts.items() if name not in first}
+    return model._replace(facts=first | rest, odds_of="remaining uncensored")
