@@ -119,6 +119,10 @@ class FormulaWarning(CalmsmWarning):
     """A formula has R's meaning, which is seldom the one intended."""
 
 
+class LearnerWarning(CalmsmWarning):
+    """A learner's probabilities do not match the rates that were observed."""
+
+
 class NoEstimateWarning(CalmsmWarning):
     """Some replicates, or some rows of a table, have no estimate."""
 

@@ -158,7 +158,7 @@ class LearnerPredictions:
         for model in self.submodels:
             learner = model.learner
             assert learner is not None
-            step = np.full((learner.levels, len(rows)), np.nan)
+            step = np.full((len(learner.levels), len(rows)), np.nan)
             known = defined_on(model.regressors[0], self.evaluator, evaluator)[rows]
             features = learner.features(evaluator, rows[known])
             if evaluator is self.evaluator:

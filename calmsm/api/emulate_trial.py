@@ -159,7 +159,7 @@ def emulate_trial(
         learners=read_learners(learner, folds, seed, progress, denominator, censoring),
         censored_before_outcome=censored_before_outcome,
     )
-    if link is not None and spec.learners and spec.learners.of("denominator") is not None:
+    if link is not None and spec.learners and "denominator" in spec.learners.by_role:
         raise CalmsmError("link has no effect on a trial whose denominator has a learner.")
     spec = checked(spec)
     keep_freed_memory()

@@ -1,7 +1,8 @@
 """A user's classifier: its arguments, and its copies, each fitted without one fold of patients."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,12 @@ from calmsm.messages import check_count, check_flag, listing, suggestion
 
 DEFAULT_FOLDS = 5
 _ROLES = ("denominator", "censoring")
+_ROUTE_WEIGHTS = (
+    "The survey weights go to it as sample_weight, which every classifier in it must take. To "
+    "reach one in a pipeline within an ensemble, call "
+    "sklearn.set_config(enable_metadata_routing=True), and then "
+    "set_fit_request(sample_weight=True) on each step that takes weights. "
+)
 
 
 class MissingExtra(CalmsmError, ImportError):
@@ -31,10 +38,6 @@ class Learners:
     progress: bool
     # By the model's name, so that the same cohort compiled again needs no second fit.
     fitted: dict[str, Any] = field(default_factory=dict)
-
-    def of(self, role: str) -> Any:
-        """The classifier for the model of this argument, or None."""
-        return self.by_role.get(role.partition(": ")[0])
 
 
 def read_learners(
@@ -92,11 +95,17 @@ def _require_classifier(learner: Any) -> None:
             "learner must be a scikit-learn classifier, with fit and predict_proba, such as "
             f"HistGradientBoostingClassifier(); got a {name}."
         )
+    # A stack, or a pipeline that ends in one, has the method only once it is fitted.
+    if not hasattr(type(learner), "predict_proba"):
+        _require_probabilities(learner)
+
+
+def _require_probabilities(learner: Any) -> None:
     if not hasattr(learner, "predict_proba"):
         raise CalmsmError(
-            f"The learner {name} has no predict_proba, and weights need chances. Use a classifier "
-            "that has it; one that gives only scores can be wrapped in scikit-learn's "
-            "CalibratedClassifierCV."
+            f"The learner {learner_name(learner)} has no predict_proba, and weights need "
+            "probabilities. Use a classifier that has it; one that gives only scores can be "
+            "wrapped in scikit-learn's CalibratedClassifierCV."
         )
 
 
@@ -107,7 +116,8 @@ class CrossFitted:
     name: str
     description: str
     layout: Layout
-    levels: int
+    # Each response in words.
+    levels: list[str]
     fold: Ints
     classifiers: list[Any]
 
@@ -122,7 +132,7 @@ class CrossFitted:
 
     def out_of_fold(self, features: Floats, patient: Ints) -> Floats:
         """Each row's probabilities, from the classifier that never saw its patient."""
-        probabilities = np.empty((self.levels, len(features)))
+        probabilities = np.empty((len(self.levels), len(features)))
         for number, classifier in enumerate(self.classifiers):
             own = self.fold[patient] == number
             probabilities[:, own] = self._probabilities(classifier, features[own])
@@ -135,9 +145,9 @@ class CrossFitted:
     def _probabilities(self, classifier: Any, features: Floats) -> Floats:
         """One classifier's, checked, in the order of the response's codes."""
         if not len(features):
-            return np.empty((self.levels, 0))
+            return np.empty((len(self.levels), 0))
         probabilities = np.asarray(classifier.predict_proba(features), dtype=float)
-        is_shaped = probabilities.shape == (len(features), self.levels)
+        is_shaped = probabilities.shape == (len(features), len(self.levels))
         if not (
             is_shaped
             and (probabilities >= 0).all()
@@ -145,9 +155,10 @@ class CrossFitted:
         ):
             raise CalmsmError(
                 f"For the {self.name}, the learner's predict_proba did not give each row "
-                f"{self.levels} chances that sum to 1. Check the learner on these columns."
+                f"{len(self.levels)} probabilities that sum to 1. Check it on these columns."
             )
-        return probabilities.T[np.argsort(getattr(classifier, "classes_", np.arange(self.levels)))]
+        classes = getattr(classifier, "classes_", np.arange(len(self.levels)))
+        return probabilities.T[np.argsort(classes)]
 
 
 def learner_name(learner: Any) -> str:
@@ -162,29 +173,67 @@ def fitted_copy(
     """A fitted copy, in which `seed` sets any random_state that is None."""
     from sklearn.base import clone
 
-    copy = clone(learner, safe=False)
-    if hasattr(copy, "get_params"):
-        settings = copy.get_params(deep=True).items()
-        unseeded = [k for k, v in settings if k.split("__")[-1] == "random_state" and v is None]
-        if unseeded:
-            copy.set_params(**dict.fromkeys(unseeded, seed))
+    # Some objects are their own clone, and the user's must stay as it is.
+    copy = deepcopy(clone(learner, safe=False))
+    _set_seeds(copy, seed)
     options = {} if survey is None else {_weight_keyword(copy): survey / survey.mean()}
     try:
         copy.fit(features, response, **options)
     except (ValueError, TypeError) as error:
+        remedy = _ROUTE_WEIGHTS if options and "sample_weight" in str(error) else ""
         raise CalmsmError(
             f"The learner {learner_name(learner)} could not fit the {name}, whose columns it gets "
-            f"as an array of {len(features):,} by {features.shape[1]:,}. It says: {error}"
+            f"as an array of {len(features):,} by {features.shape[1]:,}. {remedy}It says: {error}"
         ) from error
+    _require_probabilities(copy)
     return copy
+
+
+def _set_seeds(part: Any, seed: int) -> None:
+    """In place, at any depth: in steps, members, splitters and the candidates of a search."""
+    if isinstance(part, type):
+        return
+    inside: Iterable[Any] = ()
+    if hasattr(part, "get_params"):
+        settings = part.get_params(deep=False)
+        if settings.get("random_state", seed) is None:
+            part.set_params(random_state=seed)
+        inside = settings.values()
+    elif hasattr(part, "split") and getattr(part, "random_state", seed) is None:
+        # A splitter, such as KFold, has no get_params.
+        part.random_state = seed
+    elif isinstance(part, Mapping):
+        inside = part.values()
+    elif isinstance(part, list | tuple):
+        inside = part
+    for each in inside:
+        _set_seeds(each, seed)
+
+
+def _routes_metadata(learner: Any) -> bool:
+    """Whether it hands sample_weight to the parts that ask for it, under that plain name."""
+    from sklearn import get_config
+    from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
+
+    if not get_config()["enable_metadata_routing"]:
+        return False
+    try:
+        return isinstance(get_routing_for_object(learner), MetadataRouter)
+    except NotImplementedError:
+        return False
 
 
 def _weight_keyword(learner: Any) -> str:
     """The argument of `fit` that takes a weight for each row."""
+    if _routes_metadata(learner):
+        return "sample_weight"
     if hasattr(learner, "steps"):
         name, last = learner.steps[-1]
         return f"{name}__{_weight_keyword(last)}"
-    if "sample_weight" in inspect.signature(learner.fit).parameters:
+    # Voting and stacking take it among their other keywords, and hand it to every member.
+    if "sample_weight" in inspect.signature(learner.fit).parameters or hasattr(
+        learner, "estimators"
+    ):
         return "sample_weight"
     # A search over settings hands its arguments on.
     if hasattr(learner, "refit") and hasattr(learner, "estimator"):

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calmsm.analysis.learners.classifier import CrossFitted, Learners, fitted_copy, learner_name
-from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
+from calmsm.analysis.processes import ModelledDropout, ModelledTreatment, submodels_among
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError
@@ -18,6 +18,14 @@ from calmsm.panel.table import Table
 from calmsm.process_state import progress_bar
 
 _QUIET_SECONDS = 1.0
+
+
+class _Task(NamedTuple):
+    """A model's classifier, each response in words, and whether it is dropout or a treatment."""
+
+    classifier: Any
+    levels: list[str]
+    is_dropout: bool
 
 
 def fit_learners(
@@ -30,14 +38,16 @@ def fit_learners(
     """Give each model that is to have one its learner. `survey` goes by the table's patients."""
     if learners is None:
         return
-    levels = {}
-    if learners.of("denominator") is not None:
-        levels = {model: names for each in treatments for model, names in _denominators(each)}
-    for model in dropout.submodels if dropout else []:
-        if learners.of(model.role) is not None:
-            levels[model] = ["'drops out'", "'stays'"]
+    tasks = {}
+    if (classifier := learners.by_role.get("denominator")) is not None:
+        for treatment in treatments:
+            for model, levels in _denominators(treatment):
+                tasks[model] = _Task(classifier, levels, is_dropout=False)
+    if dropout and (classifier := learners.by_role.get("censoring")) is not None:
+        for model in submodels_among(dropout.causes):
+            tasks[model] = _Task(classifier, ["'drops out'", "'stays'"], is_dropout=True)
     # Where nobody drops out there is nothing to learn: every probability of staying is 1.
-    models = [model for model in levels if np.ptp(model.regression.response) > 0]
+    models = [model for model in tasks if np.ptp(model.regression.response) > 0]
     if new := [model for model in models if model.name not in learners.fitted]:
         place = _patient_order(evaluator.table)
         if learners.folds > len(place):
@@ -48,7 +58,7 @@ def fit_learners(
         with progress_bar(fits, "Learners", learners.progress, _QUIET_SECONDS) as bar:
             for model in new:
                 learners.fitted[model.name] = _cross_fit(
-                    model, levels[model], learners, evaluator, place, fold, survey, bar
+                    model, tasks[model], learners, evaluator, place, fold, survey, bar
                 )
     for model in models:
         model.learner, rows, probabilities = learners.fitted[model.name]
@@ -93,7 +103,7 @@ def _patient_order(table: Table) -> Ints:
 
 def _cross_fit(
     model: Submodel,
-    levels: list[str],
+    task: _Task,
     learners: Learners,
     evaluator: Evaluator,
     place: Ints,
@@ -103,7 +113,7 @@ def _cross_fit(
 ) -> tuple[CrossFitted, Ints, Floats]:
     """The classifiers, and rows with their probabilities. The arrays given go by patient."""
     table = evaluator.table
-    given = learners.of(model.role)
+    given, levels, is_dropout = task
     # Some learners depend on the order of their rows.
     order = np.lexsort((model.rows, place[table.patient[model.rows]]))
     rows = model.rows[order]
@@ -113,7 +123,7 @@ def _cross_fit(
         f"{learner_name(given)}, cross-fitted in {learners.folds:,} folds of patients "
         f"(seed {learners.seed})"
     )
-    found = CrossFitted(model.name, description, model.regressors[0].layout, len(levels), fold, [])
+    found = CrossFitted(model.name, description, model.regressors[0].layout, levels, fold, [])
     if not found.columns:
         raise CalmsmError(
             f"The {model.name} has no term for a learner to use. Add terms, or name the model "
@@ -139,13 +149,13 @@ def _cross_fit(
         bar.update()
     probabilities = found.out_of_fold(features, patient)
     certain = ((probabilities <= 0) | (probabilities >= 1)).any(axis=0)
-    if model.role.startswith("censoring"):
+    if is_dropout:
         # As under maximum likelihood, a group that never drops out just has a factor of 1.
         certain &= (response == 0) | (probabilities[1] < 0.5)
     if certain.any():
         raise DataError(
-            f"For the {model.name}, the learner gives a chance of exactly 0 or 1 on "
-            f"{table.describe(rows[certain])}, and a weight is the inverse of a chance. Make it "
+            f"For the {model.name}, the learner gives a probability of exactly 0 or 1 on "
+            f"{table.describe(rows[certain])}, and a weight is the inverse of one. Make it "
             "smoother (larger leaves, more neighbours), or wrap it in CalibratedClassifierCV. If "
             "those rows really had no choice, positivity fails: leave those patients out, or for "
             "a treatment that never stops pass assignment='initiation'."

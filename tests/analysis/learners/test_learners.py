@@ -104,10 +104,10 @@ def test_lists_given_the_fitted_chances_repeat_maximum_likelihood():
 
 
 def test_replicates_hold_the_chances_and_say_so(death):
-    weights = fit_weights(death, **DEATH, **BAYES)
+    weights = fit_weights(death, **DEATH, **BAYES | {"learner": LogisticRegression()})
     fit = fit_msm("x ~ a", weights).bootstrap(2, seed=3, progress=False)
     assert "learner's chances are held fixed" in fit.tidy().attrs["errors"]
-    assert "GaussianNB, cross-fitted in 3 folds" in " ".join(str(weights.summary()).split())
+    assert "Regression, cross-fitted in 3 folds" in " ".join(str(weights.summary()).split())
     chances = {name: weights.models[name].predict() for name in ("denominator", "censoring")}
     data = death.assign(p=chances["denominator"], q=chances["censoring"])
     formulas = {
