@@ -42,7 +42,10 @@ class _Piece:
         if self.levels is None:
             values = as_numbers(column)
             if values is None:
-                raise DataError(f"{self.node.text!r} held numbers in the fit, but holds text here.")
+                raise DataError(
+                    f"{self.node.text!r} held numbers in the fit, but holds text here. Give "
+                    "it the same codes as in the fit."
+                )
             if values.ndim == 1:
                 return values[None].take(rows, axis=1, out=out, mode="wrap")
             out = np.empty((values.shape[1], len(rows))) if out is None else out

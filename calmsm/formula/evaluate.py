@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from difflib import SequenceMatcher
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,16 @@ from calmsm.formula.operators import (
     decided_by_rounding,
 )
 from calmsm.formula.registry import BUILTINS, Builtin, CallMemory, Misuse, is_column, learn
-from calmsm.formula.scope import Qualified, Scope, call_foreign, is_per_row, line_up, read_constant
+from calmsm.formula.scope import (
+    BEFORE_ANY_FIT,
+    Qualified,
+    Scope,
+    call_foreign,
+    is_flat,
+    is_per_row,
+    line_up,
+    read_constant,
+)
 from calmsm.formula.syntax import Node
 from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
@@ -34,15 +44,32 @@ _LISTS |= {"exclude", "contrasts", "how_many", "scores"}
 # To give a column to one of these says that its values are categories.
 _OF_LEVELS = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "strata")
 _CONSTANTS = {"T": True, "F": False, "pi": math.pi}
-_ADVICE = {
-    **dict.fromkeys(("cumsum", "np.cumsum"), "it would run across patients. Use cum(x)."),
-    **dict.fromkeys(("diff", "np.diff"), "it would run across patients. Use I(x - lag(x))."),
-    **dict.fromkeys(("shift", "np.roll"), "it would run across patients. Use lag(x)."),
-    **dict.fromkeys(("cummax", "np.maximum.accumulate"), "it would run across patients."),
-    "np.cumprod": "it would run across patients. Use exp(cum(log(x))).",
+_ACROSS = "it would run across patients."
+# Refused even if the caller has a function of the name.
+_REFUSED = {
+    **dict.fromkeys(("cumsum", "np.cumsum"), f"{_ACROSS} Use cum(x)."),
+    **dict.fromkeys(("diff", "np.diff"), f"{_ACROSS} Use I(x - lag(x))."),
+    **dict.fromkeys(("shift", "np.roll"), f"{_ACROSS} For k visits back, use lag(x, k)."),
+    **dict.fromkeys(
+        ("cummax", "np.maximum.accumulate"),
+        f"{_ACROSS} For a flag, use ever(x). For a measurement, make the column before the fit.",
+    ),
+    "np.cumprod": f"{_ACROSS} Use exp(cum(log(x))).",
     **dict.fromkeys(("s", "pspline"), "use the natural cubic spline ns(x, df)."),
-    "tt": "on long data, write an interaction with time, such as art:log(stop).",
+    "tt": "on long data, write an interaction with the time at which the row starts, such as "
+    "art:start. Do not use its stop, which an event brings forward.",
     "lead": "a term may not look ahead.",
+}
+# The built-in that is spelled most like one of these is another function.
+_ALTERNATIVES = {
+    **_REFUSED,
+    "cumprod": _REFUSED["np.cumprod"],
+    "cumany": f"{_ACROSS} Use ever(x).",
+    "ln": "use log(x).",
+    "logit": "use qlogis(x).",
+    "expit": "use plogis(x).",
+    "lo": _REFUSED["s"],
+    "astype": "use as.numeric(x) or factor(x).",
 }
 
 
@@ -167,8 +194,8 @@ class Evaluator:
 
     def _unknown_column(self, node: Node) -> Exception:
         hint = suggestion(node.value, self.table.names)
-        if is_per_row(self.scope.get(node.value), self.table):
-            hint = " To use your variable of that name, add it to the data."
+        if is_flat(self.scope.get(node.value)):
+            hint += f" To use your variable of that name, add it to the data {BEFORE_ANY_FIT}."
         return node.error(f"There is no column {node.value!r}.{hint}")
 
     def _call(self, node: Node, as_list: bool) -> Any:
@@ -180,10 +207,8 @@ class Evaluator:
         is_callers = callable(self.scope.get(name))
         if name in BUILTINS and not (is_callers and BUILTINS[name].overridable):
             return self._call_builtin(node, BUILTINS[name], state, as_list)
-        if name in _ADVICE:
-            raise Misuse(f"{name}() is not available: {_ADVICE[name]}")
-        if not is_callers:
-            raise Misuse(f"There is no function {name!r}.{suggestion(name, BUILTINS)}")
+        if name in _REFUSED or not is_callers:
+            raise Misuse(_unavailable(name))
         values = [self.value(arg, as_list) for arg in node.args]
         return call_foreign(self.scope[name], state, *_split(values, node.keywords))
 
@@ -221,8 +246,19 @@ class Evaluator:
                 FormulaWarning,
                 f"{node.text} is decided by rounding error on {self.table.describe(rows)}, whose "
                 "values all but equal what they are compared with, as 0.1 + 0.2 and 0.3 do. R "
-                "compares them exactly too. Round both sides first, as in round(x, 6).",
+                "compares them exactly too. Round both sides to the digits that were recorded, as "
+                "in signif(x, 6).",
             )
+
+
+def _unavailable(name: str) -> str:
+    """What to write for a function that formulas lack, or for a pandas method such as x.shift."""
+    if advice := _ALTERNATIVES.get(name) or _ALTERNATIVES.get(name.rpartition(".")[2]):
+        return f"{name}() is not available: {advice}"
+    # Only a slip of the pen: cummean() would be accepted for cummin(), and give another number.
+    near = [k for k in BUILTINS if SequenceMatcher(None, name.lower(), k.lower()).ratio() >= 0.8]
+    hint = suggestion(name, near) or " Check its spelling, or make the column before the fit."
+    return f"There is no function {name!r}.{hint}"
 
 
 def _split(values: list[Any], names: Any) -> tuple[list[Any], dict[str, Any]]:

@@ -85,7 +85,9 @@ def make_factor(
         if len(listed) < len(chosen):
             raise Misuse("levels repeats a value.")
         if left_out := [level for level in used if level not in listed]:
-            raise Misuse(f"levels leaves out {listing(left_out)}, which the data have.")
+            raise Misuse(
+                f"levels leaves out {listing(left_out)}, which the data have. List every value."
+            )
     in_order = switch(ordered, "ordered") or factor.ordered or levels is not None
     factor = Declared(factor.with_levels(chosen).codes, tuple(chosen), ordered=in_order)
     if isinstance(labels, str) and len(chosen) > 1:
@@ -97,7 +99,10 @@ def relabel(factor: Factor, labels: Any) -> Factor:
     """Levels that are given one label merge, and one that is labelled NA becomes missing."""
     names = as_tuple(labels)
     if is_column(labels) or len(names) != len(factor.levels):
-        raise Misuse(f"There are {len(names)} labels for the levels {listing(factor.levels)}.")
+        raise Misuse(
+            f"There are {len(names)} labels for the levels {listing(factor.levels)}. Give one "
+            "for each."
+        )
     distinct = tuple(name for name in dict.fromkeys(names) if name == name)
     return replace(factor, levels=names).with_levels(distinct)
 

@@ -17,7 +17,7 @@ _MOST_ROWS = 1_000_000
 
 def _require_time(table: Table) -> None:
     if table.time is None:
-        raise Misuse("History functions need long data: pass id and time.")
+        raise Misuse("History functions need long data: pass id and time where you pass the data.")
 
 
 def _time(table: Table, label: Any) -> float:

@@ -5,10 +5,10 @@ import numpy as np
 from calmsm.arrays import Bools, Ints
 from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator
-from calmsm.formula.registry import is_column
+from calmsm.formula.registry import as_tuple, is_column
 from calmsm.formula.syntax import Node
-from calmsm.messages import counted
-from calmsm.panel.values import Column, Factor, is_missing
+from calmsm.messages import counted, listing
+from calmsm.panel.values import Column, Factor, as_numbers, is_missing
 
 
 def is_unusable(column: Column) -> Bools:
@@ -41,17 +41,13 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
     table = evaluator.table
     fill_in = "Correct or impute the values, or remove those patients; no row is dropped for you."
     if node.kind == "name":
-        is_known = ~is_unusable(evaluator.column(node))
-        if table.time is not None and (is_known == table.is_first).all():
+        if _is_on_first_rows_only(evaluator, node):
             return "", f"It is recorded on first rows only: write first({node.text})."
         return "", fill_in
     for part in node.walk():
         if part.is_call("lag") and _starts_too_early(evaluator, part, bad):
-            return (
-                f": {part.text} is undefined on a patient's first rows",
-                "Pass baseline= so that the first visit only supplies history, or give the "
-                "value before it, as in lag(x, fill=0).",
-            )
+            cause = f": {part.text} is undefined on a patient's first rows"
+            return cause, _lag_remedy(evaluator, part)
     for part in node.walk():
         if part.is_call("locf") and (found := _explain_locf(evaluator, part, bad)):
             return found
@@ -59,6 +55,9 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
     for part in node.walk():
         is_data = part.kind == "name" and part.value in table.names
         if is_data and is_unusable(evaluator.column(part))[theirs].any():
+            if _is_on_first_rows_only(evaluator, part):
+                cause = f": column {part.text!r} is recorded on first rows only"
+                return cause, f"In its place, write first({part.text})."
             can_carry = table.time and not any(call.is_call("locf") for call in node.walk())
             carry = f" locf({part.text}) carries the last value forward." if can_carry else ""
             return f": column {part.text!r} has missing or infinite values", fill_in + carry
@@ -66,6 +65,30 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
         ", though its columns have values",
         "Look for the log of 0 or less, division by 0, values outside cut()'s breaks, or a "
         "visit that these patients do not have.",
+    )
+
+
+def _is_on_first_rows_only(evaluator: Evaluator, name: Node) -> bool:
+    table = evaluator.table
+    is_known = ~is_unusable(evaluator.column(name))
+    return table.time is not None and bool((is_known == table.is_first).all())
+
+
+def _lag_remedy(evaluator: Evaluator, lag: Node) -> str:
+    """Only fit_weights takes a baseline, and a fill of 0 suits a treatment but no measurement."""
+    lagged = lag.argument(0, "x")
+    assert lagged is not None
+    reach = _reach(evaluator, lag)
+    call = f"lag({lagged.text}" + (f", {reach}" if reach > 1 else "")
+    value = evaluator.value(lag)
+    untreated = f"that is {call}, fill=0)"
+    if isinstance(value, Factor) and as_numbers(value) is None:
+        untreated = f"fill is whichever of {listing(value.levels)} means untreated"
+    visits = "visit" if reach == 1 else f"{reach} visits"
+    return (
+        f"In fit_weights, you can pass baseline= to keep each patient's first {visits} for history "
+        "only. Or give the value before the first row: for a treatment that nobody had yet, "
+        f"{untreated}; for a measurement, {call}, fill=first({lagged.text})) repeats the first."
     )
 
 
@@ -106,7 +129,12 @@ def _explain_locf(evaluator: Evaluator, locf: Node, bad: Ints) -> tuple[str, str
 def _starts_too_early(evaluator: Evaluator, lag: Node, bad: Ints) -> bool:
     """Whether the lag is missing on a `bad` row because it reaches before the patient's first."""
     value = evaluator.value(lag)
-    steps = lag.argument(1, "k") or lag.argument(1, "n")
-    reach = 1 if steps is None else evaluator.value(steps)
-    early = bad[bad - evaluator.table.first_row[bad] < reach]
+    early = bad[bad - evaluator.table.first_row[bad] < _reach(evaluator, lag)]
     return is_column(value) and bool(is_missing(value)[early].any())
+
+
+def _reach(evaluator: Evaluator, lag: Node) -> int:
+    """How many visits back the lag reads."""
+    steps = lag.argument(1, "k") or lag.argument(1, "n")
+    value = None if steps is None else evaluator.value(steps)
+    return 1 if value is None else int(as_tuple(value)[0])

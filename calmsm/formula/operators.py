@@ -115,7 +115,10 @@ def _by_labels(left: Factor, right: Factor, is_equality: bool) -> tuple[Floats, 
     levels = tuple(dict.fromkeys(left.levels + right.levels))
     if not is_equality:
         if not (left.is_text and right.is_text and all(isinstance(level, str) for level in levels)):
-            raise Misuse(f"The labels {listing(levels)} have no order. Use == or %in%.")
+            raise Misuse(
+                f"The labels {listing(levels)} have no order. Use == or %in%, or list them from "
+                "the lowest in ordered(x, levels = c(...))."
+            )
         levels = sorted_levels(levels)
     return comparable(left.with_levels(levels)), comparable(right.with_levels(levels))
 

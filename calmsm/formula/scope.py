@@ -27,6 +27,8 @@ _ABSENT = object()
 _VECTORS = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 _ORDERED = (list, tuple, range, *_VECTORS)
 _DEEPEST = 8
+# Weights keep a copy of the data, which a later column does not reach.
+BEFORE_ANY_FIT = "before you fit the weights or the model"
 
 
 def capture(tree: Node) -> Scope:
@@ -65,9 +67,8 @@ class Qualified:
         owner = self.node.owner
         if name not in table.names:
             hint = suggestion(name, table.names) if self.values is None else ""
-            raise self.node.error(
-                f"The data have no column {name!r}.{hint or ' Add it to them before the fit.'}"
-            )
+            hint = hint or f" Add it to them {BEFORE_ANY_FIT}."
+            raise self.node.error(f"The data have no column {name!r}.{hint}")
         if self.values is not None and not agree(self.values, get_series(table.frame, name)):
             raise self.node.error(
                 f"Column {name!r} of {owner!r} is not the same as that of the data. For the "
@@ -272,10 +273,14 @@ def _same(first: Column, second: Column) -> bool:
     return values is not None and np.allclose(values, second, rtol=1e-12, atol=0, equal_nan=True)
 
 
+def is_flat(value: Any) -> bool:
+    """Whether this is an ordered vector, of one dimension."""
+    return isinstance(value, _ORDERED) and getattr(value, "ndim", 1) == 1
+
+
 def is_per_row(value: Any, table: Table) -> bool:
-    """Whether this is a flat, ordered vector that is as long as the data."""
-    is_flat = isinstance(value, _ORDERED) and getattr(value, "ndim", 1) == 1
-    return is_flat and len(value) == len(table.frame) > 1
+    """Whether this is a vector that is as long as the data."""
+    return is_flat(value) and len(value) == len(table.frame) > 1
 
 
 def line_up(value: Any, name: str, table: Table, state: CallMemory) -> Column:

@@ -57,7 +57,9 @@ def _known(x: Any, na_rm: Any) -> Floats:
     values = numbers(vector(x))
     missing = np.isnan(values)
     if not switch(na_rm, "na.rm") and missing.any():
-        raise Misuse("This has missing values, so na.rm = FALSE leaves it undefined.")
+        raise Misuse(
+            "This has missing values, so na.rm = FALSE leaves it undefined. Leave na.rm out."
+        )
     if missing.all():
         raise Misuse("This has no values to learn from.")
     return values[~missing]
@@ -140,7 +142,7 @@ def _register_pooled(name: str, function: Callable[[Floats], Any], by_row: str =
 
 _register_pooled("min", lambda values: float(values.min()), "pmin()")
 _register_pooled("max", lambda values: float(values.max()), "pmax()")
-_register_pooled("sum", lambda values: float(values.sum(dtype=np.longdouble)), "'+'")
+_register_pooled("sum", lambda values: float(values.sum(dtype=np.longdouble)), "I(a + b)")
 _register_pooled("range", lambda values: (float(values.min()), float(values.max())))
 
 
@@ -157,7 +159,7 @@ def _scale(state: CallMemory, x: Any, center: Any = True, scale: Any = True) -> 
 
     middle, spread = learn(state, measure)
     if spread == 0:
-        raise Misuse("This is constant, or its scale is 0, so it cannot be scaled.")
+        raise Misuse("This is constant, or its scale is 0, so it cannot be scaled. Leave it out.")
     scaled = (numbers(x) - middle) / spread
     return scaled if is_column(x) else as_tuple(scaled)
 
@@ -181,7 +183,7 @@ def _combine(*values: Any) -> Any:
     if len(given) == 1 and isinstance(given[0], np.ndarray):
         return vector(given[0])
     if any(map(is_column, given)):
-        raise Misuse("c() takes constants, not columns.")
+        raise Misuse("c() takes constants, not columns. For columns side by side, use cbind().")
     length = sum(len(as_tuple(value)) for value in given)
     if length > limits.CONSTANTS:
         raise Misuse(f"This has {length:,} constants; the limit is {limits.CONSTANTS:,}.")
@@ -248,7 +250,10 @@ def _unique(x: Any) -> Any:
 def _constants(x: Any, name: str) -> tuple[Any, ...]:
     """The cells of x, refusing a column on behalf of the function `name`."""
     if is_column(x):
-        raise Misuse(f"{name}() takes constants: on a column it would run across patients.")
+        raise Misuse(
+            f"{name}() takes constants: on a column it would run across patients. Make the column "
+            "before the fit."
+        )
     return as_tuple(x)
 
 

@@ -206,7 +206,7 @@ class _Parser:
         found = "the formula ends" if self.ahead.kind == "end" else f"found {self.ahead.text!r}"
         hint = {
             "=": " To compare, write '=='.",
-            "[": " Indexing is not supported.",
+            "[": " Indexing is not supported. For one visit's value, use first(x) or at(x, time).",
             "$": " '$' stands between the name of the data frame and that of a column.",
             ".astype": " Use as.numeric() or factor() to convert.",
         }.get(self.ahead.text, "")

@@ -10,7 +10,12 @@ from calmsm.formula.scope import Scope, capture
 from calmsm.formula.syntax import Node, parse
 from calmsm.messages import warn
 
-SPECIALS = ("offset", "strata", "cluster")
+# Each with its remedy, in a formula that does not take it.
+SPECIALS = {
+    "offset": "Leave it out, or in a model use its column as a plain term.",
+    "strata": "For an intercept for each level, use factor().",
+    "cluster": "Move it to the formula of fit_msm or fit_curves.",
+}
 _ALGEBRA = ("+", "-", "*", "/", ":", "^", "%in%")
 Term = tuple[Node, ...]
 _Terms = dict[frozenset[str], Term]
@@ -72,7 +77,8 @@ def read_formula(text: Any, argument: str, specials: Iterable[str] = ()) -> Form
     parts = tuple(map(_Expansion().predictor, sides))
     refused = [node for part in parts for node in part.specials if node.value not in specials]
     if refused:
-        raise refused[0].error(f"{refused[0].value}() cannot be used in {argument}.")
+        name = refused[0].value
+        raise refused[0].error(f"{name}() cannot be used in {argument}. {SPECIALS[name]}")
     return Formula(text, response, parts, capture(tree))
 
 
@@ -109,7 +115,9 @@ class _Expansion:
             for node in calls:
                 # As in coxph, strata() stratifies even where it stands only in an interaction.
                 if len(term) > 1 and node.value != "strata":
-                    raise node.error(f"{node.value}() cannot be part of an interaction.")
+                    raise node.error(
+                        f"{node.value}() cannot be part of an interaction. Add it with '+'."
+                    )
                 if node not in specials:
                     specials.append(node)
             if len(calls) < len(term):
@@ -147,7 +155,11 @@ class _Expansion:
             self.intercept = adding == (node.value == 1)
             return {}
         if node.is_operator("|"):
-            raise node.error("Random effects are not supported. For a logical or, use I(a | b).")
+            raise node.error(
+                "Random effects are not supported. Leave the term out: standard errors allow for "
+                "a patient's repeated rows, or with cluster(site) in the MSM for a site's. For a "
+                "logical or, use I(a | b)."
+            )
         if node.is_operator("~"):
             raise node.error("A formula has only one '~'.")
         if node.kind == "name" and node.value == ".":
