@@ -72,5 +72,8 @@ def whitening(covariance: Floats, rank: int) -> Floats:
         )
     values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
     if values[-rank] < 1e-13:
-        raise CalmsmError("There are too few patients or replicates to test so many hypotheses.")
+        raise CalmsmError(
+            "There are too few patients or replicates to test so many hypotheses. Test fewer at "
+            "once, or draw more replicates."
+        )
     return np.asarray(vectors[:, -rank:] / np.sqrt(values[-rank:]) / se[:, None])

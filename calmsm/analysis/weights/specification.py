@@ -161,7 +161,7 @@ def read_treatments(
     for formula, numerator, balance, family, link, assignment in zip(formulas, *given):
         if (node := formula.response) is None:
             raise FormulaError(
-                "denominator needs the treatment on its left side, as in 'art ~ lag(cd4)'."
+                "denominator needs the treatment on its left side, as in 'art ~ terms'."
             )
         own = {"denominator": formula}
         if numerator is None and stabilised:
@@ -230,11 +230,11 @@ def checked(spec: Specification) -> Specification:
             raise CalmsmError(f"penalty must be 'auto' or a positive number; got {penalty!r}.")
         penalty = float(penalty) or None
     if not check_flag("calibrate", spec.calibrate) and penalty is not None:
-        raise CalmsmError("penalty has no effect without calibrate=True.")
+        raise CalmsmError("penalty has no effect without calibrate=True. Leave penalty out.")
     if spec.learners is not None and spec.initial is not None:
         raise CalmsmError("learner and initial both give the initial weights. Pass one of them.")
     if spec.baseline is not None and spec.time is None:
-        raise CalmsmError("baseline has no effect without id and time.")
+        raise CalmsmError("baseline has no effect without id and time. Pass them, or leave it out.")
     if check_flag("censored_before_outcome", spec.censored_before_outcome):
         _check_dropout_first(spec)
     return replace(spec, penalty=penalty, truncate=tail_quantiles("truncate", spec.truncate))
@@ -261,7 +261,7 @@ def _check_dropout_first(spec: Specification) -> None:
         raise CalmsmError(
             "initial cannot be combined with censored_before_outcome=True, which needs each "
             "row's weight both before and after its dropout. Leave initial out; or pass your "
-            "weights straight to fit_msm or fit_curves, with data= and missing='drop'."
+            "weights straight to fit_msm or fit_curves, with data=, id=, time= and missing='drop'."
         )
 
 

@@ -165,10 +165,11 @@ def _refuse_later_treatments(
         try:
             refuse_own_response(other, terms, evaluator, first, rows)
         except FormulaError:
+            lagged = "" if evaluator.table.time is None else f", or use lag({other.text})"
             raise FormulaError(
                 f"The model of {spec.node.text!r} holds the row's own {other.text!r}, which is "
-                "listed after it. List the treatments in the order in which they are decided, or "
-                f"use lag({other.text})."
+                "listed after it. List the treatments in the order in which they are "
+                f"decided{lagged}."
             ) from None
 
 
@@ -198,7 +199,8 @@ def _modelled_places(
         raise DataError(
             f"With assignment='once' the first visit after baseline is modelled, but there "
             f"{node.text!r} only repeats its baseline value, on all {follow.table.describe(rows)}. "
-            "Pass baseline=None, so that the treatment is modelled where it was assigned."
+            "Model it where it was assigned: pass the visit before that one as baseline. If it "
+            "was assigned on the first row, pass baseline=None, and write x in place of lag(x)."
         )
     return places, none
 
@@ -208,7 +210,11 @@ def _has_started(
 ) -> tuple[Bools, Bools]:
     """The table's rows after the patient left the lowest level, and those that are back at it."""
     if spec.family is not None and FAMILIES[spec.family].continuous:
-        raise CalmsmError("assignment='initiation' needs a treatment with levels, not a dose.")
+        raise CalmsmError(
+            "assignment='initiation' needs a treatment with levels, not a dose. To model the dose "
+            "at every visit, leave assignment out. To model its start, leave family out and write "
+            f"I({spec.node.text} > 0) on the left side."
+        )
     node = spec.node
     visit = follow.schedule.visit
     is_known = ~is_unusable(evaluator.vector(node))

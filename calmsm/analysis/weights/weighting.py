@@ -188,8 +188,8 @@ class JointWeighting(Weighting):
             rows = self.follow.row[~np.isfinite(self.estimate.initial[0])]
             raise CalmsmError(
                 "The initial weight is too large for floating point on "
-                f"{self.follow.table.describe(rows)}. Look for extreme covariate values there, "
-                "or add the main terms to the numerator."
+                f"{self.follow.table.describe(rows)}. Look for extreme values of the treatment "
+                "or the covariates there, or add the main terms to the numerator and to the MSM."
             )
 
     def _no_solution(self) -> CalibrationError:
@@ -198,13 +198,17 @@ class JointWeighting(Weighting):
         conflict = find_conflict(self.estimate, *self.to_labelled())
         names = listing((labels[index] for index in conflict), 25, quote=False)
         penalty = "penalty='auto'" if self.spec.penalty is None else "a larger penalty"
-        plain = "maximum-likelihood" if self.spec.learners is None else "uncalibrated"
+        processes = {"treatment_balance=": self.treatments, "censoring_balance=": self.dropout}
+        arguments = ", ".join(name for name, process in processes.items() if process)
+        alone = "" if self.spec.penalty is None else ", with no penalty,"
+        is_fitted = self.spec.learners is None and self.spec.initial is None
+        plain = "maximum-likelihood" if is_fitted else "uncalibrated"
         return CalibrationError(
             f"No positive weights meet these restrictions together (the most strained first): "
             f"{names}. There are {len(labels)} restrictions on {self.follow.grid.patients:,} "
             f"patients. Pass {penalty}, which accepts a little imbalance. Or balance fewer terms "
-            "(treatment_balance=, censoring_balance=) or merge sparse levels; or pass "
-            f"calibrate=False for the {plain} weights."
+            f"({arguments}) or merge sparse levels; or pass "
+            f"calibrate=False{alone} for the {plain} weights."
         )
 
 
