@@ -23,11 +23,10 @@ def measured_values(visits: EqualVisits, frame: Frame, time: Any) -> dict[Any, A
     """Each column's last value that is not missing, at or before each visit's start."""
     id = visits.table.id
     try:
-        frame.find(id, "id")
+        table = sort_rows(frame, id)
         frame.find(time, "measured_at")
     except DataError as error:
         raise DataError(f"In measurements: {error}") from None
-    table = sort_rows(frame, id)
     moments = read_times(table, time, "measured_at", like=visits.scale)
     if (missing := ~np.isfinite(moments.values)).any():
         raise DataError(

@@ -13,6 +13,7 @@ import pytest
 from cohorts import DEATH, close, is_last, read
 
 import calmsm
+from calmsm.ipw import ipwpoint
 
 NAN = np.nan
 
@@ -341,6 +342,12 @@ FOLLOW_UP = {
         MEASURED,
     ),
     "undated test": (labs(a=[5, 6], day=[0, None]), "remove those rows", [labs(a=[5])], MEASURED),
+    "an empty row of tests": (
+        labs(id=[1, None], day=[0, None], a=[5, None]),
+        "^In measurements: .*remove those rows",
+        [labs(a=[5])],
+        MEASURED,
+    ),
     "other ids": (labs(a=[5], id="1"), "same labels and type", [labs(a=[5])], MEASURED),
     "a test taken twice": (labs(a=[4, 6]), "their mean", [labs(a=[5])], MEASURED),
     "two tests taken twice": (
@@ -582,3 +589,10 @@ VECTORS = {
 @table(VECTORS)
 def test_vectors(row):
     follow(mean, *row)
+
+
+def test_a_result_of_ipw_as_weights():
+    data = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1], "a": [0, 0, 1, 0, 1, 1], "y": [0, 0, 4, 0, 0, 0]})
+    result = ipwpoint(exposure="a", family="binomial", link="logit", denominator="~ x", data=data)
+    # The third patient stands for 3 of the 12 in the weighted population.
+    follow(mean, (data, result), r"Pass its \.ipw_weights", [(data, result.ipw_weights)], [1])
