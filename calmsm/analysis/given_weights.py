@@ -15,18 +15,14 @@ from calmsm.errors import DataError
 from calmsm.formula.evaluate import Evaluator
 from calmsm.panel.followup import FollowUp
 from calmsm.panel.frame import as_frame
-from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.table import Table, require_times, sort_rows
 from calmsm.panel.visits import Schedule, visit_labels
 
 
-def study_of_vector(
-    data: Any, weights: Any, id: Any, time: Any, drop: bool, is_clustered: bool
-) -> Study:
+def study_of_vector(data: Any, weights: Any, id: Any, time: Any, drop: bool) -> Study:
     """`weights` is a column's name, a vector, or None. With `drop`, it may have missing values."""
     table = sort_rows(as_frame(data), id, time)
     require_times(table)
-    if not is_clustered:
-        warn_if_long(table, "id= so that standard errors allow for it")
     values = np.ones(len(table)) if weights is None else table.vector(weights, "weights")
     name = f"Column {weights!r}" if isinstance(weights, str) else "weights"
     if (bad := (values < 0) | np.isinf(values)).any():

@@ -11,7 +11,8 @@ from calmsm.arrays import Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.messages import counted, listing
 from calmsm.panel.frame import collect
-from calmsm.panel.table import Table, sort_rows, warn_if_long
+from calmsm.panel.repeats import warn_if_long
+from calmsm.panel.table import Table, sort_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class Patients:
         """From the arguments of bootstrap."""
         data = _eager(data)
         table = sort_rows(data, id)
-        warn_if_long(table, "id= so that whole patients are resampled")
+        warn_if_long(table, "pass id={} so that whole patients are resampled")
         if len(table.ids) < 2:
             raise DataError(f"The bootstrap needs 2 or more patients; got {len(table.ids)}.")
         main = PatientRows(data, id, table.source, np.bincount(table.patient))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calmsm import limits
+from calmsm.analysis.surv_events import names_censoring
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import DataError
 from calmsm.messages import listing
@@ -26,17 +27,20 @@ class Response:
     note: str | None = None
 
 
-def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response:
+def read_binary(
+    name: str, column: Column, table: Table, rows: Ints, is_outcome: bool = False
+) -> Response:
     """0 and 1 as they are; of two labels the second is 1, as in R. NaN stays."""
     values = as_numbers(column[rows])
     is_labelled = isinstance(column, Factor) and any(isinstance(v, str) for v in column.levels)
     if values is not None:
         if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
             found = [level_text(value) for value in np.unique(values[other]).tolist()]
+            remedy = _recoding(name, np.unique(values[~np.isnan(values)]), is_outcome)
             raise DataError(
                 f"Column {name!r} must be 0 or 1, but has {listing(found, quote=False)} on "
                 f"{table.describe(rows[other])}. Correct those rows; or, if that is how it is "
-                f"coded, make a column that is 1 where it is {found[0]}, and 0 elsewhere."
+                f"coded, {remedy}."
             )
         if not is_labelled:
             return Response(name, values)
@@ -52,6 +56,23 @@ def read_binary(name: str, column: Column, table: Table, rows: Ints) -> Response
         values = factor.with_levels(levels).spread([0, 1])[rows]
     sides = (listing(factor[rows][values == side].used_levels()) for side in (1, 0))
     return Response(name, values, note="In {!r}, {} is 1 and {} is 0.".format(name, *sides))
+
+
+def _recoding(name: str, codes: Floats, is_outcome: bool) -> str:
+    """Of three or more codes, a flag for just one would silently make 0 of the others."""
+    *_, last = texts = [level_text(code) for code in codes.tolist()]
+    if len(codes) <= 2:
+        return f"make a column that is 1 where it is {last}, and 0 elsewhere"
+    if names_censoring(name) and is_outcome and 0 in codes:
+        return f"and 0 is the event, as in CDISC's CNSR, write {name} == 0"
+    remedy = (
+        f"say which codes count as 1, as in {name} == {texts[1]} for one or {name} != {texts[0]} "
+        "for all but one, on the left side of the formula"
+    )
+    if is_outcome:
+        others = f"== {last}" if len(codes) == 3 else f"> {texts[1]}"
+        remedy += f'. If the others are competing events, also pass competing="{name} {others}"'
+    return remedy
 
 
 def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: Family) -> Response:

@@ -48,6 +48,7 @@ class Advice(NamedTuple):
         "Check their data and the models; stabilising numerators or truncation make the weights "
         "less extreme."
     )
+    long_data: str = "pass id={} and time="
     competing: str = "make it a level of the event: Surv(..., factor(status))"
 
 

@@ -2,10 +2,8 @@
 
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools
-from calmsm.errors import CalmsmError, CodingWarning, VisitWarning
-from calmsm.formula.syntax import Node
+from calmsm.errors import CalmsmError, VisitWarning
 from calmsm.messages import warn
-from calmsm.panel.table import Table
 from calmsm.panel.values import as_numbers
 
 # The fraction of the time at risk that must be missing to matter.
@@ -37,17 +35,4 @@ def warn_of_short_visits(study: Study, has_event: Bools) -> None:
             f"survived in full, which adds {fraction / (1 - fraction):.0%} to the time at risk "
             "and makes the risks too low. Use the exact times, with Surv(start - first(start), "
             "stop - first(start), event) in fit_curves or fit_msm; or split into shorter visits.",
-        )
-
-
-def warn_of_calendar_time(left_side: list[Node], table: Table) -> None:
-    """Dates in Surv() count from 1970, and not from each patient's entry."""
-    *start, stop = left_side[:-1]
-    if stop.kind == "name" and table.holds_dates(stop.value):
-        entry = f"first({start[0].text})" if start else "entry"
-        times = ", ".join(f"{node.text} - {entry}" for node in left_side[:-1])
-        warn(
-            CodingWarning,
-            f"{stop.text!r} holds dates, so the curves' times are days since 1970. For the time "
-            f"since entry, subtract its date, as in Surv({times}, {left_side[-1].text}).",
         )

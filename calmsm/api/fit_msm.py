@@ -3,7 +3,13 @@
 from typing import Any, Literal
 
 from calmsm.analysis.msm.fitting import fit_causes
-from calmsm.analysis.msm.left_side import FamilyName, LinkName, check_corstr, read_family
+from calmsm.analysis.msm.left_side import (
+    FamilyName,
+    LinkName,
+    check_corstr,
+    read_family,
+    without_type,
+)
 from calmsm.analysis.msm.outcome import compile_outcome, compile_with_competing
 from calmsm.api.fitted_weights import read_study
 from calmsm.api.kept_warnings import keeps_warnings
@@ -82,7 +88,7 @@ def fit_msm(
     >>> calmsm.fit_msm("Surv(start, stop, death) ~ art", "w", data=cohort, id="id").cov_type
     'robust'
     """
-    parsed = read_formula(formula, "fit_msm", ("offset", "cluster", "strata"))
+    parsed = without_type(read_formula(formula, "fit_msm", ("offset", "cluster", "strata")))
     model = read_family(parsed, family, link)
     check_corstr(corstr)
     if is_cox := model[0] == "cox":

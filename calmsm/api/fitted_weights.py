@@ -10,10 +10,9 @@ from calmsm.analysis.study import Study, Weighting
 from calmsm.api.fitted_model import FittedModel, FittedModels
 from calmsm.api.results import Results
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError, ClusteringWarning
+from calmsm.errors import CalmsmError
 from calmsm.formula.design import only_argument
 from calmsm.formula.terms import Formula
-from calmsm.messages import warn
 from calmsm.panel.frame import get_series
 from calmsm.reporting import weight_figures
 from calmsm.reporting.balance import account_of, balance_table, for_user
@@ -202,10 +201,4 @@ def read_study(formula: Formula, weights: Any, data: Any, id: Any, time: Any, dr
     has_intervals = formula.response.is_call("Surv") and len(formula.response.args) == 3
     if id is None and (has_intervals or time is not None) and clusters:
         id = clusters[0].value if clusters[0].kind == "name" else None
-    elif id is None and has_intervals:
-        warn(
-            ClusteringWarning,
-            "Each row of Surv(start, stop, event) counts as a patient. If patients have several "
-            "rows, pass id= or add cluster(id), so that standard errors allow for it.",
-        )
-    return study_of_vector(data, weights, id, time, drop, bool(clusters) or has_intervals)
+    return study_of_vector(data, weights, id, time, drop)

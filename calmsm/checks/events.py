@@ -1,18 +1,14 @@
 """Whether the outcome model and the weights agree on what an event is, and what ends follow-up."""
 
-import re
-
 import numpy as np
 
-from calmsm.analysis.msm.course import other_statuses, read_course
+from calmsm.analysis.msm.course import other_statuses
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import CalmsmError, CodingWarning, CompetingEventWarning, DataError
 from calmsm.formula.evaluate import columns_in
 from calmsm.messages import listing, warn
-from calmsm.panel.values import Factor, as_numbers, comparable, is_missing
-
-_NO_EVENT = re.compile(r"alive|living|surviv(ed|or)|censor(ed)?|no[ _-]?event|none", re.IGNORECASE)
+from calmsm.panel.values import as_numbers, comparable, is_missing
 
 
 def outcome_on_empty_rows(study: Study, outcome: OutcomeUse) -> None:
@@ -64,29 +60,19 @@ def final_weights_for_every_visit(study: Study, outcome: OutcomeUse) -> None:
 
 def reversed_event(study: Study, outcome: OutcomeUse) -> None:
     """Signs that 1, or the second of two labels, stands for no event in Surv()."""
-    if not outcome.has_times:
+    if (surv := outcome.survival) is None:
         return
     node = outcome.left_side[-1]
     has_event = next(iter(outcome.events.values()))
-    column = outcome.evaluator.vector(node)
-    msm = outcome.msm
-    goes_on = ~study.table.is_last[study.rows]
-    # Where follow-up is short, as a trial's clones' is, most rows are last ones.
-    is_usual = has_event.mean() > 0.5 and (has_event & goes_on).sum() > goes_on.sum() / 2
-    if msm is not None and outcome.has_starts and is_usual:
-        warn(
-            CodingWarning,
-            f"Most rows have the event {node.text!r}, and follow-up goes on after it. "
-            f"{msm.response.note or 'An event is coded 1.'} If that is the wrong way round, "
-            "recode it.",
-        )
-    elif msm is not None and isinstance(column, Factor) and read_course(msm).stray.mean() <= 0.5:
-        labels = column[study.rows[has_event]].used_levels()
-        if any(isinstance(label, str) and _NO_EVENT.fullmatch(label.strip()) for label in labels):
+    if (msm := outcome.msm) is not None and outcome.has_starts and has_event.mean() > 0.5:
+        # Where follow-up is short, as a trial's clones' is, most rows are last ones.
+        goes_on = surv.intervals.stop <= surv.spells.latest(study.patient, surv.intervals.start)
+        if (has_event & goes_on).sum() > goes_on.sum() / 2:
             warn(
                 CodingWarning,
-                f"In {node.text!r}, {listing(labels)} counts as the event, as it is the second "
-                f"level. If it is not, write {node.text} != {labels[0]!r} in Surv().",
+                f"Most rows have the event {node.text!r}, and follow-up goes on after it. "
+                f"{msm.response.note or 'An event is coded 1.'} If that is the wrong way round, "
+                "recode it.",
             )
     # With starts, a reversed event shows in the rows that follow it; without, only here.
     is_alone = not outcome.has_starts and len(outcome.events) == 1 and bool(study.spec.events)
@@ -147,13 +133,11 @@ def other_statuses_as_censoring(study: Study, outcome: OutcomeUse) -> None:
     node = outcome.left_side[-1]
     if outcome.curves is None or node.kind == "name" or node.is_call("factor", "as.factor"):
         return
-    stop = outcome.curves.model.intervals.stop
-    patient = study.patient
+    model = outcome.curves.model
     rest = ~(outcome.events[node.text] | study.drops_out)
     rest &= ~study.cohort.died[study.records(study.rows)]
-    latest = np.full(len(study.patient_codes), -np.inf)
-    np.maximum.at(latest, patient, stop)
-    if found := other_statuses(study, node, rest, stop == latest[patient]):
+    is_last = model.spells.is_last(study.patient, model.intervals.stop)
+    if found := other_statuses(study, node, rest, is_last):
         warn(
             CompetingEventWarning,
             f"{found} The curves give the risk had that been prevented. For the risk in the "

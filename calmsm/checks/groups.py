@@ -1,16 +1,9 @@
-"""Whether each curve has a time scale, and enough patients at risk along it."""
+"""Whether each curve has enough patients at risk along it."""
 
 from calmsm.analysis.study import Study
-from calmsm.analysis.time_at_risk import warn_of_calendar_time
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import ClusteringWarning, QuantityWarning
 from calmsm.messages import listing, warn
-
-
-def calendar_time(study: Study, outcome: OutcomeUse) -> None:
-    """Dates in Surv() count from 1970, not from entry."""
-    if outcome.curves is not None:
-        warn_of_calendar_time(outcome.left_side, study.table)
 
 
 def lone_group(study: Study, outcome: OutcomeUse) -> None:

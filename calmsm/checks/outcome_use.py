@@ -1,14 +1,27 @@
 """What an MSM or a set of curves takes from a Study, in the terms that the checks need."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from calmsm.analysis.curves.compiler import grouping_terms
 from calmsm.analysis.curves.fitting import EstimatedCurves
 from calmsm.analysis.msm.course import read_course
+from calmsm.analysis.msm.left_side import Intervals
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.spells import Spells
+from calmsm.analysis.surv_events import Events
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Predictor
+
+
+class Survival(NamedTuple):
+    """What Surv() was read as, on the analysed rows."""
+
+    events: Events
+    intervals: Intervals
+    spells: Spells
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +53,22 @@ class OutcomeUse:
         terms = grouping_terms(model.formula.parts[0])
         events = {model.left_side[-1].text: model.events.status > 0}
         return cls(model.evaluator, model.left_side, terms, events, curves=curves)
+
+    @property
+    def predictor(self) -> Predictor:
+        if self.curves is not None:
+            return self.curves.model.formula.parts[0]
+        assert self.msm is not None
+        return self.msm.predictor
+
+    @property
+    def survival(self) -> Survival | None:
+        """None unless the left side is Surv()."""
+        model = self.msm if self.curves is None else self.curves.model
+        assert model is not None
+        if model.events is None or model.intervals is None or model.spells is None:
+            return None
+        return Survival(model.events, model.intervals, model.spells)
 
     @property
     def name(self) -> str:

@@ -1,6 +1,6 @@
 """The user's data, of any library, held so that neither side sees the other's later changes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from calmsm.messages import listing, suggestion
 from calmsm.panel.values import composed
 
 _FIRST_ROWS = 1_000
+_QUICK_TO_CONVERT = 20_000
 _SMALL_TYPES = (np.iinfo(np.int8), np.iinfo(np.int16), np.iinfo(np.int32))
 
 
@@ -230,6 +231,19 @@ def column_names(frame: Frame) -> list[Any]:
     """The columns, and the named levels of the index, which serve as columns too."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return [*frame.columns, *levels]
+
+
+def sampled_columns(
+    frame: Frame, rows: Ints, kinds: str | None = None
+) -> Iterator[tuple[Any, pd.Series]]:
+    """Some rows of each column whose dtype is of these `kinds`, for a look at the whole layout.
+
+    It passes over repeated names, and the columns of a large frame that would need converting.
+    """
+    for name, stored, repeats in zip(frame.columns, frame.stored, frame.columns.duplicated(False)):
+        is_slow = stored.load is not None and len(frame) > _QUICK_TO_CONVERT
+        if not (repeats or is_slow) and (kinds is None or stored.series.dtype.kind in kinds):
+            yield name, take_rows(stored.series, rows)
 
 
 def get_series(frame: Frame, name: Any, argument: str = "the formula") -> pd.Series:

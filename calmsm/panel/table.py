@@ -1,6 +1,5 @@
 """The data's rows, sorted by patient and time, with columns read on demand."""
 
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.errors import CalmsmError, ClusteringWarning, CodingWarning, DataError
+from calmsm.errors import CalmsmError, CodingWarning, DataError
 from calmsm.messages import counted, listing, warn
 from calmsm.panel.alignment import get_vector, mark_origin
 from calmsm.panel.columns import distinct_cells, read_column, read_level, read_patients
 from calmsm.panel.frame import Frame, as_frame, column_names, take_rows
+from calmsm.panel.stacks import stack_advice
 from calmsm.panel.stored_values import (
     days,
     is_duration,
@@ -25,7 +25,6 @@ from calmsm.panel.stored_values import (
 )
 from calmsm.panel.values import Column, Factor, as_numbers, comparable
 
-_ID_NAME = re.compile(r"id|pid|seqn|(pat|patient|subj|subject|record)[._]?(id)?", re.IGNORECASE)
 _FIRST_ROWS = 1_000
 _LARGE = 500_000
 
@@ -226,10 +225,10 @@ def sort_rows(data: Any, id: Any = None, time: Any = None) -> Table:
     repeated = (table.times[1:] == table.times[:-1]) & ~table.is_first[1:]
     if repeated.any():
         where = table.describe(np.flatnonzero(repeated) + 1)
-        raise DataError(
-            f"Column {time!r} repeats a visit on {where}. Keep one row per patient and visit; "
-            f"data.duplicated([{id!r}, {time!r}]) finds them."
+        remedy = stack_advice(frame) or (
+            f"Keep one row per patient and visit; data.duplicated([{id!r}, {time!r}]) finds them."
         )
+        raise DataError(f"Column {time!r} repeats a visit on {where}. {remedy}")
     return table
 
 
@@ -282,16 +281,3 @@ def _read_times(table: Table) -> Floats:
             "numbers, dates (pd.to_datetime) or pd.Categorical(..., categories, ordered=True)."
         )
     return comparable(column)
-
-
-def warn_if_long(table: Table, arguments: str) -> None:
-    """Rows of one patient that pass for separate patients make standard errors too small."""
-    if table.id is not None:
-        return
-    for name in table.names:
-        if _ID_NAME.fullmatch(str(name)) and not table.frame.values(name).is_unique:
-            warn(
-                ClusteringWarning,
-                f"Each row counts as a patient, but column {name!r} repeats its values. "
-                f"If these are long data, pass {arguments}.",
-            )

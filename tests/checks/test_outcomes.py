@@ -39,7 +39,7 @@ def test_long_data_without_id(long, formula):
 
 def test_an_event_that_is_the_wrong_way_round(long):
     long["died"] = long["died"].map({0: "Survived", 1: "Died"})
-    with pytest.warns(CalmsmWarning, match="'Survived' is 1"):
+    with pytest.warns(CalmsmWarning, match="the first level, 'Died', is read as no event"):
         fit_msm("Surv(tstart, day, died) ~ on", "w", data=long, id="id")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study
+from calmsm.analysis.surv_events import names_censoring
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import columns_in
 from calmsm.formula.syntax import Node
@@ -94,7 +95,8 @@ def other_causes(outcome: Outcome, course: OutcomeCourse) -> str | None:
 def other_statuses(study: Study, node: Node, rest: Bools, is_last: Bools) -> str | None:
     """`status == 1` lumps the other causes that `status` holds with the censored."""
     names = columns_in([node], study.table)
-    if len(names) != 1 or node.kind == "name":
+    # CDISC's CNSR lists reasons of censoring, which are no competing events.
+    if len(names) != 1 or node.kind == "name" or names_censoring(names[0]):
         return None
     status = as_factor(study.table.column(names[0])[study.rows])
     levels = status[rest].used_levels()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,14 +18,15 @@ from calmsm.formula.terms import Formula
 from calmsm.messages import choose, listing
 from calmsm.models.glm import GLM_LINKS
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, as_factor, as_numbers, level_text
+from calmsm.panel.values import as_factor, as_numbers
 
 FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
 LinkName = Literal["identity", "logit", "probit", "cloglog", "cauchit", "log", "inverse", "sqrt"]
 
 # With sandwich errors, R's quasi families are the same fits.
 _R_FAMILIES = {"Gamma": "gamma", "quasibinomial": "binomial", "quasipoisson": "poisson"}
-_R_CALL = re.compile(r"(?:stats::)?(\w+)\((?:(?:link=)?(['\"]?)(\w+)\2)?\)")
+# R also takes a function's name in quotes, and a link that make.link() has made.
+_R_CALL = re.compile(r"(?:stats::)?(\w+)(?:\((?:link=)?(?:make\.link\((\w+)\)|(\w+))?\))?")
 ROLE = "the MSM"
 _RANGES: dict[str, tuple[str, Callable[[Floats], Bools]]] = {
     "binomial": ("from 0 to 1", lambda values: (values < 0) | (values > 1)),
@@ -44,11 +46,12 @@ def read_family(formula: Formula, family: Any, link: Any) -> tuple[str, str]:
         return "cox", "log"
     for node in formula.parts[0].special("strata"):
         raise node.error("strata() needs a Cox model, with Surv() on the left. Use factor().")
-    if isinstance(family, str) and (call := _R_CALL.fullmatch("".join(family.split()))):
-        if call[3] and link not in (None, call[3]):
+    if isinstance(family, str) and (call := _R_CALL.fullmatch(re.sub(r"[\s'\"`]", "", family))):
+        own_link = call[2] or call[3]
+        if own_link and link not in (None, own_link):
             raise CalmsmError(f"family={family!r} and link={link!r} disagree. Give the link once.")
         family = call[1]
-        link = call[3] or link
+        link = own_link or link
     name = _R_FAMILIES.get(str(family), "gaussian" if family is None else family)
     links = GLM_LINKS[choose("family", name, GLM_LINKS)]
     if formula.response.is_call("cbind") and name != "binomial":
@@ -92,27 +95,39 @@ def outcome_nodes(response: Node) -> list[Node]:
     return [nodes[place] for place in range(len(nodes))]
 
 
+def without_type(formula: Formula) -> Formula:
+    """With no `type` in its Surv(). There, "mstate" says that the event is a factor."""
+    surv = formula.response
+    if surv is None or not surv.is_call("Surv") or "type" not in surv.keywords:
+        return formula
+    args = list(surv.args)
+    keywords = list(surv.keywords)
+    kind = args.pop(keywords.index("type"))
+    keywords.remove("type")
+    *times, event = outcome_nodes(replace(surv, args=tuple(args), keywords=tuple(keywords)))
+    plain = "right" if len(times) == 1 else "counting"
+    if kind.kind != "constant" or kind.value not in ("mstate", plain):
+        raise kind.error(f"With these times, type must be {plain!r} or 'mstate'.")
+    if kind.value == "mstate":
+        event = Node("call", "as.factor", event.formula, event.start, event.end, (event,), (None,))
+    surv = replace(surv, args=(*times, event), keywords=(None,) * len(args))
+    return replace(formula, response=surv)
+
+
 def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> Response:
     """The outcome on the fitted rows, or an error if its family cannot have these values."""
     table = evaluator.table
     column = evaluator.vector(node)
     name = node.text
     values = as_numbers(column[rows])
-    if values is None and family not in ("binomial", "cox"):
+    if values is None and family != "binomial":
         raise DataError(
             f"The outcome {name!r} holds labels, {listing(as_factor(column).levels)}, on "
             f"{table.describe(rows)}. For two labels use family='binomial'; else recode it."
         )
-    if values is None and family == "cox" and len(as_factor(column[rows]).used_levels()) > 2:
-        raise _several_statuses(node, column[rows])
-    if values is None or np.isin(values, (0, 1)).all():
-        response = read_binary(name, column, table, rows)
-    elif family == "cox" and np.isin(values, (1, 2)).all():
-        response = Response(name, values - 1, note=f"In {name!r}, 2 is an event and 1 is none.")
-    elif family == "cox" and (values % 1 == 0).all() and len(np.unique(values)) > 2:
-        raise _several_statuses(node, column[rows])
-    elif family == "cox" or (family == "binomial" and (values % 1 == 0).all()):
-        response = read_binary(name, column, table, rows)
+    is_whole = values is not None and family == "binomial" and (values % 1 == 0).all()
+    if values is None or is_whole or np.isin(values, (0, 1)).all():
+        response = read_binary(name, column, table, rows, is_outcome=True)
     else:
         response = Response(name, values)
     values = response.values
@@ -123,23 +138,17 @@ def read_outcome(node: Node, family: str, evaluator: Evaluator, rows: Ints) -> R
                 f"A {family} outcome must be {need}, but {name!r} is not on "
                 f"{table.describe(rows[outside])}. Correct the values, or choose another family."
             )
-    if np.ptp(values) == 0 and not (family == "cox" and values[0] == 1):
-        raise DataError(
-            f"The outcome {name!r} never varies: it is {values[0]:g} on all "
-            f"{table.describe(rows)} that are fitted. Check its coding and your filters."
-        )
+    require_variation(response, table, rows)
     return response
 
 
-def _several_statuses(node: Node, column: Column) -> DataError:
-    levels = as_factor(column).used_levels()
-    texts = [repr(level) if isinstance(level, str) else level_text(level) for level in levels]
-    name = node.args[0].text if node.is_call("factor", "as.factor") else node.text
-    return DataError(
-        f"The event {node.text!r} must be 0 or 1, but has {listing(texts, quote=False)}. Pick one, "
-        f'as in Surv(..., {name} == {texts[1]}), and pass a competing event as competing="{name} '
-        f'== {texts[2]}". fit_curves takes several kinds of event at once.'
-    )
+def require_variation(response: Response, table: Table, rows: Ints) -> None:
+    """Refuse an outcome that has one value."""
+    if np.ptp(response.values) == 0:
+        raise DataError(
+            f"The outcome {response.name!r} never varies: it is {response.values[0]:g} on all "
+            f"{table.describe(rows)} that are fitted. Check its coding and your filters."
+        )
 
 
 def read_counts(node: Node, evaluator: Evaluator, rows: Ints) -> tuple[Response, Floats]:
@@ -174,16 +183,3 @@ def read_intervals(times: list[Node], evaluator: Evaluator, rows: Ints) -> Inter
             "those rows."
         )
     return Intervals(start, stop)
-
-
-def refuse_overlaps(intervals: Intervals, stratum: Ints, table: Table, rows: Ints) -> None:
-    """A patient counted twice in a risk set gives a wrong estimate, with no other sign of it."""
-    patient = table.patient[rows] * (stratum.max() + 1) + stratum
-    order = np.lexsort((intervals.stop, patient))
-    again = intervals.start[order][1:] < intervals.stop[order][:-1]
-    if (overlaps := again & (np.diff(patient[order]) == 0)).any():
-        raise DataError(
-            f"A patient's intervals in Surv() overlap on "
-            f"{table.describe(rows[order[1:][overlaps]])}. For long data use "
-            "Surv(start, stop, event), where start is the previous row's stop."
-        )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from calmsm.analysis.failures import refuse_certain_levels
-from calmsm.analysis.lost_outcomes import require_outcome
+from calmsm.analysis.missing_outcomes import require_outcome, without_missing
 from calmsm.analysis.msm.left_side import (
     ROLE,
     Intervals,
@@ -14,23 +14,25 @@ from calmsm.analysis.msm.left_side import (
     read_counts,
     read_intervals,
     read_outcome,
-    refuse_overlaps,
+    require_variation,
 )
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
+from calmsm.analysis.spells import Spells, read_spells
 from calmsm.analysis.study import Study
+from calmsm.analysis.surv_events import Events, read_events
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.outcome import OutcomeModel
 from calmsm.errors import CalmsmError, DataError, FormulaError
 from calmsm.formula.design import build_offset, only_argument
-from calmsm.formula.evaluate import Evaluator
+from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import require_values
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, Predictor, joint_scope, read_formula
 from calmsm.models.cox import Cox
 from calmsm.models.glm import GLM
 from calmsm.models.regression import Regression
-from calmsm.panel.values import Level, as_factor, is_missing
+from calmsm.panel.values import Level, as_factor
 
 _RATIOS = {
     ("binomial", "logit"): "odds ratio",
@@ -99,6 +101,9 @@ class Outcome:
     intervals: Intervals | None
     # The outcome; or Surv's times, then its event.
     left_side: list[Node]
+    # For a Cox model, how its event was read, and whose follow-up each row is part of.
+    events: Events | None
+    spells: Spells | None
     competing: "Outcome | None" = None
 
     @property
@@ -146,20 +151,12 @@ class Outcome:
 
     @property
     def is_last(self) -> Bools:
-        """Each patient's last fitted row. Without `time`, a Cox model's rows are in any order."""
+        """Each patient's or clone's last row. A Cox model's rows may be in any order."""
         patient = self.model.patient
         if self.intervals is None:
             return np.append(patient[1:] != patient[:-1], True)
-        latest = np.full(int(patient.max()) + 1, -np.inf)
-        np.maximum.at(latest, patient, self.intervals.stop)
-        return np.asarray(self.intervals.stop == latest[patient])
-
-
-def without_missing(study: Study, nodes: list[Node], formula: Formula, reason: str) -> Study:
-    """The study's rows on which all these expressions have a value."""
-    evaluator = Evaluator(study.table, formula.scope)
-    missing = np.any([is_missing(evaluator.column(node)) for node in nodes], axis=0)
-    return study.without(missing[study.rows], reason)
+        assert self.spells is not None
+        return self.spells.is_last(patient, self.intervals.stop)
 
 
 def compile_outcome(
@@ -172,18 +169,23 @@ def compile_outcome(
     *times, node = outcome_nodes(formula.response)
     node = event or node
     nodes = [*times, node]
+    is_event = bool(times) or family == "binomial"
     if drop:
-        study = without_missing(study, nodes, formula, "a missing outcome")
-    for each in nodes:
-        require_outcome(
-            study, evaluator, each, ROLE, _MISSING_OUTCOME.format(study.advice.function)
-        )
-    if node.is_call("cbind") and not times:
+        study = without_missing(study, nodes, evaluator, "a missing outcome", is_event)
+    remedy = _MISSING_OUTCOME.format(study.advice.function)
+    require_outcome(study, nodes, evaluator, ROLE, remedy, is_event)
+    events = None
+    trials = None
+    if times:
+        events = read_events(node, evaluator, study.rows, several=False)
+        response = Response(node.text, events.status.astype(float), note=events.note)
+        if not events.status.any():
+            require_variation(response, study.table, study.rows)
+    elif node.is_call("cbind"):
         study = study.without(read_counts(node, evaluator, study.rows)[1] == 0, "no trials")
         response, trials = read_counts(node, evaluator, study.rows)
     else:
         response = read_outcome(node, family, evaluator, study.rows)
-        trials = None
     rows = study.rows
     if family in ("binomial", "poisson", "cox") and np.isin(response.values, (0, 1)).all():
         refuse_certain_levels(
@@ -201,14 +203,17 @@ def compile_outcome(
     offset = build_offset(predictor, evaluator, rows, ROLE)
     stratifiers = [arg for special in predictor.special("strata") for arg in special.args]
     strata = Strata.learn(stratifiers, evaluator, rows)
+    cluster = study.clusters(predictor, evaluator)
     intervals = None
+    spells = None
     evaluator.forget_columns()
     model: Regression | Cox
     if times:
         intervals = read_intervals(times, evaluator, rows)
         stratum = strata.codes(evaluator, rows)
-        if study.table.id is not None and not predictor.special("cluster"):
-            refuse_overlaps(intervals, stratum, study.table, rows)
+        columns = columns_in([*predictor.variables], study.table)
+        is_clustered = bool(predictor.special("cluster"))
+        spells = read_spells(study, intervals, cluster, stratum, columns, is_clustered)
         # A column that was aliased with an absorbed one may take its place, hence the loop.
         while True:
             model = Cox(*intervals, response.values, stratum, regressors.basis.values, own, offset)
@@ -229,10 +234,12 @@ def compile_outcome(
         regressors.released(),
         response,
         OutcomeModel(model, study.patient, trials),
-        study.clusters(predictor, evaluator),
+        cluster,
         strata,
         intervals,
         nodes,
+        events,
+        spells,
     )
 
 
@@ -256,7 +263,9 @@ def compile_with_competing(
     assert named.response is not None
     formula = replace(formula, scope=joint_scope([named, formula]))
     if drop:
-        study = without_missing(study, [named.response], formula, "a missing competing event")
+        evaluator = Evaluator(study.table, formula.scope)
+        reason = "a missing competing event"
+        study = without_missing(study, [named.response], evaluator, reason, is_event=True)
     outcome = compile_outcome(formula, *family, study, drop)
     other = compile_outcome(formula, *family, outcome.study, False, event=named.response)
     _check_pair(outcome, other)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.calendar_times import warn_of_calendar_time
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import periods_of
 from calmsm.analysis.msm.quantity import Quantity, choose_quantity
 from calmsm.analysis.msm.regime_curves import Parameters, RegimeCurve
 from calmsm.analysis.msm.regime_terms import regime_curves
-from calmsm.analysis.time_at_risk import warn_of_calendar_time, warn_of_short_visits
+from calmsm.analysis.time_at_risk import warn_of_short_visits
 from calmsm.arrays import Bools, Floats, chunks
 from calmsm.engine.sandwich import HazardInfluence
 from calmsm.errors import CalmsmError, ExtrapolationWarning, NoEstimateWarning

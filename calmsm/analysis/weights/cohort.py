@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.responses import Response, read_binary
+from calmsm.analysis.surv_events import names_censoring
 from calmsm.analysis.weights.specification import Specification
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, CodingWarning, DataError, VisitWarning
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import is_unusable
 from calmsm.messages import listing, warn
-from calmsm.panel.table import Table, require_times, sort_rows, warn_if_long
+from calmsm.panel.stacks import stack_advice
+from calmsm.panel.table import Table, require_times, sort_rows
 from calmsm.panel.values import as_factor, is_missing, level_text
 from calmsm.panel.visits import Schedule, find_padding, number_visits
 
@@ -65,11 +67,13 @@ def read_cohort(frame: pd.DataFrame, spec: Specification) -> Cohort:
     """Sort the rows, set aside empty ones, and find how each patient's follow-up ends."""
     everything = sort_rows(frame, spec.id, spec.time)
     if spec.time is None and not everything.is_first.all():
-        raise DataError(
-            f"Column {spec.id!r} repeats a patient on {everything.describe(~everything.is_first)}. "
+        remedy = stack_advice(everything.frame) or (
             "For long data, pass time= to name the column that orders the visits."
         )
-    warn_if_long(everything, "id= and time=")
+        raise DataError(
+            f"Column {spec.id!r} repeats a patient on {everything.describe(~everything.is_first)}. "
+            f"{remedy}"
+        )
     events, dropouts = _read_flags(everything, spec)
     notes = [flag.note for flag in (*events, *dropouts) if flag.note]
     died, lost = (_stacked(flags, len(everything)) for flags in (events, dropouts))
@@ -202,6 +206,13 @@ def _read_event(name: Any, table: Table, rows: Ints) -> Response:
         is_empty = is_missing(status)
         if not 3 <= len(levels) + is_empty.any() <= _MOST_STATUSES:
             raise
+    if names_censoring(name) and 0 in levels:
+        raise DataError(
+            f"event takes flags of 0 and 1, but column {name!r} has the codes "
+            f"{listing(map(level_text, levels), _MOST_STATUSES, quote=False)}. If it is coded as "
+            f"CDISC's CNSR, with 0 for the event, make the flag data[{name!r}] == 0 while there is "
+            "one row per patient, and name that. Otherwise make a flag for each kind of event."
+        )
     # What stands for no event is what the rows have that others follow.
     ongoing = status.codes[~table.is_last]
     none = status.levels.index(0) if 0 in levels else -1

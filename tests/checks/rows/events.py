@@ -32,10 +32,6 @@ def alive(data):
     return 1 - data["death"]
 
 
-def labelled(event, no_event):
-    return changed(first_visit, vital=lambda d: np.where(d["death"], event, no_event))
-
-
 POINT = Analysis(first_visit, outcome="Surv(stop, death)")
 LOST_AT_ONCE = POINT.but(censoring="x", event=None)
 FINAL = Analysis(options={"fit_weights": {"outcome_at": "final"}})
@@ -86,17 +82,6 @@ ROWS = [
         cells={
             "Trial.curves": OWN_FORMULA,
             CURVES: ToldEarlier(DataError, "after the event 'alive'.*If 1 stands for no event"),
-        },
-    ),
-    Row(
-        events.reversed_event,
-        CodingWarning,
-        "In 'vital', 'Survived' counts as the event.*write vital != 'Survived'",
-        slip=Analysis(labelled("Died", "Survived"), outcome="Surv(stop, vital)"),
-        correct=Analysis(labelled("Died", "Survived"), outcome="Surv(stop, vital != 'Survived')"),
-        cells={
-            "Trial.curves": OWN_FORMULA,
-            CURVES: ToldEarlier(CodingWarning, "the first level, 'Died', is read as no event"),
         },
     ),
     Row(

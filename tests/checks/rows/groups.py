@@ -1,24 +1,12 @@
-"""Curves without a time scale, or without enough patients at risk along it."""
-
-import re
+"""Curves without enough patients at risk."""
 
 import numpy as np
-import pandas as pd
 
-from calmsm import ClusteringWarning, CodingWarning, QuantityWarning
+from calmsm import ClusteringWarning, QuantityWarning
 from calmsm.checks import groups
 from checks.entry_points import MSM, Analysis
 from checks.simulated import changed, cohort
-from checks.table import OWN_FORMULA, Row
-
-
-def dated():
-    data = cohort()
-    entry = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["id"] % 5, "D")
-    return data.assign(
-        opened=entry + pd.to_timedelta(30 * data["start"], "D"),
-        closed=entry + pd.to_timedelta(30 * data["stop"], "D"),
-    )
+from checks.table import Row
 
 
 def late_entry():
@@ -31,20 +19,8 @@ def late_entry():
 
 
 ONE_TREATED = changed(a=lambda d: (d["id"] == 0) * 1)
-SINCE_ENTRY = "Surv(opened - first(opened), closed - first(opened), death)"
 
 ROWS = [
-    Row(
-        groups.calendar_time,
-        CodingWarning,
-        "'closed' holds dates.*" + re.escape(SINCE_ENTRY),
-        slip=Analysis(dated, outcome="Surv(opened, closed, death)"),
-        correct=Analysis(dated, outcome=SINCE_ENTRY),
-        cells={
-            MSM: "Calendar time is a valid scale for a Cox model, whose fit shows no times.",
-            "Trial.curves": OWN_FORMULA,
-        },
-    ),
     Row(
         groups.lone_group,
         ClusteringWarning,

@@ -1,0 +1,144 @@
+"""Noticing dates in Surv(), where the time since entry was meant."""
+
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.surv_events import operand
+from calmsm.arrays import Floats, Ints
+from calmsm.errors import CodingWarning
+from calmsm.formula.syntax import Node
+from calmsm.messages import listing, warn
+from calmsm.panel.frame import sampled_columns
+from calmsm.panel.repeats import numbers_in
+from calmsm.panel.table import Table
+
+_SAMPLE = 500
+# Functions that give a date if they are given one.
+_KEEP_DATES = (
+    *("as.numeric", "as.integer", "as.Date", "I", "pmin", "pmax", "coalesce", "ifelse"),
+    *("first", "last", "lag", "floor", "ceiling", "round"),
+)
+
+
+def warn_of_calendar_time(left_side: list[Node], table: Table, shows_times: bool = True) -> None:
+    """A Cox model's coefficients show no times, and depend only on the order of the dates."""
+    *times, event = left_side
+    rows = np.arange(0, len(table), len(table) // _SAMPLE + 1)
+    numbers = dict(numbers_in(table.frame, table.source[rows]))
+    digits = [name for name, values in numbers.items() if _are_digit_dates(values)]
+    *starts, stops = dates = [_dates_in(node, table, digits) for node in times]
+    if subtracted := _subtracted(times, numbers, digits, table):
+        warn(
+            CodingWarning,
+            f"{_digit_dates(subtracted[1], numbers)} So {subtracted[0]!r} is not a number of days: "
+            f"20190201 - 20190131 is 70. {_conversion(subtracted[1])} Then subtract them again.",
+        )
+        return
+    if not stops:
+        return
+    read = list(dict.fromkeys(name for each in dates for name in each))
+    in_digits = [name for name in read if name in digits]
+    entry = None if starts else _entry(table, stops[0], digits, rows)
+    # Calendar time is a valid scale where each row has a date of entry, or all share one.
+    has_entry = bool(starts[0]) if starts else entry is not None and entry[1]
+    if has_entry and not shows_times and len(in_digits) in (0, len(read)):
+        return
+    origin = "entry" if entry is None else entry[0]
+    if starts and starts[0]:
+        origin = f"first({operand(times[0])})"
+    since = [f"{operand(node)} - {origin}" if own else node.text for node, own in zip(times, dates)]
+    fault = f"{times[-1].text!r} holds dates, so the curves' times are days since 1970."
+    if not shows_times:
+        fault = (
+            f"{times[-1].text!r} holds dates, so the model takes every patient to be at risk "
+            "before they entered, and compares them by the calendar."
+        )
+    if in_digits:
+        in_digits += [origin] if origin in digits and origin not in in_digits else []
+        fault = (
+            f"{_digit_dates(in_digits, numbers)} Surv() takes them for lengths of follow-up. "
+            f"{_conversion(in_digits)}"
+        )
+    warn(
+        CodingWarning,
+        f"{fault} For the time since entry, subtract its date, as in Surv({', '.join(since)}, "
+        f"{event.text}).",
+    )
+
+
+def _known(digits: Floats) -> Floats:
+    """Zero and nines stand in for a missing date."""
+    return digits[(digits != 0) & (digits < 99990000)]
+
+
+def _are_digit_dates(values: Floats) -> bool:
+    """Whether all that are known read as a year, a month and a day, as 20190131 does."""
+    known = _known(values)
+    if not len(known) or known.min() < 19000101 or known.max() > 21001231 or (known % 1).any():
+        return False
+    return bool(
+        pd.to_datetime(known.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+        .notna()
+        .all()
+    )
+
+
+def _dates_in(node: Node, table: Table, digits: list[Any]) -> list[Any]:
+    """The columns of dates that make this expression a date. A difference is none."""
+    if node.kind == "name":
+        return [node.value] if node.value in digits or table.holds_dates(node.value) else []
+    parts = node.args[1:] if node.is_call("ifelse") else node.args
+    is_kept = node.is_call(*_KEEP_DATES) or node.is_operator("+", "/")
+    if not (is_kept or node.kind == "group"):
+        return []
+    return [name for part in parts for name in _dates_in(part, table, digits)]
+
+
+def _subtracted(
+    times: list[Node], numbers: dict[Any, Floats], digits: list[Any], table: Table
+) -> tuple[str, list[Any]] | None:
+    """A difference of dates in digits, written in Surv() or made beforehand, and its columns."""
+    for part in (part for node in times for part in node.walk() if digits):
+        if part.is_operator("-") or part.is_call("difftime"):
+            sides = [_dates_in(side, table, digits) for side in part.args[:2]]
+            if names := [name for side in sides for name in side if name in digits]:
+                return part.text, list(dict.fromkeys(names))
+        elif part.kind == "name" and part.value in numbers:
+            for end, start in permutations(digits, 2):
+                made = numbers[end] - numbers[start]
+                # Within a month the difference is right.
+                if (made > 31).any() and np.array_equal(made, numbers[part.value], equal_nan=True):
+                    return part.text, [end, start]
+    return None
+
+
+def _entry(table: Table, stop: Any, digits: list[Any], rows: Ints) -> tuple[str, bool] | None:
+    """The latest column of dates that precede `stop`, and whether all patients share its date."""
+    names = digits
+    if stop not in digits:
+        names = [name for name, _ in sampled_columns(table.frame, rows[:1], "M")]
+    end = np.asarray(table.column(stop))[rows]
+    columns = {name: np.asarray(table.column(name))[rows] for name in names if name != stop}
+    is_unknown = np.isnan(end)
+    earlier = {
+        name: dates for name, dates in columns.items() if ((dates <= end) | is_unknown).all()
+    }
+    if not earlier:
+        return None
+    name = max(earlier, key=lambda name: float(np.nanmean(earlier[name])))
+    written = name if str(name).replace(".", "_").isidentifier() else f"`{name}`"
+    return written, bool(np.ptp(earlier[name]) == 0)
+
+
+def _digit_dates(names: list[Any], numbers: dict[Any, Floats]) -> str:
+    verb = "holds" if len(names) == 1 else "hold"
+    example = _known(numbers[names[0]])[0]
+    return f"{listing(names)} {verb} dates as digits, such as {example:.0f}."
+
+
+def _conversion(names: list[Any]) -> str:
+    text = f"data[{names[0]!r}].astype('Int64').astype('string')"
+    return f"Convert each date, as in pd.to_datetime({text}, format='%Y%m%d')."
