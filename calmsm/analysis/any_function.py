@@ -39,6 +39,8 @@ _OWN_DATA = (
     "other vector a column of the data, and pass other tables of the same patients as "
     "tables={'labs': labs}."
 )
+_NOT_FINITE = "the result is missing or infinite"
+_OTHER_TERMS = "the result has other terms than on the data"
 _RETURNS = "a number, a list or array of numbers, a Series, a dict, or a fit with params"
 
 
@@ -91,10 +93,10 @@ class _Calls:
         if not answer.index.equals(self.labels):
             is_reordered = answer.index.is_unique and set(answer.index) == set(self.labels)
             if not (is_reordered and self.labels.is_unique):
-                return Failure("the result has other terms than on the data")
+                return Failure(_OTHER_TERMS)
             answer = answer.reindex(self.labels)
-        if not np.isfinite(answer).all():
-            return Failure("the result is missing or infinite")
+        if not (is_known := np.isfinite(answer)).all():
+            return Failure(f"{_NOT_FINITE} for {listing(answer.index[~is_known])}")
         return answer.to_numpy()
 
     def replicate(self, weights: Floats, counts: Floats) -> tuple[tuple[Floats, ...], Failures]:
@@ -180,6 +182,12 @@ def _advice(calls: _Calls, estimate: pd.Series, resampled: Resampled) -> str:
                 f"{unit!r}, number them anew in the function, as in frame['patient'] = "
                 f"frame.groupby([{unit!r}, 'patient']).ngroup()."
             )
+    is_partial = any(reason.startswith((_NOT_FINITE, _OTHER_TERMS)) for reason in resampled.reasons)
+    if is_partial and len(estimate) > 1 and not advice:
+        advice.append(
+            "One term without a value, such as a small level's, fails the whole resample. Return "
+            "only the terms that you need, as in fit.params[['a']]."
+        )
     return " ".join(advice) or FAILURE_ADVICE
 
 

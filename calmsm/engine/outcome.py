@@ -46,7 +46,7 @@ class OutcomeEstimate:
 class Essentials(NamedTuple):
     """What a fit must estimate to be of use. Each has a row for each such coefficient."""
 
-    # All of these; and at least one of the `effects`, which are all but the intercept.
+    # All of these; and at least one of the `effects`.
     treatment: Floats
     effects: Floats
     # Regimes read these at every visit, so their rows may be without events but not absent.

@@ -87,7 +87,13 @@ def summarise_contrasts(
         facts["Estimates"] = meaning["quantity"]
     facts["Standard errors"] = errors
     facts["Intervals"] = meaning["intervals"]
-    return Summary("Linear hypotheses", facts, {"Contrasts": table}, [])
+    notes = []
+    if lost := table.index[table.iloc[:, :2].isna().any(axis=1)].tolist():
+        notes.append(
+            f"Not estimable, or without a standard error: {listing(lost, 50)}. The summary of the "
+            "fit names the coefficients that are the cause."
+        )
+    return Summary("Linear hypotheses", facts, {"Contrasts": table}, notes)
 
 
 def _size(outcome: Outcome) -> str:

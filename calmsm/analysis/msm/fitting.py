@@ -14,6 +14,7 @@ from calmsm.analysis.msm.separation import (
     coefficients_that_read,
     essentials_of,
     labels_of,
+    reads_treatment,
     refuse_separation,
     warn_of_separation,
 )
@@ -119,17 +120,23 @@ class EstimatedMSM:
         drifts = resampled.values[size:]
         resampled = replace(resampled, values=resampled.values[:size])
         fitted = replace(self, cov_type=resampled.kind, resampled=resampled, drifts=drifts)
-        # Where the treatment is known, these are adjustment terms, and the summary's note will do.
-        if not (label or self.study.treatments) and (finding := fitted.describe_lost_errors()):
-            warn(NoEstimateWarning, f"{finding} {MERGE_LEVELS}")
+        is_lacking = fitted._has_lost_error()
+        # For what is known to be an adjustment term, the summary's note will do.
+        if is_lacking.any() and self.study.treatments:
+            is_lacking &= reads_treatment(self.outcome)
+        if is_lacking.any() and not label:
+            warn(NoEstimateWarning, f"{fitted.describe_lost_errors()} {MERGE_LEVELS}")
         return fitted
 
+    def _has_lost_error(self) -> Bools:
+        """For each coefficient: it has an estimate but, after resampling, no standard error."""
+        if self.resampled is None or not isinstance(self.inference, PartialInference):
+            return np.zeros(len(self.transform), dtype=bool)
+        return self.inference.lacks_error(self.transform) & ~self.is_unestimable
+
     def describe_lost_errors(self) -> str:
-        """Which coefficients have an estimate but, after resampling, no standard error."""
-        inference = self.inference
-        if self.resampled is None or not isinstance(inference, PartialInference):
-            return ""
-        if not (is_lacking := inference.lacks_error(self.transform) & ~self.is_unestimable).any():
+        """A sentence on those coefficients, or nothing if there are none."""
+        if not (is_lacking := self._has_lost_error()).any():
             return ""
         return (
             f"The standard error and confidence interval of "
@@ -142,7 +149,8 @@ class EstimatedMSM:
         """For regimes that set these columns: only the replicates that estimate their effects."""
         is_set = []
         for cause in self.causes:
-            is_set.append(coefficients_that_read(cause.outcome, columns.__contains__))
+            is_named = coefficients_that_read(cause.outcome, columns.__contains__)
+            is_set.append(is_named | reads_treatment(cause.outcome))
             if lost := labels_of(cause.outcome, is_set[-1] & cause.is_unestimable):
                 raise ConvergenceError(
                     f"The regimes depend on the effect of {listing(lost)} on "

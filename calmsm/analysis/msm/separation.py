@@ -39,15 +39,26 @@ def labels_of(outcome: Outcome, is_chosen: Bools) -> list[str]:
 
 
 def essentials_of(outcome: Outcome) -> Essentials:
-    """Under a bare vector of weights no term is known to be the treatment's."""
+    """The treatment's interactions may be lost with the level that they belong to.
+
+    Under a bare vector of weights no term is known to be the treatment's.
+    """
     study = outcome.study
     transform = outcome.regressors.basis.transform
     is_effect = np.array([label != INTERCEPT for label in outcome.regressors.labels], dtype=bool)
-    is_timed = coefficients_that_read(outcome, lambda name: role_of(study, name) != "baseline")
-    return Essentials(transform[_is_treatment(outcome)], transform[is_effect], transform[is_timed])
+    if (is_treatment := reads_treatment(outcome)).any():
+        is_effect = is_treatment
+    is_mixed = coefficients_that_read(outcome, lambda name: role_of(study, name) != "treatment")
+    is_timed = coefficients_that_read(
+        outcome, lambda name: role_of(study, name) in ("time", "varying")
+    )
+    return Essentials(
+        transform[is_treatment & ~is_mixed], transform[is_effect], transform[is_timed]
+    )
 
 
-def _is_treatment(outcome: Outcome) -> Bools:
+def reads_treatment(outcome: Outcome) -> Bools:
+    """For each coefficient."""
     return coefficients_that_read(outcome, lambda name: role_of(outcome.study, name) == "treatment")
 
 
@@ -57,7 +68,7 @@ def refuse_separation(outcome: Outcome, estimate: OutcomeEstimate, role: str) ->
         return
     lost = is_undetermined(estimate.drifts[0], outcome.regressors.basis.transform)
     consequence = "No effect is left to estimate."
-    if treatment := labels_of(outcome, lost & _is_treatment(outcome)):
+    if treatment := labels_of(outcome, lost & reads_treatment(outcome)):
         consequence = f"The effect of treatment in {listing(treatment)} is not estimable."
     raise ConvergenceError(f"{_finding(outcome, estimate, role)} {consequence} {MERGE_LEVELS}")
 

@@ -86,6 +86,42 @@ def test_an_empty_reference_level_leaves_the_differences_of_the_others(people, m
         found.wald_test("site[T.north] = 0, a = 0")
 
 
+@pytest.mark.parametrize("model", ["logit", "poisson", "cox"])
+@pytest.mark.parametrize("terms", ["a * site", "site + a:site"])
+def test_the_effects_at_the_other_sites_remain(people, model, terms):
+    left, options = MODELS[model]
+    people.loc[:4, "a"] = [0, 0, 1, 1, 1]
+    weights = calmsm.fit_weights(people, id="id", denominator="a ~ x")
+    with pytest.warns(NoEstimateWarning, match=SMALL):
+        found = fit_msm(f"{left} ~ {terms}", weights, **options)
+    expected = fit(people.assign(w=weights.weights)[5:], model, terms)
+    kept = list(expected.params.index)
+    close(numbers(found, kept), numbers(expected, kept), 1e-5)
+    assert found.params.isna().sum() == 2
+    with pytest.raises(calmsm.ConvergenceError, match=r"regimes depend on the effect of .*small"):
+        found.predict_regimes(REGIMES)
+
+
+def test_an_interaction_that_replicates_lack_is_told(people):
+    people.loc[:4, ["a", "y"]] = [[0, 0], [0, 1], [1, 0], [1, 1], [1, 0]]
+    weights = calmsm.fit_weights(people, id="id", denominator="a ~ x")
+    found = fit_msm("y ~ a * site", weights, family="binomial")
+    with pytest.warns(NoEstimateWarning, match="'a:site.T.small.' are left empty"):
+        resampled = found.bootstrap(30, **QUIET)
+    assert resampled.failures == 0
+    close(resampled.bse["a"], resampled.replicates["a"].std())
+
+
+@quietly
+def test_a_function_is_told_which_term_fails_its_resamples(people):
+    people.loc[0, "y"] = 1
+    run = {"id": "id", "replicates": 10, **QUIET}
+    with pytest.warns(NoEstimateWarning, match="for 'site.T.small.' .* Return only the terms"):
+        calmsm.bootstrap(fit, people, **run)
+    found = calmsm.bootstrap(lambda frame: fit(frame).params[["a"]], people, **run)
+    close(found.replicates["a"], fit(people).bootstrap(10, **QUIET).replicates["a"], 1e-5)
+
+
 def test_levels_with_no_events_and_with_only_events_at_once(people):
     people.loc[5:6, ["site", "y"]] = ["tiny", 1]
     with pytest.warns(NoEstimateWarning, match="7 patients .* 'site.T.small.', 'site.T.tiny.'"):
@@ -108,7 +144,7 @@ def test_regimes_give_the_level_no_risk(people, model):
 
 @quietly
 def test_stacked_errors_agree_with_the_jackknife_of_single_patients(people):
-    weights = calmsm.fit_weights(people, denominator="a ~ x")
+    weights = calmsm.fit_weights(people, id="id", denominator="a ~ x")
     found = fit_msm("y ~ a + site", weights, family="binomial", cov_type="stacked")
     jackknife = found.jackknife(300, **QUIET)
     close(found.bse[:3], jackknife.bse[:3], 0.04)
@@ -141,6 +177,8 @@ def test_the_coefficient_is_marked_wherever_it_is_shown(people, tmp_path):
     for result in (found, pooled):
         assert result.params.isna().tolist() == [False] * 4 + [True]
         assert "Not estimable" in str(result.summary(True))
+        assert "Not estimable" in str(result.t_test("site[T.small] = 0").summary())
+        assert "Not estimable" not in str(result.t_test("a = 0").summary())
         labels = result.plot(Figure().add_subplot(), exponentiate=True).get_yticklabels()
         assert ["not estimable" in each.get_text() for each in labels] == [False] * 3 + [True]
         assert result.evalue()["evalue"].isna().tolist() == [False] * 3 + [True]
@@ -182,7 +220,7 @@ def test_a_coefficient_that_few_replicates_lack_rests_on_the_others(people):
 def test_separation_by_the_treatment_is_no_estimate(people, model):
     left, options = MODELS[model]
     people = people[5:].assign(y=lambda data: data["y"] * (1 - data["a"]))
-    weights = calmsm.fit_weights(people, denominator="a ~ x")
+    weights = calmsm.fit_weights(people, id="id", denominator="a ~ x")
     with pytest.raises(calmsm.ConvergenceError, match="effect of treatment in 'a'"):
         fit_msm(f"{left} ~ a + site", weights, **options)
     with pytest.raises(calmsm.ConvergenceError, match="No effect is left"):
