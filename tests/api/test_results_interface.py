@@ -493,7 +493,8 @@ def test_a_pooled_report_has_the_regimes_and_the_warnings_of_every_fit(tmp_path,
             calmsm.fit_msm("Surv(visit, time, y) ~ a", data=data(number), id=id)
             for number, id in enumerate(["id", None])
         ]
-    pool = calmsm.pool(fits)
+    with pytest.warns(calmsm.QuantityWarning, match="id is 'id' in the first fit"):
+        pool = calmsm.pool(fits)
     page = written(pool, tmp_path, regimes={"treated": {"a": 1}}, times=2)
     assert "counts as a patient" in section(page, "Warnings")
     risks = [fit.predict_regimes({"treated": {"a": 1}}, times=2)["estimate"] for fit in fits]
