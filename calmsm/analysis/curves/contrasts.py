@@ -110,10 +110,13 @@ def restricted_means(
 
 
 def _restricted_mean(fitted: EstimatedCurves, group: int, asked: Reading) -> Estimate:
-    """NaN past the group's follow-up."""
+    """NaN past the group's follow-up, unless its survival has reached 0."""
     curve = fitted.curves[group]
     _, (horizon,), replicates = asked
-    mean = np.where(fitted.is_followed(group, horizon), curve.restricted_mean(horizon), np.nan)
+    is_known = horizon <= fitted.known_until(group)
+    # Nothing is added past the end, even by a replicate that lacks the last patient to die.
+    horizon = min(horizon, max(fitted.model.ends[group][-1], 0))
+    mean = np.where(is_known, curve.restricted_mean(horizon), np.nan)
     if replicates is not None:
         return replicates.resampled.estimate(mean, replicates.restricted_means(group, horizon))
     influence = restricted_mean_gradient(curve, horizon, fitted.model.row_cluster)

@@ -145,13 +145,14 @@ class EstimatedCurves:
         resampled = replace(old.resampled, values=values)
         return replace(merged, replicates=replace(old, model=merged.model, resampled=resampled))
 
-    def is_followed(self, group: int, times: Floats) -> Floats:
-        return times <= self.model.ends[group][-1]
+    def known_until(self, group: int) -> float:
+        """The end of a group's follow-up; but a survival of 0 stays 0 for ever."""
+        return np.inf if self.curves[group].survival[-1] == 0 else self.model.ends[group][-1]
 
     def _followed(self, group: int, times: Floats, values: Floats) -> Floats:
-        """One of a group's curves at these times; NaN past its follow-up."""
+        """One of a group's curves at these times; NaN where it is not known."""
         places = self.curves[group].group.places(times)
-        return np.where(self.is_followed(group, times), values[..., places], np.nan)
+        return np.where(times <= self.known_until(group), values[..., places], np.nan)
 
     def covariance(self, one: int, other: int, times: Floats) -> Floats:
         """Of two groups' risks, by cause and time."""
@@ -179,7 +180,7 @@ class EstimatedCurves:
         """Times that the user asked for. Those past the end of follow-up draw a warning."""
         shown = _read_times(times)
         recorded = self.model.as_recorded(shown)
-        _warn_past_follow_up(self.model, recorded)
+        _warn_past_follow_up(self, recorded)
         return Reading(shown, recorded, self.replicates and self.replicates.holding(recorded))
 
     def risk(self, group: int, reading: Reading) -> Estimate:
@@ -249,11 +250,12 @@ def _read_times(times: Any) -> Floats:
     return np.unique(np.array(cells, dtype=float))
 
 
-def _warn_past_follow_up(model: CurveModel, times: Floats) -> None:
+def _warn_past_follow_up(fitted: EstimatedCurves, times: Floats) -> None:
+    model = fitted.model
     past = [
-        f"{label!r} at {ends[-1]:.10g}"
-        for label, ends in zip(model.labels, model.ends)
-        if times[-1] > ends[-1]
+        f"{label!r} at {fitted.known_until(group):.10g}"
+        for group, label in enumerate(model.labels)
+        if times[-1] > fitted.known_until(group)
     ]
     if past:
         warn(

@@ -275,3 +275,22 @@ def test_curves_drop_rows_that_lack_either_a_time_or_an_event(people):
         for data in (people, people.loc[20:])
     )
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_survival_of_zero_is_known_for_ever():
+    """R 4.2: summary(survfit(Surv(1:4, rep(1, 4)) ~ 1), rmean = 8)."""
+    data = {"t": [1, 2, 3, 4, 1, 3, 9, 9], "y": [1] * 6 + [0, 0], "a": [0] * 4 + [1] * 4}
+    curves = calmsm.fit_curves("Surv(t, y) ~ a", data=data)
+    close(curves.restricted_mean(8).loc[0, ["estimate", "se"]], [2.5, 0.559017])
+    close(curves.restricted_mean(8, reference=0)["estimate"], 5 - 2.5)
+    close(curves.table(8)[["risk", "at_risk"]], [[1, 0], [0.5, 2]])
+    close(curves.contrast(0, 8)["estimate"], -0.5)
+    with pytest.warns(calmsm.ExtrapolationWarning, match="for group '1' at 9"):
+        close(curves.restricted_mean(10)["estimate"], [2.5, np.nan])
+
+
+def test_replicates_add_no_time_after_the_last_death():
+    data = {"t": [1, 2, 3, 4, 5, 6], "y": [1, 2, 1, 2, 0, 1]}
+    curves = calmsm.fit_curves("Surv(t, factor(y)) ~ 1", data=data).jackknife(progress=False)
+    close(*(curves.restricted_mean(horizon)[["estimate", "se"]] for horizon in (6, 600)))
+    close(curves.table(600)["risk"], [2 / 3, 1 / 3])

@@ -60,7 +60,7 @@ def test_the_plot_shows_the_pooled_table(quantity):
 def test_what_one_data_set_cannot_give_is_missing():
     pooled = calmsm.pool(imputed())
     with pytest.warns(calmsm.ExtrapolationWarning):
-        assert pooled.table(1e4)[["risk", "se", "lower"]].isna().all(axis=None)
+        assert pooled.table(1e4).loc[1, ["risk", "se", "lower"]].isna().all()
     assert pooled.table()["risk"].notna().all()
 
 
