@@ -22,9 +22,9 @@ from calmsm.arrays import Bools
 from calmsm.display import balance_plots
 from calmsm.display.document import Picture, ReportItem, page
 from calmsm.display.summary import Summary
-from calmsm.errors import CalmsmError, CalmsmWarning
+from calmsm.errors import CalmsmError, CalmsmWarning, UnusedArgumentWarning
 from calmsm.limits import LimitError
-from calmsm.messages import keeping_warnings
+from calmsm.messages import keeping_warnings, warn
 from calmsm.reporting import methods_text
 from calmsm.reporting.account import WEIGHTINGS, Account, count_distinct
 from calmsm.reporting.balance import account_of, balance_over, balance_table
@@ -39,6 +39,12 @@ Sections = dict[str, list[ReportItem]]
 # That of the running source, which need not be the installed one.
 _VERSION = sys.modules["calmsm"].__version__
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
+_MAY_BE_HTML = (".html", ".htm", ".xhtml", ".tmp")
+# No program reads HTML from a file with one of these suffixes.
+_NEVER_HTML = (
+    *(".pdf", ".docx", ".odt", ".xlsx", ".ods", ".pptx", ".png", ".jpg", ".jpeg", ".tif", ".tiff"),
+    *(".svg", ".eps", ".csv", ".json", ".ipynb", ".tex", ".zip", ".gz", ".bz2", ".7z"),
+)
 _MOST_VISITS = 24
 _MOST_TIMES = 12
 _TERMS_IN_A_FIGURE = 42
@@ -117,6 +123,18 @@ def _checked_path(path: Any) -> Path:
     found = Path(path).expanduser()
     if found.is_dir() or not found.parent.is_dir():
         raise CalmsmError(f"path must name a file in a folder that exists; got {str(path)!r}.")
+    suffix = found.suffix.lower()
+    remedy = (
+        f"Name it {found.stem + '.html'!r}; a browser can print that to PDF, and Word opens it."
+    )
+    if suffix in _NEVER_HTML:
+        raise CalmsmError(f"A report is HTML, so it cannot be written as {found.name!r}. {remedy}")
+    # A date or a version, as in "report.v2", names no format.
+    if suffix[1:].isalpha() and suffix not in _MAY_BE_HTML:
+        warn(
+            UnusedArgumentWarning,
+            f"A report is HTML, whatever the suffix of {found.name!r}. {remedy}",
+        )
     return found
 
 

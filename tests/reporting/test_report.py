@@ -213,3 +213,18 @@ def test_the_flow_of_a_trial_counts_those_who_were_never_eligible(tmp_path, no_f
     flow, eligible = rows(page, "Flow of patients"), data.query("v > 0")["id"].nunique()
     close(flow["Entered a trial"], eligible)
     close(flow["Never entered a trial"], 300 - eligible)
+
+
+def test_the_suffix_must_not_name_another_format(tmp_path, no_figures):
+    data = {"t": [1, 2, 3, 4, 5, 6], "y": [1, 0, 1, 1, 0, 0], "a": [0, 1] * 3}
+    fit = calmsm.fit_msm("t ~ a", data=data)
+    for result in (fit, fit.t_test("a"), calmsm.fit_curves("Surv(t, y) ~ 1", data=data)):
+        for name in ("paper.pdf", "paper.DOCX", "paper.tex"):
+            with pytest.raises(calmsm.CalmsmError, match=r"Name it 'paper\.html'"):
+                result.report(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+    for name in ("paper.doc", "paper.txt", "paper.md"):
+        with pytest.warns(calmsm.UnusedArgumentWarning, match="A report is HTML"):
+            fit.report(tmp_path / name)
+    for name in ("paper.html", "paper.HTM", "paper", "paper.v2", "alpha_0.05"):
+        assert "<html" in fit.report(tmp_path / name).read_text()
