@@ -1,38 +1,153 @@
 """Signs that the time on a risk curve is not the time that patients were at risk."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
 from calmsm.analysis.study import Study
-from calmsm.arrays import Bools
+from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, VisitWarning
 from calmsm.messages import warn
+from calmsm.panel.table import Table
 from calmsm.panel.values import as_numbers
 
 # The fraction of the time at risk that must be missing to matter.
 _NOTICEABLE = 0.02
+# Whole visits may differ in length by this fraction, as calendar months do.
+_UNEVEN = 0.11
+# The columns that time the visits are looked for on this many rows.
+_SAMPLE = 2_000
+# With fewer distinct values on last rows, a column of lengths cannot be told from a status.
+_FEWEST_LENGTHS = 5
 
 
-def warn_of_short_visits(study: Study, has_event: Bools) -> None:
+class _Timing(NamedTuple):
+    """Columns that give each row's time at risk: its two ends, its `stop` alone, or its `length`.
+
+    `gap` is 1 where a row starts on the day after the last one stopped.
+    """
+
+    start: Any = None
+    stop: Any = None
+    length: Any = None
+    gap: float = 0
+
+    def lengths(self, table: Table) -> Floats:
+        """Where only stops are known, follow-up starts at 0."""
+        if self.length is not None:
+            return _numbers(table, self.length)
+        stop = _numbers(table, self.stop)
+        if self.start is not None:
+            return stop - _numbers(table, self.start) + self.gap
+        return stop - np.where(table.is_first, 0, np.roll(stop, 1))
+
+    @property
+    def names(self) -> str:
+        return " and ".join(repr(name) for name in self[:3] if name is not None)
+
+    @property
+    def exact_times(self) -> str:
+        """The first two arguments of Surv()."""
+        start, stop, length = (
+            name if str(name).replace(".", "_").isidentifier() else f"`{name}`" for name in self[:3]
+        )
+        if self.length is not None:
+            return f"cum({length}) - {length}, cum({length})"
+        if self.start is None:
+            return f"lag({stop}, fill=0), {stop}"
+        return f"{start} - first({start}), {stop} - first({start}){' + 1' if self.gap else ''}"
+
+
+def warn_of_short_visits(study: Study, has_event: Bools, counted: Floats | None = None) -> None:
     """A risk by visit counts a visit that follow-up ended within as survived in full.
 
-    This reads the columns `start` and `stop`, as split_followup names them, if there are any.
+    `counted` is the time at risk that the model gives each row, if it gives any.
     """
-    table = study.table
-    rows = study.rows
-    try:
-        start, stop = (as_numbers(table.column(name)) for name in ("start", "stop"))
-    except CalmsmError:
+    table = study.cohort.table
+    visit = study.cohort.schedule.visit
+    if table.time is None or table.is_last.all():
         return
-    if start is None or stop is None or not (length := stop[rows] - start[rows]).min() > 0:
+    if counted is not None and _counts_short_visits(study, has_event, counted):
         return
-    unseen = 1 - length / length.max()
-    is_short = unseen > 1e-6
-    if is_short[~table.is_last[rows]].any() or table.is_last[rows].all():
+    for timing in _timings(table, visit):
+        if (unseen := _unseen(timing.lengths(table), visit, table.is_last)) is None:
+            continue
+        unseen = np.where(has_event, 0, unseen[study.records(study.rows)])
+        if (fraction := unseen.mean()) > _NOTICEABLE:
+            warn(
+                VisitWarning,
+                f"By {timing.names}, follow-up ends within a visit, and without an event, on "
+                f"{study.table.describe(study.rows[unseen > 0])}. A risk by visit counts those as "
+                f"survived in full, which adds {fraction / (1 - fraction):.0%} to the time at risk "
+                f"and makes the risks too low. Use the exact times, with Surv({timing.exact_times}"
+                ", event) in fit_curves or fit_msm; or split into shorter visits.",
+            )
+            return
+
+
+def _counts_short_visits(study: Study, has_event: Bools, counted: Floats) -> bool:
+    """Whether, in a sample, the model gives some rows without an event less than their visit."""
+    some = np.random.default_rng(0).choice(len(counted), min(len(counted), _SAMPLE), replace=False)
+    whole = _longest(counted[some], study.schedule.visit[study.rows[some]])
+    return bool((counted[some] < (1 - 1e-6) * whole)[~has_event[some]].any())
+
+
+def _numbers(table: Table, name: Any) -> Floats:
+    """NaN if the column does not hold numbers or dates."""
+    with suppress(CalmsmError):
+        if (values := as_numbers(table.column(name))) is not None:
+            return values
+    return np.full(len(table), np.nan)
+
+
+def _timings(table: Table, visit: Ints) -> Iterator[_Timing]:
+    """The columns that, in a sample of patients, time whole visits and shorter last ones."""
+    is_chosen = np.zeros(table.patient[-1] + 1, dtype=bool)
+    is_chosen[:: len(table) // _SAMPLE + 1] = True
+    is_sampled = is_chosen[table.patient]
+    sample = table.subset(is_sampled)
+    visit = visit[is_sampled]
+    if not len(goes_on := np.flatnonzero(~sample.is_last)):
         return
-    if (fraction := unseen[~has_event].sum() / len(rows)) > _NOTICEABLE:
-        warn(
-            VisitWarning,
-            f"By 'start' and 'stop', follow-up ends within a visit, and without an event, on "
-            f"{table.describe(rows[is_short & ~has_event])}. A risk by visit counts those as "
-            f"survived in full, which adds {fraction / (1 - fraction):.0%} to the time at risk "
-            "and makes the risks too low. Use the exact times, with Surv(start - first(start), "
-            "stop - first(start), event) in fit_curves or fit_msm; or split into shorter visits.",
-        )
+    columns = {name: _numbers(sample, name) for name in table.names if name != table.id}
+    rising = [name for name, x in columns.items() if (x[goes_on + 1] > x[goes_on]).all()]
+    # Of two equal columns, a message names the one that is not the visit.
+    rising.sort(key=lambda name: name == table.time)
+    candidates = [
+        _Timing(start, stop, gap=gap)
+        for start, stop in permutations(rising, 2)
+        for gap in (0, 1)
+        if np.allclose(columns[start][goes_on + 1], columns[stop][goes_on] + gap, 1e-7)
+    ]
+    if not any(np.ptp(each.lengths(sample)) > 0 for each in candidates):
+        candidates = [_Timing(stop=name) for name in rising]
+        candidates += [
+            _Timing(length=name)
+            for name, values in columns.items()
+            if np.ptp(values[goes_on]) == 0 and len(np.unique(values)) > _FEWEST_LENGTHS
+        ]
+    for timing in candidates:
+        if _unseen(timing.lengths(sample), visit, sample.is_last) is not None:
+            yield timing
+
+
+def _longest(length: Floats, visit: Ints) -> Floats:
+    """On each row, the greatest length at its visit."""
+    return pd.Series(length).groupby(visit).transform("max").to_numpy()
+
+
+def _unseen(length: Floats, visit: Ints, is_last: Bools) -> Floats | None:
+    """The fraction of its visit that each row lacks; None unless only last rows lack any."""
+    if not (length > 0).all():
+        return None
+    whole = _longest(length, visit)
+    if length[~is_last].min() >= (1 - _UNEVEN) * length.max():
+        whole = np.full(len(length), length.max())
+    unseen = 1 - length / whole
+    uneven = unseen[~is_last].max()
+    is_short = unseen > uneven + 1e-6
+    return unseen * is_short if uneven <= _UNEVEN and is_short.any() else None

@@ -59,6 +59,7 @@ OUTCOME_CHECKS: list[Callable[[Study, OutcomeUse], None]] = [
     adjustment.varying_covariate,
     clocks.cohort_clock_in_surv,
     clocks.cohort_clock_in_terms,
+    groups.short_visits,
     groups.lone_group,
     groups.emptied_risk_set,
 ]

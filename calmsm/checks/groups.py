@@ -1,9 +1,18 @@
-"""Whether each curve has enough patients at risk along it."""
+"""Whether each curve counts the right patients at risk, and has enough of them."""
 
 from calmsm.analysis.study import Study
+from calmsm.analysis.time_at_risk import warn_of_short_visits
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import ClusteringWarning, QuantityWarning
 from calmsm.messages import listing, warn
+
+
+def short_visits(study: Study, outcome: OutcomeUse) -> None:
+    """A curve on whole visits counts those who left during a visit as at risk throughout it."""
+    if outcome.curves is not None:
+        model = outcome.curves.model
+        start, stop = model.intervals
+        warn_of_short_visits(study, model.events.status > 0, stop - start)
 
 
 def lone_group(study: Study, outcome: OutcomeUse) -> None:

@@ -11,7 +11,6 @@ import pandas as pd
 from calmsm.analysis.failures import refuse_failed_models
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.study import Advice, Copies, Study, Weighting, source_of
-from calmsm.analysis.time_at_risk import warn_of_short_visits
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
 from calmsm.analysis.trial.model_rows import ModelRows
 from calmsm.analysis.trial.protocol import ADDED_COLUMNS, TrialProtocol
@@ -261,7 +260,6 @@ def study_for_curves(study: Study) -> tuple[Study, str]:
             "another kind of outcome, use fit_msm."
         )
     values = study.cohort.event[study.records(study.rows)]
-    warn_of_short_visits(study, values > 0)
     name = str(events[0]).replace("`", "'")
     if len(events) > 1:
         name = "event"

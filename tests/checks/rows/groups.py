@@ -1,8 +1,8 @@
-"""Curves without enough patients at risk."""
+"""Curves that count patients at risk after they left, or have too few."""
 
 import numpy as np
 
-from calmsm import ClusteringWarning, QuantityWarning
+from calmsm import ClusteringWarning, QuantityWarning, VisitWarning
 from calmsm.checks import groups
 from checks.entry_points import MSM, Analysis
 from checks.simulated import changed, cohort
@@ -18,9 +18,29 @@ def late_entry():
     return data.assign(start=data["start"] + delay, stop=data["stop"] + delay)
 
 
+def left_early():
+    """Follow-up that ends without an event ends early in its last visit."""
+    data = cohort()
+    is_cut = ~data["id"].duplicated(keep="last") & (data["death"] == 0)
+    return data.assign(stop=data["stop"] - 0.75 * is_cut)
+
+
 ONE_TREATED = changed(a=lambda d: (d["id"] == 0) * 1)
 
 ROWS = [
+    Row(
+        groups.short_visits,
+        VisitWarning,
+        "By 'start' and 'stop', follow-up ends within a visit",
+        slip=Analysis(left_early, outcome="Surv(visit, visit + 1, death)"),
+        correct=Analysis(
+            left_early, outcome="Surv(start - first(start), stop - first(start), death)"
+        ),
+        cells={
+            MSM: "An MSM's fit shows no risks. Its regimes do, and they give this warning.",
+            "Trial.curves": {"correct": Analysis()},
+        },
+    ),
     Row(
         groups.lone_group,
         ClusteringWarning,
