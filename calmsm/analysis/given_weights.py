@@ -42,7 +42,12 @@ def study_of_vector(data: Any, weights: Any, id: Any, time: Any, drop: bool) -> 
     if weights is None:
         study = replace(study, source="none", title="none")
     study = study.without(np.isnan(study.weights), "a missing weight")
-    return study.without(study.weights == 0, "a weight of zero")
+    study = study.without(study.weights == 0, "a weight of zero")
+    if len(study.rows) == len(rows):
+        return study
+    # Estimates do not stand for a patient who has follow-up, but no weight in any of it.
+    left_out = np.setdiff1d(table.patient[rows], table.patient[study.rows])
+    return replace(study, patient_codes=np.setdiff1d(study.patient_codes, left_out))
 
 
 def study_of_rows(table: Table, weights: Floats, title: str, visit: Ints | None = None) -> Study:

@@ -14,6 +14,7 @@ from calmsm.analysis.msm.fitting import (
     compare_weightings,
     comparison_table,
 )
+from calmsm.analysis.msm.periods import TimeScale
 from calmsm.analysis.msm.predict import predict
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.msm.regimes import regime_table
@@ -154,6 +155,7 @@ class MSMResults(Coefficients):
         contrast: ContrastKind | None = None,
         quantity: QuantityName | None = None,
         times: Any = None,
+        time_scale: TimeScale | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The outcome at each visit had everyone followed a regime, averaged over the cohort.
@@ -174,6 +176,9 @@ class MSMResults(Coefficients):
         times : number or list, optional
             Only these times, on the scale of the result's ``time``. One past the end of
             follow-up gives NaN and a warning.
+        time_scale : {"visit", "surv"}, optional
+            For a Cox model, whether `times` and ``time`` are visits or the times in ``Surv()``.
+            Where the two differ and neither is named, they are visits, with a warning.
 
         Returns
         -------
@@ -183,10 +188,11 @@ class MSMResults(Coefficients):
             or `jackknife`. The table's ``attrs`` give a ``description`` of the quantity, the
             ``direction`` of a contrast, and how the ``intervals`` were made.
         """
-        table = regime_table(self._fitted, regimes, reference, contrast, quantity, times, alpha)
+        fit = self._fitted
+        table = regime_table(fit, regimes, reference, contrast, quantity, times, time_scale, alpha)
         scale = table.attrs["scale"]
-        intervals = table_labels.describe_curve_intervals(self._fitted.inference, alpha, scale)
-        table.attrs.update(errors=describe_errors(self._fitted), intervals=intervals)
+        intervals = table_labels.describe_curve_intervals(fit.inference, alpha, scale)
+        table.attrs.update(errors=describe_errors(fit), intervals=intervals)
         return table
 
     @overload

@@ -145,7 +145,7 @@ def draw_regimes(
         is_timed = times is not None or not outcomes[0].study.schedule.is_single
         ax = curve_plots.regime_curves(table, meaning["time"] if is_timed else "", what, bands, ax)
     else:
-        periods = [periods_of(outcome, times, True) for outcome in outcomes]
+        periods = [periods_of(outcome, times, True, meaning["time_scale"]) for outcome in outcomes]
         clocks = list(map(_time_axis, outcomes, periods))
         steps = periods[0].is_timeless and times is None
         ax = curve_plots.regime_curves(

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.column_roles import role_of
+from calmsm.analysis.msm.baseline_treatment import first_visits_set, names_baseline
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study
+from calmsm.analysis.ties import as_known
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CalmsmError, DataError, ExtrapolationWarning
 from calmsm.formula.design import term_text
@@ -35,12 +37,13 @@ from calmsm.panel.visits import Schedule
 class ColumnPath(NamedTuple):
     """A column under a regime: each person's value at entry, or each visit's, or their sum.
 
-    Where `recorded` is given, it holds up to baseline, and throughout if nothing else is.
+    Where `recorded` is given, it holds before the visit `since`, or throughout if it is alone.
     """
 
     at_entry: Column | None = None
     by_visit: Column | None = None
     recorded: Column | None = None
+    since: int = 1
 
     def on(self, person: Ints, visit: Ints, step: Ints, real: Ints) -> Column:
         """`step` counts visits from the earliest, and `real` is the recorded row, or -1."""
@@ -52,9 +55,9 @@ class ColumnPath(NamedTuple):
             assert self.by_visit is not None
             return self.by_visit[step]
         recorded = take(self.recorded, real)
-        return (
-            recorded if self.by_visit is None else select(visit > 0, self.by_visit[step], recorded)
-        )
+        if self.by_visit is None:
+            return recorded
+        return select(visit >= self.since, self.by_visit[step], recorded)
 
 
 RegimePlan = dict[Any, ColumnPath]
@@ -89,10 +92,33 @@ class Population:
 
     @cached_property
     def _visit_times(self) -> Floats:
-        """From visit 0."""
-        times = np.zeros(self.study.schedule.last + 1)
-        times[np.maximum(self.study.schedule.visit, 0)] = self.study.table.times
-        return times
+        """From visit 0. Where patients have their own times, each visit adds its median gap."""
+        schedule = self.study.schedule
+        table = schedule.table
+        times = np.zeros(schedule.last + 1)
+        if not schedule.renumbered:
+            times[np.maximum(schedule.visit, 0)] = table.times
+            return times
+        later = np.flatnonzero(~table.is_first & (schedule.visit > 0))
+        gaps = pd.Series(table.times[later] - table.times[later - 1])
+        medians = gaps.groupby(schedule.visit[later]).median()
+        times[medians.index] = medians
+        return np.cumsum(times)
+
+    @cached_property
+    def _delays(self) -> Floats:
+        """For each person, how far their last recorded time lies from that in `_visit_times`."""
+        table = self.study.table
+        rows = np.flatnonzero(table.is_last)
+        rows = rows[np.searchsorted(table.patient[rows], self.study.patient_codes)]
+        return table.times[rows] - self._visit_times[self.study.schedule.visit[rows].clip(0)]
+
+    def _times(self, person: Ints, visit: Ints) -> Floats:
+        """The times of visits that people did not reach."""
+        times = self._visit_times[np.maximum(visit, 0)]
+        if not self.study.schedule.renumbered or self.entries is not None:
+            return times
+        return as_known(times + self._delays[person], np.unique(self.study.table.times))
 
     def at_entry(self, name: Any) -> Column:
         """Each person's first value of a column. One that copies add is their time of entry."""
@@ -127,9 +153,9 @@ class Population:
         visit[place] = seen
         real = np.full(len(patient), -1)
         real[place] = rows
-        times = self._visit_times[np.maximum(visit, 0)]
-        times[place] = table.times[rows]
         person = people[patient]
+        times = self._times(person, visit)
+        times[place] = table.times[rows]
         step = visit - self.first_visit
         followed = replace(
             table,
@@ -148,16 +174,19 @@ def plan_regime(outcome: Outcome, population: Population, name: Any, regime: Any
     _check_regime(outcome, name, regime)
     schedule = outcome.study.schedule
     table = schedule.table
-    later = np.arange(population.first_visit, schedule.last + 1).clip(1) - 1
     needed = columns_in(outcome.inputs, table)
     if table.time is not None and table.time not in needed:
         needed.append(table.time)
+    starts = first_visits_set(outcome, name, regime)
+    visits = np.arange(population.first_visit, schedule.last + 1)
     plan = {}
     for column in needed:
         if column in regime:
-            planned = _planned_values(schedule, name, column, regime[column])[later]
+            first = 0 if names_baseline(schedule, regime[column]) else 1
+            planned = _planned_values(schedule, name, column, regime[column], first)
+            planned = planned[visits.clip(first) - first]
             recorded = table.column(column) if population.entries is None else None
-            plan[column] = ColumnPath(by_visit=planned, recorded=recorded)
+            plan[column] = ColumnPath(by_visit=planned, recorded=recorded, since=starts[column])
         else:
             plan[column] = _continued(outcome, population, name, column)
     return plan
@@ -245,10 +274,10 @@ def _first_values(column: Column, group: Ints) -> Column:
     return take(column, np.nan_to_num(group_values(rows[::-1], group[::-1]), nan=-1).astype(int))
 
 
-def _planned_values(schedule: Schedule, regime: str, column: str, value: Any) -> Column:
-    """A value for each visit after baseline, in the type of the observed column."""
+def _planned_values(schedule: Schedule, regime: str, column: str, value: Any, first: int) -> Column:
+    """A value for each visit from the `first`, in the type of the observed column."""
     what = f"The regime {regime!r} sets {column!r} to"
-    visits = schedule.labels[1:]
+    visits = schedule.labels[first:]
     if callable(value):
         raise CalmsmError(f"{what} a function. Regimes that react to covariates are not supported.")
     cells = list(value) if pd.api.types.is_list_like(value) else [value] * len(visits)

@@ -1,7 +1,7 @@
 """The times of a regime's curve, and the periods over which it is built up."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,12 @@ import pandas as pd
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.ties import as_known, tie_times
 from calmsm.arrays import Floats, Ints
-from calmsm.errors import CalmsmError, DataError
-from calmsm.messages import is_number, listing
+from calmsm.errors import CalmsmError, DataError, VisitWarning
+from calmsm.messages import choose, is_number, listing, warn
 from calmsm.models.cox import Cox
+from calmsm.panel.visits import Schedule
 
+TimeScale = Literal["visit", "surv"]
 # In `Periods.shown`: a time before the first period has ended, when nobody has had the event.
 AT_START = -1
 
@@ -35,13 +37,21 @@ class Periods:
     ends: Floats | None = None
     # Whether the visits have no place on that scale, so that terms must not change over them.
     is_timeless: bool = False
+    time_scale: TimeScale = "visit"
 
 
-def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
-    """By visit; but on the scale of Surv() where its intervals do not line up with visits."""
+def periods_of(outcome: Outcome, times: Any, is_cumulative: bool, time_scale: Any) -> Periods:
+    """By visit, unless `time_scale` says otherwise or the intervals of Surv() are not visits."""
     study = outcome.study
+    if time_scale is not None:
+        choose("time_scale", time_scale, get_args(TimeScale))
     visits, place = np.unique(study.schedule.visit[study.rows], return_inverse=True)
     if outcome.intervals is None:
+        if time_scale == "surv":
+            raise CalmsmError(
+                "time_scale='surv' needs a Cox model, with Surv() on the left. This MSM's times "
+                "are its visits: leave time_scale out."
+            )
         if study.table.time is None and (np.diff(outcome.model.patient) == 0).any():
             raise CalmsmError("Regimes on long data need the visits: pass time= to fit_msm.")
         return _by_visit(outcome, visits, times, between=is_cumulative)
@@ -49,15 +59,42 @@ def periods_of(outcome: Outcome, times: Any, is_cumulative: bool) -> Periods:
     starts = start.min().to_numpy()
     ends = stop.max().to_numpy()
     if not (len(visits) > 1 and (starts[1:] >= ends[:-1]).all()):
+        if time_scale == "visit":
+            raise CalmsmError(
+                "time_scale='visit' needs two or more visits whose intervals the patients share, "
+                f"but this curve runs on {outcome.left_side[-2].text!r} alone. Pass "
+                "time_scale='surv', with times on that scale."
+            )
         return _by_surv_time(outcome, visits, times, None)
     clock, tied_ends = tie_times(_visit_times(outcome, visits), ends)
-    if times is not None and (clock == tied_ends).all():
+    scales_agree = (clock == tied_ends).all()
+    if time_scale == "surv" or (scales_agree and times is not None):
         return _by_surv_time(outcome, visits, times, ends)
+    if time_scale is None and not scales_agree:
+        _warn_of_two_scales(outcome, visits[-1], ends[-1])
     by_visit = _by_visit(outcome, visits, times, between=False)
     cuts = _cuts(outcome, ends)
     shown = np.searchsorted(cuts, ends)[by_visit.shown]
     source = np.searchsorted(ends, cuts)
     return replace(by_visit, source=source, shown=shown, ends=cuts)
+
+
+def _warn_of_two_scales(outcome: Outcome, visit: int, end: float) -> None:
+    schedule = outcome.study.schedule
+    stop = outcome.left_side[-2].text
+    warn(
+        VisitWarning,
+        f"This Cox model has two time scales: the visit at which {_visit_axis(schedule)!r} is "
+        f"{schedule.labels[visit]} ends when {stop!r} is {end:.10g}. times= and the table's time "
+        f"are read as visits, though plots and fit_curves run on {stop!r}. Pass time_scale='surv' "
+        "for that scale, or time_scale='visit' to confirm the visits.",
+    )
+
+
+def _visit_axis(schedule: Schedule) -> str:
+    """The name of the visits' scale."""
+    time = schedule.table.time
+    return "visit" if schedule.renumbered or time is None else str(time)
 
 
 def _visit_times(outcome: Outcome, visits: Ints) -> Floats:
@@ -76,7 +113,7 @@ def _by_visit(outcome: Outcome, visits: Ints, times: Any, between: bool) -> Peri
     every = np.arange(len(visits))
     labels = schedule.labels[visits]
     is_counted = schedule.renumbered or schedule.table.time is None
-    axis = "visit" if is_counted else str(schedule.table.time)
+    axis = _visit_axis(schedule)
     if times is None:
         return Periods(visits, every, every, labels, axis, np.zeros(len(visits), dtype=bool))
     given, asked = _read_times(times, _number if is_counted else schedule.table.time_value)
@@ -96,7 +133,7 @@ def _by_surv_time(outcome: Outcome, visits: Ints, times: Any, ends: Floats | Non
     assert outcome.intervals is not None
     stops = np.unique(outcome.intervals.stop)
     if times is None:
-        asked = _event_times([outcome])
+        asked = _event_times([outcome]) if ends is None else ends
         labels = pd.Index(asked)
     else:
         labels, asked = _read_times(times, _number)
@@ -107,7 +144,8 @@ def _by_surv_time(outcome: Outcome, visits: Ints, times: Any, ends: Floats | Non
     source = np.zeros(len(cuts), np.intp) if ends is None else np.searchsorted(ends, cuts)
     shown = np.searchsorted(cuts, within)
     axis = outcome.left_side[-2].text
-    return Periods(visits, source, shown, labels, axis, asked > stops[-1], cuts, ends is None)
+    is_beyond = asked > stops[-1]
+    return Periods(visits, source, shown, labels, axis, is_beyond, cuts, ends is None, "surv")
 
 
 def _event_times(causes: list[Outcome]) -> Floats:

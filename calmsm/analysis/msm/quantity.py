@@ -4,22 +4,31 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
+import pandas as pd
 
 from calmsm.analysis.msm.course import OutcomeCourse, other_causes, read_course
+from calmsm.analysis.msm.left_side import ROLE
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, CompetingEventWarning, QuantityWarning
+from calmsm.formula.design import build_offset
 from calmsm.messages import choose, warn
+from calmsm.panel.variation import is_constant_within
 
 QuantityName = Literal["mean", "risk", "survival"]
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """`is_reversed`: the model is of getting through a visit, so that its 0s are the events."""
+    """`is_reversed`: the model is of getting through a visit, so that its 0s are the events.
+
+    `is_rate`: the model's mean is a cumulative hazard over the visit, and not a probability.
+    """
 
     name: str
     description: str
     is_reversed: bool = False
+    is_rate: bool = False
 
     @property
     def is_cumulative(self) -> bool:
@@ -51,7 +60,29 @@ def choose_quantity(outcome: Outcome, asked: str | None) -> Quantity:
             "event, pass it to fit_msm as competing=, to get the cumulative incidence.",
         )
     is_reversed = course.pattern == "survival"
-    return Quantity(name, _describe_risk(outcome, name, is_reversed), is_reversed)
+    description = _describe_risk(outcome, name, is_reversed)
+    return Quantity(name, description, is_reversed, _is_rate(outcome))
+
+
+def exposure_of(outcome: Outcome) -> Floats | None:
+    """Each row's time at risk, in any unit, if the MSM has an offset that can hold it."""
+    offset = build_offset(outcome.predictor, outcome.evaluator, outcome.study.rows, ROLE)
+    return None if offset is None else np.exp(offset - offset.max())
+
+
+def _is_rate(outcome: Outcome) -> bool:
+    """A Poisson model is of a rate only if its offset stops the time at risk at an event.
+
+    Otherwise a visit counts in full, so events over visits estimate the probability of an event.
+    """
+    if outcome.family != "poisson" or (exposure := exposure_of(outcome)) is None:
+        return False
+    if not outcome.is_last.all() and is_constant_within(exposure, outcome.model.patient):
+        return False
+    visit = outcome.study.schedule.visit[outcome.study.rows]
+    whole = pd.Series(exposure).groupby(visit).transform("max").to_numpy()
+    has_event = np.any([cause.response.values == 1 for cause in outcome.causes], axis=0)
+    return bool((exposure < (1 - 1e-6) * whole)[has_event].any())
 
 
 def _describe_mean(outcome: Outcome, course: OutcomeCourse) -> str:

@@ -13,6 +13,7 @@ from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import AT_START, Periods
 from calmsm.analysis.msm.quantity import Quantity
 from calmsm.arrays import Floats, Ints, chunks, sum_by
+from calmsm.engine.curves import reciprocal
 from calmsm.models.cox import Cox
 from calmsm.models.links import LINKS
 from calmsm.models.patterns import CovariatePatterns, onto_grid
@@ -20,7 +21,7 @@ from calmsm.models.patterns import CovariatePatterns, onto_grid
 _CELLS_AT_ONCE = 500_000
 # Each cause's coefficients, then its baseline hazards; with a row for each replicate.
 Parameters = Sequence[Floats]
-# Below this, (1 - exp(-x)) / x and its derivative come from their series.
+# Below this, (1 - exp(-x)) / x comes from its series.
 _SMALL = 1e-5
 
 
@@ -138,7 +139,7 @@ class RegimeCurve:
             return -np.expm1(baseline * -self._relative_risks(state, terms)[0])
         if jumps:
             rates = self._rates(self._relative_risks(state, terms), jumps, self._cells(terms[0]))
-            return risk_of_rates(rates, self._is_survival)
+            return risk_of_jumps(rates, self._is_survival)
         return self.of_predictors(list(map(_predictor, state[::2], terms)))
 
     def of_predictors(self, etas: list[Floats]) -> Floats:
@@ -148,7 +149,7 @@ class RegimeCurve:
             return means[0]
         if self.quantity.is_reversed:
             return risk_of_probabilities([1 - means[0]], self._is_survival)
-        risk_of = risk_of_rates if self.outcome.family == "poisson" else risk_of_probabilities
+        risk_of = risk_of_rates if self.quantity.is_rate else risk_of_probabilities
         return risk_of(means, self._is_survival)
 
     def hazard_gradients(self, state: Parameters, case: Floats) -> list[HazardGradient]:
@@ -159,29 +160,38 @@ class RegimeCurve:
         visits = int(source.max()) + 1
         size = len(source) + 1
         jumps = self._jumps(state)
+        # The places in `jumps` at which both causes have events. Each has its own column of `lost`,
+        # after those of the strata's visits.
+        is_tied = (np.count_nonzero(jumps, axis=0)[0] == 2).reshape(strata, size)
+        is_tied[:, -1] = False
+        column = np.arange(strata)[:, None] * visits + np.append(source, 0)
+        column[is_tied] = strata * visits + np.arange(is_tied.sum())
         levels = np.zeros((len(jumps), strata * size))
-        lost = np.zeros((len(jumps), len(shown), strata, visits))
+        lost = np.zeros((len(jumps), len(shown), strata * visits + is_tied.sum()))
         for (fractions,), terms in self._pieces(case):
             relative = self._relative_risks(state, terms)
             cells = self._cells(terms[0])
             rates = [rate[0] for rate in self._rates(relative, jumps, cells)]
-            risk = risk_of_rates(rates, self._is_survival)
+            risk = risk_of_jumps(rates, self._is_survival)
             stratum = terms[0][-1][:, :visits]
-            for cause, level in enumerate(rate_levels(rates, risk, self._is_survival)):
+            for cause, (level, factor) in enumerate(jump_levels(rates, risk, self._is_survival)):
                 weighted = fractions[:, None] * relative[cause][0, :, :visits]
                 per_cell = (weighted[:, source] * level).ravel()
                 levels[cause] += np.bincount(cells.ravel(), per_cell, strata * size)
                 for code in np.unique(stratum).astype(np.intp):
                     own = np.flatnonzero((stratum == code).any(axis=1))
                     inside = weighted[own] * (stratum[own] == code)
-                    lost[cause, :, code] += risk[np.ix_(own, shown)].T @ inside
+                    tied = np.flatnonzero(is_tied[code])
+                    at_ties = inside[:, source[tied]] * factor[np.ix_(own, tied)]
+                    columns = np.append(code * visits + np.arange(visits), column[code, tied])
+                    gone = risk[np.ix_(own, shown)].T @ np.hstack([inside, at_ties])
+                    lost[cause][:, columns] += gone
         sign = -1 if self._is_survival else 1
         found = []
         for model, level, gone in zip(self._cox_models, sign * levels, sign * lost):
             period = self._period_of(model)
-            cell = model.strata * visits + np.append(source, 0)[period]
             level = level[model.strata * size + period]
-            found.append(HazardGradient(level, gone.reshape(len(shown), -1), cell, period, shown))
+            found.append(HazardGradient(level, gone, column[model.strata, period], period, shown))
         return found
 
 
@@ -220,7 +230,8 @@ def _before(survival: Floats) -> Floats:
 def risk_of_probabilities(hazards: list[Floats], of_any: bool) -> Floats:
     """Each hazard is the probability of the event within a period."""
     if len(hazards) == 1:
-        return 1 - np.cumprod(1 - hazards[0], axis=-1)
+        # Under a log or identity link, a fitted probability can pass 1.
+        return 1 - np.cumprod(np.maximum(1 - hazards[0], 0), axis=-1)
     # Two separate models can add up to more than certainty; they then share it.
     total = hazards[0] + hazards[1]
     survival = np.cumprod(np.maximum(1 - total, 0), axis=-1)
@@ -235,7 +246,7 @@ def _event_probability(total: Floats) -> Floats:
 
 
 def risk_of_rates(hazards: list[Floats], of_any: bool) -> Floats:
-    """Each hazard is a cumulative hazard's increment.
+    """Each hazard is the increment of a cumulative hazard that rises steadily within a period.
 
     The causes share a period's fall in exp(-H - G) as they share its hazard, so that both risks
     and the probability of neither event add up to 1.
@@ -247,13 +258,39 @@ def risk_of_rates(hazards: list[Floats], of_any: bool) -> Floats:
     return np.cumsum(hazards[0] * _event_probability(total) * _before(np.exp(-cumulative)), axis=-1)
 
 
-def rate_levels(hazards: list[Floats], risk: Floats, of_any: bool) -> list[Floats]:
-    """For each cause, the u for which d risk[t] / d hazard[j] is u[j] - risk[t], if j <= t."""
-    if of_any or len(hazards) == 1:
-        return [np.ones_like(risk)] * len(hazards)
-    total = hazards[0] + hazards[1]
-    survival = _before(np.exp(-np.cumsum(total, axis=-1)))
-    per_hazard = _event_probability(total)
-    derivative = (np.exp(-total) - per_hazard) / np.maximum(total, _SMALL)
-    through_total = risk + survival * hazards[0] * np.where(total < _SMALL, -0.5, derivative)
-    return [through_total + survival * per_hazard, through_total]
+def risk_of_jumps(hazards: list[Floats], of_any: bool) -> Floats:
+    """Each hazard is a Cox model's jump h at an event time, at which 1 - exp(-h) have the event.
+
+    Efron's jump is close to -log(1 - events / at risk), so where two causes tie it is their
+    probabilities that add up, as in the Aalen-Johansen estimate, and not their jumps.
+    """
+    if len(hazards) == 1:
+        return risk_of_rates(hazards, of_any)
+    return risk_of_probabilities([-np.expm1(-hazard) for hazard in hazards], of_any)
+
+
+def jump_levels(hazards: list[Floats], risk: Floats, of_any: bool) -> list[tuple[Floats, Floats]]:
+    """For each cause, the u and m for which d risk[t] / d hazard[j] is u[j] - m[j] * risk[t].
+
+    That holds for j <= t. The factor m is 1, except where the causes tie.
+    """
+    if len(hazards) == 1:
+        return [(np.ones_like(risk),) * 2]
+    own, other = (-np.expm1(-hazard) for hazard in hazards)
+    total = own + other
+    has_survivors = total < 1
+    factors = [
+        np.where(second > 0, (1 - first) * reciprocal(1 - total), 1)
+        for first, second in ((own, other), (other, own))
+    ]
+    if of_any:
+        return [(factor, factor) for factor in factors]
+    survival = _before(np.cumprod(np.maximum(1 - total, 0), axis=-1))
+    # Where nobody survives the period, the outcome takes own / total of those who began it.
+    shared = np.maximum(total, 1) ** 2
+    in_own = (1 - own) * np.where(has_survivors, 1, other / shared)
+    in_other = (1 - other) * np.where(has_survivors, 0, -own / shared)
+    return [
+        (survival * direct + factor * risk, factor)
+        for direct, factor in zip((in_own, in_other), factors)
+    ]

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.calendar_times import warn_of_calendar_time
+from calmsm.analysis.msm.empty_strata import past_their_strata
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.periods import periods_of
-from calmsm.analysis.msm.quantity import Quantity, choose_quantity
+from calmsm.analysis.msm.quantity import Quantity, choose_quantity, exposure_of
 from calmsm.analysis.msm.regime_curves import Parameters, RegimeCurve
 from calmsm.analysis.msm.regime_terms import regime_curves
 from calmsm.analysis.time_at_risk import warn_of_short_visits
@@ -82,6 +83,7 @@ def regime_table(
     contrast: Any,
     asked: Any,
     times: Any,
+    time_scale: Any,
     alpha: float,
 ) -> pd.DataFrame:
     """A row for each regime and time; with a reference, for each other regime's contrast.
@@ -92,10 +94,10 @@ def regime_table(
     measure = _read_measure(regimes, reference, contrast)
     alpha = check_alpha(alpha)
     quantity = choose_quantity(outcome, asked)
-    periods = periods_of(outcome, times, quantity.is_cumulative)
+    periods = periods_of(outcome, times, quantity.is_cumulative, time_scale)
     _check_time_scale(outcome, quantity)
     curves = regime_curves(outcome, regimes, periods, quantity)
-    unknown = {} if times is None else _past_follow_up(curves)
+    unknown = _past_follow_up(curves, times is not None)
     fitted = fitted.for_setting({column for regime in regimes.values() for column in regime})
     base = None if reference is None else curves.pop(reference)
     statistic = _RegimeStatistic(list(curves.values()), base, measure)
@@ -109,9 +111,8 @@ def regime_table(
     if measure:
         scale = measure.scale
     values = statistic(fitted.state, outcome.study.population())[0]
-    if unknown:
-        rows = [unknown[name] | unknown.get(reference, False) for name in curves]
-        values[np.concatenate(rows)] = np.nan
+    rows = [unknown[name] | (base is not None and unknown[reference]) for name in curves]
+    values[np.concatenate(rows)] = np.nan
     if (resampled := fitted.resampled) is None:
         estimate = Estimate(values, _analytic_variance(statistic, fitted, len(values)))
     else:
@@ -126,6 +127,7 @@ def regime_table(
         **dict.fromkeys(["contrast", "reference", "direction"]),
         "description": quantity.description,
         "time": periods.axis,
+        "time_scale": periods.time_scale,
         "scale": "identity" if scale == PLAIN else scale.transform,
     }
     if measure:
@@ -135,11 +137,14 @@ def regime_table(
 
 def _check_time_scale(outcome: Outcome, quantity: Quantity) -> None:
     """Warn if the curve's time is not the time that patients were at risk."""
+    if not quantity.is_cumulative:
+        return
+    counted = exposure_of(outcome)
     if outcome.intervals is not None:
         warn_of_calendar_time(outcome.left_side, outcome.study.table)
-    elif quantity.is_cumulative and not outcome.predictor.special("offset"):
-        events = [cause.response.values != quantity.is_reversed for cause in outcome.causes]
-        warn_of_short_visits(outcome.study, np.any(events, axis=0))
+        counted = outcome.intervals.stop - outcome.intervals.start
+    events = [cause.response.values != quantity.is_reversed for cause in outcome.causes]
+    warn_of_short_visits(outcome.study, np.any(events, axis=0), counted)
 
 
 def _analytic_variance(statistic: _RegimeStatistic, fitted: EstimatedMSM, size: int) -> Floats:
@@ -168,12 +173,9 @@ def _analytic_variance(statistic: _RegimeStatistic, fitted: EstimatedMSM, size: 
     return Inference.from_influence(fitted.cov_type, influence).se(gradient) ** 2
 
 
-def _past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
-    """For each regime, the rows that have no estimate. They draw a warning."""
-    first = next(iter(curves.values()))
-    outcome = first.outcome
-    periods = first.periods
-    unknown = dict.fromkeys(curves, periods.is_beyond)
+def _past_follow_up(curves: dict[Any, RegimeCurve], were_asked: bool) -> dict[Any, Bools]:
+    """For each regime, the rows that have no estimate."""
+    periods = next(iter(curves.values())).periods
     if periods.is_beyond.any():
         warn(
             ExtrapolationWarning,
@@ -181,35 +183,8 @@ def _past_follow_up(curves: dict[Any, RegimeCurve]) -> dict[Any, Bools]:
             f"follow-up in {periods.axis!r}. The data say nothing of that, so those rows are NaN. "
             f"Ask for earlier times, on the scale of {periods.axis!r}.",
         )
-    if outcome.intervals is None or periods.ends is None or not outcome.strata.nodes:
-        return unknown
-    ends = np.full(len(outcome.strata.seen), -np.inf)
-    stratum = outcome.strata.codes(outcome.evaluator, outcome.study.rows)
-    np.maximum.at(ends, stratum, outcome.intervals.stop)
-    for name, curve in curves.items():
-        some, every = _in_ended_strata(curve, ends, periods.ends[periods.shown])
-        unknown[name] = periods.is_beyond | every
-        for rows, whose, effect in (
-            (every, "its", "Those rows are NaN"),
-            (some & ~every, "some patients'", "Their hazard counts as 0 from then on"),
-        ):
-            if (rows := rows & ~periods.is_beyond).any():
-                warn(
-                    ExtrapolationWarning,
-                    f"Under the regime {name!r}, follow-up in {whose} strata() ends before "
-                    f"{periods.axis!r} is {listing(periods.labels[rows], quote=False)}. {effect}. "
-                    "Ask for earlier times.",
-                )
-    return unknown
-
-
-def _in_ended_strata(curve: RegimeCurve, ends: Floats, times: Floats) -> tuple[Bools, Bools]:
-    """At each time, whether some patients, and all, are in a stratum that nobody is left in."""
-    visit = curve.periods.source[curve.periods.shown]
-    reach = [ends[block.terms[0][-1].astype(np.intp)] for block in curve.blocks]
-    least = np.min([each.min(axis=0) for each in reach], axis=0)
-    most = np.max([each.max(axis=0) for each in reach], axis=0)
-    return least[visit] < times, most[visit] < times
+    ended = past_their_strata(curves, were_asked)
+    return {name: rows | periods.is_beyond for name, rows in ended.items()}
 
 
 def _replicate_draws(statistic: _RegimeStatistic, resampled: Resampled) -> Floats:

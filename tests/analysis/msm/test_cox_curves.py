@@ -113,7 +113,7 @@ def test_rounding_changes_no_fit_or_curve(hiv, noise):
     for keys, times in (({"id": "id"}, [0.2, 0.5]), (KEYS, None)):
         fits = [fit_msm(COX_MSM, data=data, **keys) for data in (noisy, exact)]
         close(*(fit.params for fit in fits))
-        close(*(fit.predict_regimes(ART, times=times)[VALUES] for fit in fits))
+        close(*(fit.predict_regimes(ART, times=times, time_scale="surv")[VALUES] for fit in fits))
 
 
 def test_irregular_times_are_not_compounded_as_visits(hiv, monkeypatch):

@@ -49,8 +49,7 @@ def test_other_pooled_models_say_that_they_give_a_hazard(hiv, family):
     with pytest.warns(QuantityWarning, match="hazard at each visit"):
         fit.predict_regimes(ART)
     hazard, visit = constant_hazard(fit)
-    free = np.exp(-hazard) if family == "poisson" else 1 - hazard
-    close(fit.predict_regimes(ART, quantity="risk")["estimate"], 1 - free**visit)
+    close(fit.predict_regimes(ART, quantity="risk")["estimate"], 1 - (1 - hazard) ** visit)
 
 
 @pytest.mark.parametrize(

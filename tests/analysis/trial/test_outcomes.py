@@ -48,7 +48,8 @@ def test_a_cox_model_and_curves_are_those_of_the_weighted_rows(trial):
     assert_allclose([cox.params, cox.bse], [expected.params, expected.bse])
     curves = calmsm.fit_curves(f"{left} ~ strategy + cluster(id)", **plain)
     pd.testing.assert_frame_equal(trial.curves().contrast("never"), curves.contrast("never"))
-    by_strata = calmsm.fit_msm(f"{left} ~ strata(strategy)", trial).predict_regimes(REGIMES)
+    by_strata = calmsm.fit_msm(f"{left} ~ strata(strategy)", trial)
+    by_strata = by_strata.predict_regimes(REGIMES, time_scale="surv")
     assert_allclose(by_strata["estimate"], curves.table().query("time > 0")["risk"], atol=0.003)
 
 
