@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.imputations import require_match
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.periods import TimeScale
 from calmsm.analysis.msm.quantity import QuantityName
 from calmsm.analysis.study import Study
 from calmsm.api.estimates import Estimates, OwnLabels
@@ -26,12 +26,20 @@ from calmsm.inference.hypotheses import Hypotheses, read_hypotheses
 from calmsm.messages import check_flag
 from calmsm.reporting.curve_lines import AtRisk, draw_regimes
 from calmsm.reporting.estimate_summaries import summarise_contrasts
-from calmsm.reporting.evalues import choose_conversion, evalue_table, is_ratio
+from calmsm.reporting.evalues import coefficient_evalues, regime_evalues
 from calmsm.reporting.report import regime_section, write_msm_report
 from calmsm.reporting.term_labels import effect_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _regime_options(regimes: Any, **options: Any) -> dict[str, Any]:
+    """The options for `predict_regimes`, which must not be given without regimes."""
+    given = [name for name, value in options.items() if value is not None]
+    if regimes is None and given:
+        raise CalmsmError(f"{given[0]} has no effect without regimes.")
+    return options
 
 
 class Coefficients(Estimates):
@@ -105,7 +113,17 @@ class Coefficients(Estimates):
         """
         return self._wald_test(self._read(hypothesis))
 
-    def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def evalue(
+        self,
+        *,
+        rare: bool | None = None,
+        regimes: Mapping[str, Mapping[str, Any]] | None = None,
+        reference: str | None = None,
+        quantity: QuantityName | None = None,
+        times: Any = None,
+        time_scale: TimeScale | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
         """How strong an unmeasured confounder must be to explain each ratio away.
 
         The E-value is the least risk ratio that a confounder needs with both treatment and
@@ -116,6 +134,9 @@ class Coefficients(Estimates):
         rare : bool, optional
             Whether an odds or hazard ratio may stand for the risk ratio. By default it may if
             the weighted risk by the end of follow-up is under 15%.
+        regimes, reference, quantity, times, time_scale : optional
+            Take the ratios of `predict_regimes`, which need no conversion, and add ``evalue`` and
+            ``evalue_limit`` to its table. Of two regimes, the first is the default `reference`.
 
         Returns
         -------
@@ -125,22 +146,23 @@ class Coefficients(Estimates):
             the confidence limit nearer to 1 (1 if the interval holds 1); and the ``conversion``
             used, which ``attrs["conversion"]`` explains. Only a treatment's rows are effects.
         """
+        options = _regime_options(
+            regimes, reference=reference, quantity=quantity, times=times, time_scale=time_scale
+        )
+        if regimes is not None and (outcomes := self._outcomes()):
+            options["alpha"] = alpha
+            return regime_evalues(outcomes[0], self.predict_regimes, regimes, rare, options)
         ratios = self.tidy(True, alpha=alpha)
-        return self._evalues(ratios, np.eye(len(ratios)), rare)
+        return self._evalues(ratios, np.eye(len(ratios)), rare, alpha)
 
-    def _evalues(self, ratios: pd.DataFrame, matrix: Floats, rare: bool | None) -> pd.DataFrame:
-        """`ratios` has the exponential of `matrix @ params`, of which only some are ratios."""
-        if not (outcomes := self._outcomes()):
+    def _evalues(
+        self, ratios: pd.DataFrame, matrix: Floats, rare: bool | None, alpha: float
+    ) -> pd.DataFrame:
+        if not (msms := self._msms()):
             raise self._refusal("evalue")
-        conversions = [choose_conversion(outcome, rare) for outcome in outcomes]
-        formulas = [conversion.formula for conversion in conversions]
-        require_match("conversion to a risk ratio", formulas, "Pass rare=True or rare=False.")
-        levels_cancel = np.isclose(matrix @ ~is_ratio(outcomes[0]), 0)
-        table = evalue_table(ratios[levels_cancel], formulas[0])
-        table.attrs = {**ratios.attrs, "conversion": conversions[0].description}
-        if len(outcomes) > 1:
-            table.attrs["conversion"] += "; that risk is of the first data set"
-        return table
+        return coefficient_evalues(
+            msms, ratios, matrix, rare, lambda rows: self.t_test(rows).tidy(alpha=alpha)
+        )
 
     def plot_regimes(
         self,
@@ -159,8 +181,12 @@ class Coefficients(Estimates):
         trial's clones, by strategy) are counted beneath them. `at_risk`, `bands` and `labels`
         are as in `Curves.plot`.
         """
-        table = self.predict_regimes(regimes, **options)
         times = options.get("times")
+        is_cox = any(outcome.family == "cox" for outcome in self._outcomes())
+        if is_cox and times is None and options.get("time_scale") is None:
+            # The axis is that of Surv(), and there are no times that could be read on another.
+            options["time_scale"] = "surv"
+        table = self.predict_regimes(regimes, **options)
         return draw_regimes(table, self._outcomes(), times, ax, at_risk, bands, labels)
 
     def report(
@@ -175,6 +201,7 @@ class Coefficients(Estimates):
         contrast: ContrastKind | None = None,
         quantity: QuantityName | None = None,
         times: Any = None,
+        time_scale: TimeScale | None = None,
         labels: OwnLabels = None,
         alpha: float = 0.05,
     ) -> Path:
@@ -192,25 +219,25 @@ class Coefficients(Estimates):
             As in `summary`.
         compare : bool, default False
             Add the wide form of `compare`, and its plot.
-        regimes, reference, contrast, quantity, times : optional
+        regimes, reference, contrast, quantity, times, time_scale : optional
             Add the tables and plots of `predict_regimes`.
         labels : dict, optional
             Your own words for terms or columns, in the balance and the comparison.
         """
-        options: dict[str, Any] = {
-            "reference": reference,
-            "contrast": contrast,
-            "quantity": quantity,
-            "times": times,
-        }
+        options = _regime_options(
+            regimes,
+            reference=reference,
+            contrast=contrast,
+            quantity=quantity,
+            times=times,
+            time_scale=time_scale,
+        )
         section = None
         if regimes is not None:
             options["alpha"] = alpha
             section = partial(
                 regime_section, self._outcomes(), regimes, self.predict_regimes, options
             )
-        elif given := [name for name, value in options.items() if value is not None]:
-            raise CalmsmError(f"{given[0]} has no effect without regimes.")
 
         def estimates(labels: OwnLabels) -> list[ReportItem]:
             items: list[ReportItem] = [self.summary(exponentiate, alpha=alpha)]
@@ -300,7 +327,9 @@ class ContrastResults(Estimates):
 
     def evalue(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """`MSMResults.evalue` of each contrast that is a ratio: the intercept must cancel in it."""
-        table = self._fit._evalues(self.tidy(True, alpha=alpha), self._hypotheses.matrix, rare)
+        table = self._fit._evalues(
+            self.tidy(True, alpha=alpha), self._hypotheses.matrix, rare, alpha
+        )
         if table.empty:
             raise CalmsmError(
                 "evalue() needs ratios, but each of these contrasts holds the intercept. Test the "

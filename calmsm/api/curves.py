@@ -22,7 +22,7 @@ from calmsm.inference.resampling import Plan
 from calmsm.messages import choose
 from calmsm.reporting.curve_lines import AtRisk, curve_lines, draw_curves, read_at_risk
 from calmsm.reporting.estimate_summaries import shown_times, summarise_curves
-from calmsm.reporting.evalues import evalue_table
+from calmsm.reporting.evalues import with_evalues
 from calmsm.reporting.report import write_curve_report
 from calmsm.reporting.table_labels import confidence_level
 
@@ -75,7 +75,7 @@ class CurveEstimates(Results):
         ----------
         times : number or list, optional
             By default 0, and each time at which one of the group's intervals ends. A time past
-            a group's follow-up gives NaN and a warning.
+            a group's follow-up gives NaN and a warning, unless its survival has reached 0.
         at_risk : {"unweighted", "weighted", True, False, None}
             Count the patients at risk, or add up their weights. True is the former, and False or
             None leaves the numbers out.
@@ -183,11 +183,7 @@ class CurveEstimates(Results):
         if reference is None and len(groups) == 2:
             reference = groups[0]
         times = shown_times(self._fits) if times is None else times
-        ratios = self.contrast(reference, times, "ratio", alpha=alpha)
-        evalues = evalue_table(ratios.assign(term=ratios["group"]), "none")
-        return ratios.drop(columns="se").assign(
-            evalue=evalues["evalue"], evalue_limit=evalues["evalue_limit"]
-        )
+        return with_evalues(self.contrast(reference, times, "ratio", alpha=alpha))
 
     def plot(
         self,

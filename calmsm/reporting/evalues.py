@@ -1,19 +1,30 @@
 """E-values (VanderWeele and Ding, 2017), and the risk ratio that stands for each other ratio."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.imputations import require_match
 from calmsm.analysis.msm.course import read_course
+from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.msm.predict import columns_on
+from calmsm.analysis.msm.regime_curves import risk_of_probabilities
 from calmsm.arrays import Bools, Floats
 from calmsm.engine.curves import Group, covering
 from calmsm.errors import CalmsmError
-from calmsm.messages import check_flag
+from calmsm.messages import check_flag, listing
+from calmsm.models.links import LINKS
 
 ConversionName = Literal["none", "rare outcome", "common odds", "common hazard"]
+# From a matrix to the estimates and confidence intervals of `matrix @ params`.
+Combine = Callable[[Floats], pd.DataFrame]
 _RARE = 0.15
+# The square root of an odds ratio is within this factor of the risk ratio at risks of 20% to 80%.
+_FURTHEST = 1.25
+_FITTED_RISKS = "fitted risks"
 # The last few patients at risk must not decide whether an outcome is common.
 _FEWEST_AT_RISK = 10
 _WORDS = {
@@ -26,8 +37,11 @@ _WORDS = {
 
 
 class Conversion(NamedTuple):
+    """`may_use_risks`: the model's fitted risks replace the `formula` where that is far off."""
+
     formula: ConversionName
     description: str
+    may_use_risks: bool = False
 
 
 def as_risk_ratio(ratio: Floats, formula: ConversionName) -> Floats:
@@ -89,24 +103,154 @@ def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     if risk < _RARE if rare is None else check_flag("rare", rare):
         formula = "rare outcome"
     why = f"rare is under {_RARE:.0%}" if rare is None else f"rare={bool(rare)} was given"
+    what = "cumulative incidence" if outcome.competing else "risk"
     when = " by the end of follow-up" if is_hazard else ""
-    text = f"{_WORDS[formula].format(measure)} (its weighted risk{when} is {risk:.1%}; {why})"
+    text = f"{_WORDS[formula].format(measure)} (its weighted {what}{when} is {risk:.1%}; {why})"
     if is_hazard and not is_odds and not is_hazard_ratio:
         text += f"; the {measure} at a visit stands for the hazard ratio"
-    return Conversion(formula, text)
+    if formula == "common hazard" and is_hazard and risk > 1 - _RARE:
+        text += "; that holds where the risks are near 50%, and later risk ratios are nearer to 1"
+    return Conversion(
+        formula, text, rare is None and outcome.family == "binomial" and not is_hazard
+    )
 
 
 def _final_risk(outcome: Outcome, event: Bools, weights: Floats) -> float:
-    """One less the weighted Kaplan-Meier estimate, over all the patients."""
+    """Over all the patients: one less Kaplan-Meier's estimate, or else Aalen-Johansen's."""
     if outcome.intervals is None:
         stop = outcome.study.schedule.visit[outcome.study.rows] * 1.0
         start = stop - 1
     else:
         start, stop = outcome.intervals
-    group = Group.of(np.arange(len(stop)), start, stop, event.astype(np.intp), 1)
+    status = event.astype(np.intp)
+    if outcome.competing is not None:
+        status[outcome.competing.response.values == 1] = 2
+    group = Group.of(np.arange(len(stop)), start, stop, status, len(outcome.causes))
     counts = covering(np.ones(len(stop)), group.entry, group.exit, len(group.times))
-    (hazards,) = group.estimate(weights).hazards
-    return float(1 - np.prod(1 - hazards[counts >= min(_FEWEST_AT_RISK, counts.max())]))
+    hazards = group.estimate(weights).hazards[:, counts >= min(_FEWEST_AT_RISK, counts.max())]
+    return float(risk_of_probabilities(list(hazards), of_any=False)[-1])
+
+
+def coefficient_evalues(
+    msms: list[EstimatedMSM],
+    ratios: pd.DataFrame,
+    matrix: Floats,
+    rare: bool | None,
+    combine: Combine,
+) -> pd.DataFrame:
+    """`ratios` has the exponential of `matrix @ params`, of which only some are ratios.
+
+    `msms` has the fit to each data set.
+    """
+    conversions = [choose_conversion(msm.outcome, rare) for msm in msms]
+    formulas = [conversion.formula for conversion in conversions]
+    require_match("conversion to a risk ratio", formulas, "Pass rare=True or rare=False.")
+    levels_cancel = np.isclose(matrix @ ~is_ratio(msms[0].outcome), 0)
+    table = evalue_table(ratios[levels_cancel], formulas[0])
+    description = conversions[0].description
+    if len(msms) > 1:
+        description += "; that risk is of the first data set"
+    if conversions[0].may_use_risks and len(table):
+        table = _by_fitted_risks(msms, table, matrix[levels_cancel], combine)
+    if len(terms := table["term"][table["conversion"] == _FITTED_RISKS]):
+        description += (
+            f"; but that fails at the risks of {listing(terms)}, so the ratio of the model's "
+            "fitted risks is used there"
+        )
+    table.attrs = {**ratios.attrs, "conversion": description}
+    return table
+
+
+@np.errstate(all="ignore")
+def _by_fitted_risks(
+    msms: list[EstimatedMSM], table: pd.DataFrame, matrix: Floats, combine: Combine
+) -> pd.DataFrame:
+    """The table, with the ratio of fitted risks on the rows where the approximation fails."""
+    each = [_fitted_risks(msm, matrix) for msm in msms]
+    risks = np.mean([found.risks for found in each], axis=0)
+    log_ratio = np.mean([np.log(found.risks[0] / found.risks[1]) for found in each], axis=0)
+    error = np.abs(np.log(table["risk_ratio"].to_numpy()) - log_ratio)
+    fails = (risks.mean(axis=0) > 1 - _RARE) | (error > np.log(_FURTHEST))
+    if not fails.any():
+        return table
+    # By the delta method, through the result's own kind of confidence interval.
+    linear = combine(np.mean([found.gradient[fails] for found in each], axis=0))
+    columns = ["estimate", "lower", "upper"]
+    ratios = np.exp(linear[columns].add(log_ratio[fails] - linear["estimate"], axis=0))
+    fitted = evalue_table(pd.DataFrame(ratios).assign(term=""), "none")
+    fitted["evalue_limit"] = np.where(table["evalue_limit"][fails] == 1, 1, fitted["evalue_limit"])
+    changed = ["risk_ratio", "evalue", "evalue_limit"]
+    table.loc[fails, changed] = fitted[changed].to_numpy()
+    table.loc[fails, "conversion"] = _FITTED_RISKS
+    return table
+
+
+class _FittedRisks(NamedTuple):
+    """The mean `risks` with each contrast and without it, and the gradient of their log ratio."""
+
+    risks: Floats
+    gradient: Floats
+
+
+def _fitted_risks(msm: EstimatedMSM, matrix: Floats) -> _FittedRisks:
+    """A contrast of indicators is taken on the rows that have them.
+
+    Any other is taken on all rows, from half of it below their linear predictors to half above.
+    """
+    outcome = msm.outcome
+    rows = outcome.study.rows
+    weights = outcome.model.with_trials(outcome.study.weights)
+    columns, offset = columns_on(outcome, outcome.evaluator, rows)
+    eta = msm.params @ columns + offset
+    design = outcome.regressors.layout.build(outcome.evaluator, rows)[outcome.regressors.basis.kept]
+    is_indicator = ((design == 0) | (design == 1)).all(axis=1)
+    found = _FittedRisks(np.zeros((2, len(matrix))), np.zeros(matrix.shape))
+    for place, contrast in enumerate(matrix):
+        used = contrast != 0
+        effect = contrast[used] @ (msm.transform @ msm.params)[used]
+        own = weights
+        # How much of the contrast the rows lack.
+        lacking = 0.5
+        if is_indicator[used].all() and (np.abs(contrast[used]) == 1).all():
+            level = contrast[used] @ design[used]
+            lacking = float(contrast.max() <= 0)
+            own = weights * (level == (level.min() if lacking else level.max()))
+        for side, sign in enumerate((1, -1)):
+            step = lacking - side
+            curve = LINKS[outcome.link].curve(eta + step * effect)
+            per_row = own * curve.first / (own @ curve.mean)
+            found.risks[side, place] = np.average(curve.mean, weights=own)
+            found.gradient[place] += sign * (design @ per_row + step * contrast * per_row.sum())
+    return found
+
+
+def with_evalues(ratios: pd.DataFrame) -> pd.DataFrame:
+    """A table of risk ratios, which need no conversion, with their E-values in place of `se`."""
+    evalues = evalue_table(ratios.assign(term=""), "none")
+    return ratios.drop(columns="se").assign(
+        evalue=evalues["evalue"], evalue_limit=evalues["evalue_limit"]
+    )
+
+
+def regime_evalues(
+    outcome: Outcome,
+    predict: Callable[..., pd.DataFrame],
+    regimes: Any,
+    rare: bool | None,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """`predict` is `predict_regimes`, and takes the `options`."""
+    if rare is not None:
+        raise CalmsmError("rare has no effect with regimes, whose risk ratios need no conversion.")
+    if options["reference"] is None and isinstance(regimes, Mapping) and len(regimes) == 2:
+        options = options | {"reference": next(iter(regimes))}
+    ratios = predict(regimes, contrast="ratio", **options)
+    if ratios.attrs["quantity"] == "mean" and (outcome.response.values < 0).any():
+        raise CalmsmError(
+            f"evalue() needs a ratio of risks or of positive means, but {outcome.response.name!r} "
+            "has negative values. Use sensitivity()."
+        )
+    return with_evalues(ratios)
 
 
 def is_ratio(outcome: Outcome) -> Bools:

@@ -104,3 +104,79 @@ def test_the_evalue_of_a_rate_of_a_common_event_is_converted_as_a_hazard_ratio(p
 def test_without_an_intercept_only_the_first_factor_lacks_evalues(people):
     fit = fit_msm("status > 0 ~ 0 + site + factor(a)", data=people, family="binomial")
     assert fit.evalue().dropna(subset="evalue")["term"].tolist() == ["factor(a)[T.1]"]
+
+
+def groups(risks, sizes):
+    y = np.concatenate([np.arange(n) < round(risk * n) for risk, n in zip(risks, sizes)])
+    return pd.DataFrame({"a": np.repeat(range(len(sizes)), sizes), "y": y * 1})
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+@pytest.mark.parametrize(
+    ("risks", "sizes"),
+    [
+        ((0.9, 0.99), (1000, 1000)),
+        ((0.99, 0.9), (2000, 100)),
+        ((0.9, 0.92), (1000, 1000)),
+        ((0.5, 0.999), (1000, 1000)),
+        ((0.05, 0.6), (2000, 100)),
+        ((0.9, 0.99, 0.8), (500, 500, 500)),
+    ],
+)
+def test_fitted_risks_replace_an_approximation_that_fails(risks, sizes, link):
+    data = groups(risks, sizes)
+    fit = fit_msm("y ~ factor(a)", data=data, family="binomial", link=link, cov_type="robust")
+    ratios = np.array(risks[1:]) / risks[0]
+    for result in (fit, calmsm.pool([fit, fit])):
+        table = result.evalue()
+        assert set(table["conversion"]) == {"fitted risks"}
+        assert "fitted risks" in table.attrs["conversion"]
+        close(table[["risk_ratio", "evalue"]].T, [ratios, evalue(np.maximum(ratios, 1 / ratios))])
+    exact = fit_msm("y ~ factor(a)", data=data, family="poisson", cov_type="robust").evalue()
+    close(fit.evalue()["evalue_limit"], exact["evalue_limit"], 1e-4)
+    matrix = -np.eye(len(risks))[1:]
+    close(fit.t_test(matrix).evalue()["risk_ratio"], 1 / ratios)
+    assert "fitted risks" not in set(fit.evalue(rare=False)["conversion"])
+
+
+def test_the_limit_of_fitted_risks_follows_the_jackknife():
+    data = groups((0.9, 0.97), (1000, 1000))
+    fits = [fit_msm("y ~ a", data=data, family=family) for family in ("binomial", "poisson")]
+    close(*(f.jackknife(20, seed=1, progress=False).evalue()["evalue_limit"] for f in fits), 0.003)
+
+
+def test_a_dose_with_a_nearly_certain_outcome():
+    fit = fit_msm("y ~ a", data=groups((0.9, 0.95, 0.975), (1000,) * 3), family="binomial")
+    close(fit.evalue()["risk_ratio"], np.sqrt(0.975 / 0.9), 0.01)
+
+
+@pytest.mark.parametrize("msm", ["Surv(visit - 1, visit, own) ~ a", "own ~ a"])
+def test_with_a_competing_event_the_cumulative_incidence_decides(msm):
+    random = np.random.default_rng(1)
+    own, other = random.exponential(60, 1500), random.exponential(4, 1500)
+    people = pd.DataFrame({"t": np.ceil(np.minimum(own, other)), "own": own < other})
+    people = people.assign(id=people.index, a=people.index % 2, other=~people["own"])
+    data = calmsm.split_followup(people, id="id", stop="t", every=1, events=["own", "other"])
+    family = None if "Surv" in msm else "binomial"
+    fit = fit_msm(msm, data=data, id="id", time="visit", family=family, competing="other")
+    table = fit.evalue()
+    assert table["conversion"].tolist() == ["rare outcome"]
+    incidence = (people["own"] & (people["t"] <= people["t"].nlargest(10).min())).mean()
+    assert f"cumulative incidence by the end of follow-up is {incidence:.1%}" in str(table.attrs)
+    assert fit.competing.evalue()["conversion"][0].startswith("common")
+
+
+def test_the_evalue_of_regimes_is_that_of_their_risk_ratio():
+    data = two_groups([20, 60], 100)
+    fit = fit_msm("y ~ a", data=data, family="binomial", link="probit", cov_type="robust")
+    regimes = {"no": {"a": 0}, "yes": {"a": 1}}
+    limit = 3 * np.exp(-1.959964 * np.sqrt(0.8 / 20 + 0.4 / 60))
+    for reference in (None, "yes"):
+        table = fit.evalue(regimes=regimes, reference=reference)
+        close(table.loc[0, ["evalue", "evalue_limit"]], [evalue(3), evalue(limit)], 1e-5)
+    with pytest.raises(CalmsmError, match="rare has no effect"):
+        fit.evalue(regimes=regimes, rare=True)
+    with pytest.raises(CalmsmError, match="times has no effect without regimes"):
+        fit.evalue(times=1)
+    with pytest.raises(CalmsmError, match="negative values"):
+        fit_msm("I(y - 0.1) ~ a", data=data).evalue(regimes=regimes)
