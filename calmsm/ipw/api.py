@@ -20,7 +20,7 @@ from calmsm.analysis.weights.specification import (
 from calmsm.arrays import Floats
 from calmsm.checks.catalogue import run_checks
 from calmsm.engine.truncation import in_people, truncation_points
-from calmsm.errors import CalmsmError, DataError, UnusedArgumentWarning
+from calmsm.errors import CalmsmError, DataError, QuantityWarning, UnusedArgumentWarning
 from calmsm.formula.terms import Formula, read_formula
 from calmsm.ipw.arguments import column_name, read_corstr, read_fitting_options
 from calmsm.ipw.densities import ExposureModel, fit_exposure
@@ -32,6 +32,8 @@ from calmsm.panel.table import Table, require_times, sort_rows
 
 _POINT_FAMILIES = ("binomial", "multinomial", "ordinal", "gaussian")
 _TYPES = {"survival": ("first", "cens"), "gaussian": ("all",)}
+# Points of truncation that differ by less than this fraction are alike.
+_SAME_POINTS = 0.1
 _ADVICE = Advice(
     "ipwtm",
     every="type='all'",
@@ -75,8 +77,8 @@ def ipwpoint(
         exposure needs one.
     data : pandas.DataFrame or polars.DataFrame
     trunc : float, optional
-        Also give the weights clipped at the quantiles ``trunc`` and ``1 - trunc``. With `weights`,
-        these are quantiles of the surveyed population, whereas R counts every row once.
+        Also give the weights clipped at the quantiles ``trunc`` and ``1 - trunc``. As in R,
+        every row counts once, whatever its `weights`.
     weights : str or array-like, optional
         Each row's weight in the models' fits, such as a survey weight. As in R, the result does
         not include them: multiply the two for the MSM.
@@ -266,10 +268,7 @@ def _weigh(exposure: Exposure, trunc: Any, call: str, trace: bool) -> IPWResults
             f"The weights are too large for floating point on {table.describe(~is_finite)}. Give "
             "a numerator to stabilise them, use fewer visits, and check that id names the patient."
         )
-    clipped = None
-    if quantiles is not None:
-        people = None if exposure.survey is None else in_people(exposure.survey)
-        clipped = values.clip(*truncation_points(values, quantiles, 1, people))
+    clipped = None if quantiles is None else _truncated(values, quantiles, exposure.survey)
     run_checks(_study(exposure, models, values if clipped is None else clipped, call))
 
     def series(values: Floats | None, name: str) -> Any:
@@ -284,6 +283,22 @@ def _weigh(exposure: Exposure, trunc: Any, call: str, trace: bool) -> IPWResults
         call,
         series(exposure.survey, "sample_weights"),
     )
+
+
+def _truncated(weights: Floats, quantiles: tuple[float, float], survey: Floats | None) -> Floats:
+    """Clipped as in R, which counts every row once, with a warning if survey weights matter."""
+    points = np.quantile(weights, quantiles)
+    if survey is not None:
+        lower, upper = truncation_points(weights, quantiles, 1, in_people(survey))
+        if not np.allclose(points, [lower, upper], rtol=_SAME_POINTS, atol=0):
+            warn(
+                QuantityWarning,
+                f"As in R, trunc counts every row once, and clips at {points[0]:.4g} and "
+                f"{points[1]:.4g}. If weights= are survey weights, use the quantiles of the "
+                f"population instead: leave trunc out, and take ipw_weights.clip({lower:.6g}, "
+                f"{upper:.6g}).",
+            )
+    return weights.clip(*points)
 
 
 def _study(

@@ -1,10 +1,13 @@
 """Truncation with survey weights, against copies of the patients."""
 
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 from cohorts import DEATH, close, resample
 
-from calmsm import fit_msm, fit_weights
+from calmsm import QuantityWarning, fit_msm, fit_weights
 from calmsm.inference.resampling import Scheme
 from calmsm.ipw import ipwpoint, ipwtm
 
@@ -54,13 +57,22 @@ def test_a_replicate_is_the_analysis_of_copies_of_its_resample(sample):
 
 
 @pytest.mark.parametrize("is_repeated", [False, True])
-def test_ipw_takes_the_quantiles_of_repeated_rows(sample, is_repeated):
+def test_ipw_clips_as_r_does_and_advises_the_quantiles_of_repeated_rows(sample, is_repeated):
     call = {"exposure": "a", "family": "binomial", "denominator": "~ x", "trunc": 0.1}
     if is_repeated:
-        keys = {"id": "id", "timevar": "visit", "type": "all", "numerator": "~ 1"}
-        result = ipwtm(data=sample, weights="survey", **call, **keys)
+        fit = partial(ipwtm, id="id", timevar="visit", type="all", numerator="~ 1", **call)
     else:
-        result = ipwpoint(data=sample, weights="survey", **call)
+        sample = sample.query("visit == 1")
+        fit = partial(ipwpoint, **call)
+    # A few patients with unusual weights stand for most of the population.
+    largest = fit(data=sample).ipw_weights.groupby(sample["id"]).transform("max")
+    sample = sample.assign(survey=np.where(largest > largest.quantile(0.8), 20, 1))
+    with pytest.warns(QuantityWarning, match="counts every row once") as told:
+        result = fit(data=sample, weights="survey")
     weights = result.ipw_weights
+    close(result.weights_trunc, weights.clip(*np.quantile(weights, [0.1, 0.9])))
+    advised = re.search(r"clip\((.*), (.*)\)", str(told[0].message)).groups()
     expected = np.quantile(weights.repeat(sample["survey"]), [0.1, 0.9])
-    close(result.weights_trunc, weights.clip(*expected))
+    assert list(map(float, advised)) == pytest.approx(expected, rel=1e-5)
+    # Equal survey weights move no quantile.
+    fit(data=sample.assign(survey=3), weights="survey")
