@@ -7,14 +7,25 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.study import Study
+from calmsm.arrays import Floats, Ints
 from calmsm.formula.evaluate import Evaluator, columns_in, columns_read_after
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula
-from calmsm.panel.table import Table
-from calmsm.panel.values import as_factor, comparable
+from calmsm.panel.dependence import (
+    centred_within,
+    is_associated,
+    is_product,
+    is_recoding,
+    nearest_history,
+    some_of,
+)
+from calmsm.panel.values import Column, Factor, comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
 
 ColumnRole = Literal["treatment", "time", "baseline", "varying"]
+_ENOUGH_STEPS = 20_000
+# Of a factor or a spline, this many columns are tried in products.
+_WIDEST = 6
 
 
 def role_of(study: Study, name: str) -> ColumnRole:
@@ -40,6 +51,19 @@ def _role_in_records(study: Study, name: str) -> ColumnRole | None:
         return "time"
     if any(follows_treatment(table, column, cohort.evaluator.vector(node)) for node in nodes):
         return "treatment"
+    if stray := _miscoded_history(study, column):
+        cohort.miscoded[name] = stray
+        return "treatment"
+    return None
+
+
+def _miscoded_history(study: Study, column: Column) -> tuple[str, Ints] | None:
+    """The term of treatment history that a column equals but for a few rows, and those rows."""
+    cohort = study.cohort
+    for node in (each.node for each in study.treatments):
+        treatment = comparable(cohort.evaluator.vector(node))
+        if found := nearest_history(cohort.table, comparable(column), treatment):
+            return found[0].format(node.text), found[1]
     return None
 
 
@@ -52,41 +76,77 @@ def _role_in_follow_up(study: Study, name: str) -> ColumnRole:
     if any(is_constant_within(values, table.patient) for values in (comparable(column), since)):
         return "baseline"
     clock = read_clock(table, column, study.schedule.visit - study.schedule.visit.min())
-    if clock is None:
+    if clock is None or _moves_with_treatment(study, comparable(column)):
         return "varying"
     return "time" if clock.is_shared else "baseline"
 
 
+def _moves_with_treatment(study: Study, values: Floats) -> bool:
+    """A child's weight rises as steadily as age does, but how fast depends on treatment."""
+    rows = some_of(np.flatnonzero(~study.table.is_first), _ENOUGH_STEPS)
+    visit = study.schedule.visit[rows] - study.schedule.visit.min()
+    for treatment in study.treatments:
+        taken = comparable(study.cohort.evaluator.vector(treatment.node))
+        before, now = (taken[study.records(each)] for each in (rows - 1, rows))
+        columns = np.array([values[rows] - values[rows - 1], before, now])
+        if not (known := np.isfinite(columns).all(axis=0)).any():
+            continue
+        step, *doses = centred_within(columns[:, known], visit[known])
+        is_exact = step.std() <= 1e-6 * np.abs(columns[0, known]).mean()
+        if not is_exact and is_associated(np.array(doses), step, least=0.1):
+            return True
+    return False
+
+
 def varying_covariates(study: Study, nodes: Iterable[Node], evaluator: Evaluator) -> list[str]:
     """The time-varying covariates that these terms read after baseline."""
+    nodes = list(nodes)
     names = columns_read_after(nodes, evaluator, study.schedule.origin)
-    return [name for name in names if role_of(study, name) == "varying"]
+    names = [name for name in names if role_of(study, name) == "varying"]
+    if not names:
+        return []
+    table = evaluator.table
+    rows = some_of(np.arange(len(table)))
+    harmless = _harmless_values(study, nodes, evaluator, rows)
+
+    def is_ready_made(name: str) -> bool:
+        """Such as treatment times sex, or the square of age."""
+        values = comparable(table.column(name)[rows])
+        is_recoded = any(_follows_from(values, each) for each in harmless)
+        return is_recoded or is_product(values, harmless)
+
+    return [name for name in names if not is_ready_made(name)]
+
+
+def _follows_from(values: Floats, source: Floats) -> bool:
+    """A threshold of a covariate may equal a harmless column, but the covariate holds more."""
+    return len(np.unique(values)) <= len(np.unique(source)) and is_recoding(values, source)
+
+
+def _harmless_values(
+    study: Study, nodes: list[Node], evaluator: Evaluator, rows: Ints
+) -> list[Floats]:
+    """The time, treatment and baseline variables among these terms and the weight models'."""
+    table = evaluator.table
+    others = [node for formula in study.spec.formulas.values() for node in formula.variables]
+    names = columns_in([*nodes, *others, *(each.node for each in study.treatments)], table)
+    varying = {name for name in names if role_of(study, name) == "varying"}
+    columns = [table.times, *(table.column(name) for name in names if name not in varying)]
+    for node in (node for node in nodes if node.kind != "name"):
+        if not varying & set(columns_read_after([node], evaluator, study.schedule.origin)):
+            columns.append(evaluator.column(node))
+    return [values for column in columns for values in numeric_columns(column[rows])[:_WIDEST]]
+
+
+def numeric_columns(column: Column) -> Floats:
+    """As rows: the numbers, or an indicator of each level in use but the first."""
+    if not isinstance(column, Factor):
+        return np.asarray(column).reshape(len(column), -1).T
+    levels = np.unique(column.codes[column.codes >= 0])[1:]
+    return np.where(column.codes < 0, np.nan, column.codes == levels[:, None])
 
 
 def numerator_covariates(study: Study, numerator: Formula) -> list[str]:
     """The columns whose confounding a numerator leaves in place."""
     names = columns_in(numerator.variables, study.cohort.table)
     return [name for name in names if role_of(study, name) in ("baseline", "varying")]
-
-
-def unadjusted_covariates(study: Study, numerator: Formula, adjusters: list[Node]) -> list[str]:
-    """The covariates of a numerator that these terms do not hold, in any coding."""
-    table = study.table
-    adjusted = columns_in(adjusters, table)
-    return [
-        name
-        for name in numerator_covariates(study, numerator)
-        if name not in adjusted and not any(_is_recoded(table, name, other) for other in adjusted)
-    ]
-
-
-def _is_recoded(table: Table, name: str, other: str) -> bool:
-    """Whether the column `other` carries all that is in `name`."""
-    values = comparable(table.column(name))
-    theirs = comparable(table.column(other))
-    codes = as_factor(table.column(other)).codes + 1
-    if codes.max() ** 2 <= len(table.ids):
-        return is_constant_within(values, codes)
-    known = np.isfinite(values + theirs)
-    with np.errstate(all="ignore"):
-        return bool(abs(np.corrcoef(values[known], theirs[known])[0, 1]) > 1 - 1e-9)

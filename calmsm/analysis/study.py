@@ -23,8 +23,11 @@ from calmsm.errors import DataError
 from calmsm.formula.design import only_argument
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.missing import require_values
+from calmsm.formula.scope import Scope
+from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor
 from calmsm.messages import counted
+from calmsm.panel.dependence import first_of_each
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor
 from calmsm.panel.visits import Schedule
@@ -49,6 +52,11 @@ class Advice(NamedTuple):
         "less extreme."
     )
     long_data: str = "pass id={} and time="
+    second: str = "give it weights too, with a list of formulas in denominator"
+    # For an outcome model that uses treatment on rows where it is not weighted for.
+    unweighted: str = "Weight for it at every visit, with assignment='every', or use first({0})."
+    # For an outcome that is measured once, at the end.
+    final: str = "fit the weights with outcome_at='final'"
     competing: str = "make it a level of the event: Surv(..., factor(status))"
 
 
@@ -110,6 +118,15 @@ class Weighting(ABC):
         yield None, None
 
 
+class Condition(NamedTuple):
+    """An expression that selects rows, as eligibility does, and the cohort's rows that it read."""
+
+    name: str
+    node: Node
+    scope: Scope
+    rows: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Copies:
     """For a Study whose units are copies of the patients: what each is a copy of."""
@@ -165,6 +182,9 @@ class Study:
     notes: Sequence[str] = ()
     # A dataclass of any arguments beyond `spec` that define the analysis, for pool to compare.
     protocol: Any = None
+    conditions: Sequence[Condition] = ()
+    # Whether the user may multiply these weights by those of a treatment that is not known here.
+    is_one_factor: bool = False
 
     @property
     def table(self) -> Table:
@@ -211,6 +231,12 @@ class Study:
     def records(self, rows: Ints) -> Ints:
         """The cohort's row behind each of the table's `rows`."""
         return rows if self.copies is None else self.copies.origin[rows]
+
+    def first_records(self, rows: Ints) -> Ints:
+        """Each patient's first record among those behind the table's `rows`."""
+        is_used = np.zeros(len(self.cohort.table), dtype=bool)
+        is_used[self.records(rows)] = True
+        return first_of_each(self.cohort.table, np.flatnonzero(is_used))
 
     def arms(self, rows: Ints) -> dict[Any, Bools]:
         """Which of the table's `rows` are in each arm. Without arms, all are in one called None."""

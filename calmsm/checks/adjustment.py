@@ -1,30 +1,56 @@
 """Whether the weights and the outcome model together adjust for the right variables."""
 
 import numpy as np
+import pandas as pd
 
-from calmsm.analysis.column_roles import role_of, unadjusted_covariates, varying_covariates
+from calmsm.analysis.column_roles import role_of, varying_covariates
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import columns_on
+from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.study import Study
+from calmsm.arrays import Ints
 from calmsm.checks.outcome_use import OutcomeUse
-from calmsm.errors import AdjustmentWarning, AssignmentWarning, FormulaError
-from calmsm.formula.evaluate import columns_in, columns_read_after, refuse_own_response
+from calmsm.errors import AdjustmentWarning, AssignmentWarning, CodingWarning, FormulaError
+from calmsm.formula.evaluate import columns_in, columns_read_after
 from calmsm.formula.history import SUMS
+from calmsm.formula.probes import refuse_own_response, terms_moved_by
+from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
-from calmsm.panel.values import comparable
-from calmsm.panel.variation import group_values, is_constant_within
+from calmsm.panel.dependence import unexplained
+from calmsm.panel.values import as_factor, comparable, take
+from calmsm.panel.variation import follows_treatment, group_values, is_constant_within
+
+_MOST_LEVELS = 10
 
 
 def varying_numerator(study: Study) -> None:
     """A time-varying confounder in a numerator cancels its place in the denominator."""
     for role, formula in study.spec.numerators.items() if study.treatments else ():
-        if names := varying_covariates(study, formula.variables, study.cohort.evaluator):
+        names = varying_covariates(study, formula.variables, study.cohort.evaluator)
+        if names and study.is_one_factor:
+            names = _without_other_treatments(study, names)
+        if names:
             warn(
                 AdjustmentWarning,
                 f"The {role} has the time-varying covariate {listing(names)}, so the weights do "
                 "not remove the confounding by it. Keep it in the denominator only; a numerator "
                 f"may hold its baseline value, first({names[0]}), if the MSM does too.",
             )
+
+
+def _without_other_treatments(study: Study, names: list[str]) -> list[str]:
+    """A column may be a second treatment, which has weights of its own that are not known here.
+
+    It is taken for one if it has levels, or the treatment is a dose too, and if it leaves the
+    denominator some other time-varying covariate to adjust for.
+    """
+    (treatment,) = study.treatments
+    terms = treatment.arguments.formulas["denominator"].variables
+    if set(varying_covariates(study, terms, study.cohort.evaluator)) <= set(names):
+        return names
+    if not treatment.response.levels:
+        return []
+    return [n for n in names if len(as_factor(study.table.column(n)).levels) > _MOST_LEVELS]
 
 
 def post_treatment_term(study: Study) -> None:
@@ -34,7 +60,8 @@ def post_treatment_term(study: Study) -> None:
         terms = [term for each in treatment.arguments.formulas.values() for term in each.variables]
         names = {node.value for term in terms for node in term.walk() if node.kind == "name"}
         for node in (node for node in study.spec.later_nodes if node.value in names):
-            first, rows = np.flatnonzero(visit == 1), np.flatnonzero(visit > 0)
+            first = np.flatnonzero(visit == 1)
+            rows = np.flatnonzero(visit > 0)
             try:
                 refuse_own_response(node, terms, study.cohort.evaluator, first, rows)
             except FormulaError:
@@ -46,35 +73,105 @@ def post_treatment_term(study: Study) -> None:
                 )
 
 
-def unadjusted_numerator(study: Study, outcome: OutcomeUse) -> None:
-    """The weights leave confounding by a numerator's covariates to the outcome model."""
-    for role, formula in study.spec.numerators.items():
-        if not (absent := unadjusted_covariates(study, formula, outcome.terms)):
-            continue
-        remedy = f"add it to the MSM, or take it out of the {role}"
-        if outcome.msm is None:
-            remedy = f"take it out of the {role}, or use fit_msm with it, and predict_regimes()"
-        warn(
-            AdjustmentWarning,
-            f"The {role} has {listing(absent)}, but the {outcome.name} does not. The weights leave "
-            f"the confounding by a numerator's covariates in place: {remedy}.",
-        )
+def miscoded_history(study: Study) -> None:
+    """A numerator's ready-made lag or sum of treatment that is wrong on a few rows."""
+    numerators = study.spec.numerators.values()
+    _warn_of_miscoded(study, [node for each in numerators for node in each.variables])
+
+
+def miscoded_term(study: Study, outcome: OutcomeUse) -> None:
+    """The same slip in an outcome model."""
+    _warn_of_miscoded(study, outcome.terms)
+
+
+def _warn_of_miscoded(study: Study, nodes: list[Node]) -> None:
+    table = study.cohort.table
+    for name in columns_in(nodes, table):
+        if study.treatments and role_of(study, name) and name in study.cohort.miscoded:
+            term, rows = study.cohort.miscoded[name]
+            warn(
+                CodingWarning,
+                f"Column {name!r} equals {term} except on {table.describe(rows)}, so it is taken "
+                f"for treatment history. Correct those rows, or write {term} in its place.",
+            )
 
 
 def unweighted_treatment(study: Study, outcome: OutcomeUse) -> None:
-    """Where only the first treatment is weighted for, later ones are still confounded."""
+    """On rows where a treatment is not weighted for, it is still confounded."""
     table = study.table
-    for treatment in (each for each in study.treatments if each.arguments.assignment == "once"):
-        later = study.schedule.visit > 0
-        read = columns_read_after(outcome.terms, outcome.evaluator, table.times[later].min())
-        for name in (name for name in columns_in([treatment.node], table) if name in read):
-            if not is_constant_within(comparable(table.column(name))[later], table.patient[later]):
-                warn(
-                    AssignmentWarning,
-                    f"The {outcome.name} uses later values of {name!r}, which change, but "
-                    f"{study.advice.once} weights for the first only. Use {study.advice.every}, or "
-                    "that first value.",
-                )
+    used = columns_in(outcome.terms, table)
+    used = [name for name in used if name not in study.added_roles]
+    # A treatment that stops, though only its start is modelled, was told with the weights.
+    for treatment in (each for each in study.treatments if not len(each.returns)):
+        if not any(role_of(study, name) == "treatment" for name in used):
+            return
+        if study.copies is None and treatment.arguments.assignment == "every":
+            continue
+        source = _weighted_course(study, treatment)
+        taken = comparable(study.cohort.evaluator.vector(treatment.node))
+        taken = taken[study.records(np.arange(len(table)))]
+        if not (departs := np.abs(taken - taken[source]) > 0).any():
+            continue
+        own = columns_in([treatment.node], table)
+        changed = {name: take(table.column(name), source) for name in own}
+        terms = terms_moved_by(changed, outcome.terms, outcome.evaluator, study.rows)
+        found = [node.text for node in terms]
+        for name in columns_read_after(outcome.terms, outcome.evaluator, study.schedule.origin):
+            if name in used and name not in own and _is_made_later(study, treatment, name):
+                found.append(name)
+        if found:
+            # Each row that departs makes its source one of a mixed group.
+            rows = np.isin(source, source[departs]) if study.copies else departs
+            name = treatment.node.text
+            warn(
+                AssignmentWarning,
+                f"The {outcome.name} has {listing(found)}, but the weights do not adjust for the "
+                f"choice of {name!r} on {table.describe(rows)}, so its effect is still "
+                f"confounded. {study.advice.unweighted.format(name)}",
+            )
+
+
+def _weighted_course(study: Study, treatment: ModelledTreatment) -> Ints:
+    """For each of the table's rows, the row whose treatment the weights account for there.
+
+    It is the row itself where the treatment is weighted for. Elsewhere the weights hold only
+    if the treatment is that of the other row: the patient's last modelled one or, for a copy,
+    any at the same time in its arm, since copies are weighted to their arm's course alone.
+    """
+    rows = np.arange(len(study.table))
+    if study.copies is not None:
+        visit = study.schedule.visit
+        cell = study.copies.arm[study.table.patient] * (study.schedule.last + 1) + visit
+        example = np.zeros(cell.max() + 1, dtype=np.intp)
+        example[cell] = rows
+        return example[cell]
+    is_own = study.table.is_first | (study.schedule.visit <= 0)
+    is_own[treatment.rows] = True
+    return np.maximum.accumulate(rows * is_own)
+
+
+def _is_made_later(study: Study, treatment: ModelledTreatment, name: str) -> bool:
+    """Whether a ready-made column of this treatment holds more than its weighted course."""
+    table = study.table
+    cohort = study.cohort
+    if role_of(study, name) != "treatment":
+        return False
+    taken = cohort.evaluator.vector(treatment.node)
+    if study.treatments[1:] and not follows_treatment(table, table.column(name), taken):
+        return False
+    values = comparable(table.column(name))
+    source = _weighted_course(study, treatment)
+    if study.copies is None:
+        # The course is the last modelled value, when that was chosen, and the time since.
+        visit = study.schedule.visit
+        course = pd.DataFrame({"at": visit[source], "now": visit, "is": comparable(taken)[source]})
+        source = course.groupby(list(course), dropna=False).ngroup().to_numpy()
+        # No two patients share a dose, so there the column is judged by whether it changes.
+        if not treatment.response.levels:
+            source = table.patient
+    rows = np.flatnonzero(study.schedule.visit > 0)
+    groups = (table.patient[rows], source[rows])
+    return not any(is_constant_within(values[rows], group) for group in groups)
 
 
 def varying_covariate(study: Study, outcome: OutcomeUse) -> None:
@@ -84,7 +181,8 @@ def varying_covariate(study: Study, outcome: OutcomeUse) -> None:
             AdjustmentWarning,
             f"The {outcome.name} has the time-varying covariate {listing(names)}. Adjusting for it "
             "blocks the part of the effect that runs through it, which the weights were there to "
-            f"avoid. Remove it, or use its baseline value, first({names[0]}).",
+            f"avoid. Remove it, or use its baseline value, first({names[0]}). If it is a second "
+            f"treatment, its own effect is confounded: {study.advice.second}.",
         )
 
 
@@ -104,9 +202,6 @@ def unadjusted_baseline_sums(outcome: Outcome) -> list[str]:
         before = before[table.patient[study.rows]]
         if np.ptp(before) > 0:
             columns = columns_on(outcome, outcome.evaluator, study.rows)[0]
-            columns -= columns.mean(axis=1, keepdims=True)
-            before -= before.mean()
-            left = before - np.linalg.lstsq(columns.T, before, rcond=1e-9)[0] @ columns
-            if left.std() > 1e-6 * before.std():
+            if unexplained(before[None], columns).std() > 1e-6 * before.std():
                 found.append(node.text)
     return found

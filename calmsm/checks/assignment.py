@@ -100,7 +100,8 @@ def _warn_of_fixed_course(
     it, patients who switch between treatments but never stop are noticed too.
     """
     later = np.flatnonzero(patient[1:] == patient[:-1]) + 1
-    before, now = values[later - 1], values[later]
+    before = values[later - 1]
+    now = values[later]
     moved = before != now
     if not levels:
         if len(later) >= _FEWEST_REPEATS and moved.mean() <= _STRAY / 2:
@@ -145,7 +146,9 @@ def _course(
     advice: Advice,
 ) -> tuple[str, str]:
     """The rule that the treatment follows, and the remedy for it."""
-    moved, treated, with_lag = before != now, before > 0, _with_lag(name, levels)
+    moved = before != now
+    treated = before > 0
+    with_lag = _with_lag(name, levels)
     if not moved.any() or len(kept) == len(levels):
         return f"{_never(moved)} changes within a patient", _once(advice)
     if 0 not in kept and moved[treated].mean() <= _STRAY:

@@ -13,7 +13,7 @@ from calmsm.analysis.surv_events import Events
 from calmsm.arrays import Bools
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Predictor
+from calmsm.formula.terms import Predictor, Term
 
 
 class Survival(NamedTuple):
@@ -69,6 +69,13 @@ class OutcomeUse:
         if model.events is None or model.intervals is None or model.spells is None:
             return None
         return Survival(model.events, model.intervals, model.spells)
+
+    @property
+    def products(self) -> list[Term]:
+        """The variables of each term. A stratum or a group is a term of its own."""
+        if self.msm is None:
+            return [(node,) for node in self.terms]
+        return [*self.msm.predictor.terms, *((node,) for node in self.msm.strata.nodes)]
 
     @property
     def name(self) -> str:

@@ -11,7 +11,8 @@ from calmsm.analysis.lost_outcomes import (
 from calmsm.analysis.study import Study
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import CodingWarning, FormulaError
-from calmsm.formula.evaluate import columns_in, refuse_own_response
+from calmsm.formula.evaluate import columns_in
+from calmsm.formula.probes import refuse_own_response
 from calmsm.messages import warn
 from calmsm.panel.values import as_numbers, is_missing
 

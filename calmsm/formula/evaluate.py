@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from difflib import SequenceMatcher
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from calmsm import limits
-from calmsm.arrays import Ints
 from calmsm.errors import CalmsmError, FormulaWarning
 from calmsm.formula import functions, history, splines, text  # noqa: F401 (they register built-ins)
 from calmsm.formula.contrasts import CONTRASTS, SHORT_NAMES
@@ -36,7 +34,7 @@ from calmsm.formula.scope import (
 from calmsm.formula.syntax import Node
 from calmsm.messages import suggestion, warn
 from calmsm.panel.table import Table
-from calmsm.panel.values import Column, Factor, as_factor, comparable, composed, select
+from calmsm.panel.values import Column, Factor, composed
 
 # Here a vector is a list of constants, even if it is as long as the data.
 _LISTS = {"breaks", "vec", "knots", "boundary_knots", "parms", "probs", "levels", "labels"}
@@ -286,10 +284,9 @@ def columns_read_after(nodes: Iterable[Node], evaluator: Evaluator, origin: floa
     names = []
     while waiting:
         node = waiting.pop(0)
-        time = node.argument(1, "time") if node.is_call("at") else None
         if node.is_call("first") and origin > -math.inf:
             continue
-        if time is not None and table.time_value(evaluator.value(time)) <= origin:
+        if node.is_call("at") and time_read_by(node, evaluator) <= origin:
             continue
         if node.kind == "name" and node.value in table.names:
             names.append(node.value)
@@ -297,45 +294,8 @@ def columns_read_after(nodes: Iterable[Node], evaluator: Evaluator, origin: floa
     return list(dict.fromkeys(names))
 
 
-def refuse_own_response(
-    response: Node, nodes: Iterable[Node], evaluator: Evaluator, first: Ints, modelled: Ints
-) -> None:
-    """A term must not move on a patient's `first` modelled row when the response is changed."""
-    table = evaluator.table
-    names = columns_in([response], table)
-    suspects = [node for node in nodes if _reads_unlagged(node, names)]
-    if not suspects:
-        return
-    is_modelled = np.zeros(len(table), dtype=bool)
-    is_modelled[modelled] = True
-    changed = {n: select(is_modelled, _other(table.column(n)), table.column(n)) for n in names}
-    altered = Evaluator(replace(table, columns=changed), evaluator.scope, evaluator.memory)
-    for node in suspects:
-        before = comparable(evaluator.column(node))[first]
-        after = comparable(altered.column(node))[first]
-        tolerance = 1e-9 * np.nan_to_num(np.abs(before)).max() + 1e-12
-        if not np.allclose(before, after, atol=tolerance, equal_nan=True):
-            raise node.error(
-                f"This term holds the row's own {response.text!r}, which the model is to predict. "
-                f"For the history before the row, write lag({node.text})."
-            )
-
-
-def _reads_unlagged(node: Node, names: list[str]) -> bool:
-    """Whether the expression reads one of these columns outside a lag of one row or more."""
-    if node.is_call("lag"):
-        steps = node.argument(1, "k") or node.argument(1, "n")
-        if steps is None or steps.value != 0:
-            return False
-    is_it = node.kind == "name" and node.value in names
-    return is_it or any(_reads_unlagged(arg, names) for arg in node.args)
-
-
-def _other(column: Column) -> Column:
-    """The observed values, mirrored."""
-    factor = as_factor(column)
-    codes = np.where(factor.codes < 0, -1, len(factor.levels) - 1 - factor.codes)
-    mirrored = replace(factor, codes=codes)
-    if isinstance(column, Factor):
-        return mirrored
-    return mirrored.spread([float(level) for level in factor.levels])
+def time_read_by(call: Node, evaluator: Evaluator) -> float:
+    """The time that a call of at() reads."""
+    time = call.argument(1, "time")
+    assert time is not None
+    return evaluator.table.time_value(evaluator.value(time))

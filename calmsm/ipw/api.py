@@ -317,6 +317,7 @@ def _study(
         source="maximum likelihood",
         survey_by_patient=survey,
         advice=_COX_ADVICE if exposure.family == "survival" else _ADVICE,
+        is_one_factor=True,
     )
     formulas = exposure.formulas
     denominators = [models["denominator"]]

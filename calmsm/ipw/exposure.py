@@ -10,8 +10,9 @@ from calmsm.analysis.msm.left_side import Intervals
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import AssignmentWarning, PortingWarning, UnusedArgumentWarning
-from calmsm.formula.evaluate import Evaluator, refuse_own_response
+from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.probes import refuse_own_response
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, joint_scope
 from calmsm.ipw.arguments import column_name

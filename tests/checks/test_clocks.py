@@ -15,6 +15,7 @@ DATA = simulate(600, 5).assign(
     t1=lambda d: d["t0"] + 30,
     day=lambda d: d["t0"] + (d["id"] * 7 + d["visit"]) % 5 - 2,
     age=lambda d: 50 + d["id"] % 20 + d["visit"],
+    score=lambda d: d["x"] + d["id"] % 3,
     period=lambda d: "P" + d["visit"].astype(str),
 )
 DESIGNS = {
@@ -60,7 +61,7 @@ def test_a_pooled_model_on_followup_gives_the_trials_risks():
     table = fit.predict_regimes({name: {"strategy": name} for name in ("on", "off")}, times=2)
     assert_allclose(table["estimate"], risks(trial, 3), rtol=1e-6)
     with pytest.warns(calmsm.VisitWarning, match="The MSM's time, 'visit'"):
-        calmsm.fit_msm("x ~ strategy * visit", trial)
+        calmsm.fit_msm("score ~ strategy * visit", trial)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,7 @@ def test_a_pooled_model_on_followup_gives_the_trials_risks():
         "y ~ strategy + I(t0 - first(t0)) + t0",
         "y ~ strategy + age",
         "y ~ cum(a) + visit",
-        "x ~ strategy + visit",
+        "score ~ strategy + visit",
         "Surv(t0, t1, y) ~ strategy + strata(trial)",
         "Surv(day - first(day), day - first(day) + 20, y) ~ strategy",
     ],

@@ -8,8 +8,9 @@ from calmsm.analysis.weights.cohort import MOVE_THE_EVENT
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.trial.clones import Arm, Clones, Ending, Rule, follow, walk
 from calmsm.errors import CodingWarning, DataError, FormulaError, PositivityWarning, VisitWarning
-from calmsm.formula.evaluate import Evaluator, refuse_own_response
+from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.probes import refuse_own_response
 from calmsm.formula.syntax import Node
 from calmsm.limits import LimitError
 from calmsm.messages import counted, listing, warn

@@ -10,10 +10,10 @@ import pandas as pd
 
 from calmsm.analysis.failures import refuse_failed_models
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
-from calmsm.analysis.study import Advice, Copies, Study, Weighting, source_of
+from calmsm.analysis.study import Advice, Condition, Copies, Study, Weighting, source_of
 from calmsm.analysis.trial.clone_table import CloneRows, rows_of_clones
 from calmsm.analysis.trial.model_rows import ModelRows
-from calmsm.analysis.trial.protocol import ADDED_COLUMNS, TrialProtocol
+from calmsm.analysis.trial.protocol import ADDED_COLUMNS, Expression, TrialProtocol
 from calmsm.analysis.trial.records import TrialRecords
 from calmsm.analysis.weights.censoring import union
 from calmsm.analysis.weights.specification import Specification
@@ -42,6 +42,10 @@ _ADVICE = Advice(
     "emulate_trial",
     restrict="use eligible to keep the patients who could have followed every strategy",
     extreme="Check their data and the models, or shorten followup.",
+    second="use fit_weights, with a formula for each treatment in denominator",
+    unweighted="Compare the strategies, with strategy in its place; {0} itself can be used only "
+    "if every strategy sets it on every row, per protocol and without a grace period.",
+    final="make it missing on all but the last followup, and pass missing='drop'",
     competing="use the trial's curves()",
 )
 
@@ -111,7 +115,18 @@ class TrialWeighting(Weighting):
             title=f"of an emulated trial ({self.protocol.estimand})",
             advice=_ADVICE,
             protocol=self.protocol,
+            conditions=list(self._conditions()),
         )
+
+    def _conditions(self) -> Iterator[Condition]:
+        """The eligibility rule, and the strategies that are expressions."""
+        if (rule := self.protocol.eligible) is not None:
+            entries = self.problem.clones.entries
+            yield Condition("The eligibility rule", rule.node, rule.scope, entries)
+        for number, (name, strategy) in enumerate(self.protocol.strategies.items()):
+            if isinstance(strategy, Expression):
+                rows = self.rows.origin[(self.rows.arm == number)[self.table.patient]]
+                yield Condition(f"The strategy {name!r}", strategy.node, strategy.scope, rows)
 
     def on_rows(self, rows: Ints) -> Floats:
         self.refuse_failure()

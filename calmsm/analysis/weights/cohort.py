@@ -47,6 +47,8 @@ class Cohort:
     notes: list[str]
     # Filled as the checks ask what part a column plays.
     roles: dict[str, str] = field(default_factory=dict)
+    # For a column that is all but a term of treatment history: that term, and the other rows.
+    miscoded: dict[str, tuple[str, Ints]] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, schedule: Schedule, evaluator: Evaluator) -> "Cohort":

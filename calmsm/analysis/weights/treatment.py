@@ -22,8 +22,9 @@ from calmsm.engine.process import Terms
 from calmsm.engine.processes.treatment import Treatment
 from calmsm.engine.restrictions import Placed
 from calmsm.errors import CalmsmError, DataError, FormulaError
-from calmsm.formula.evaluate import Evaluator, refuse_own_response
+from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.missing import is_unusable, require_values
+from calmsm.formula.probes import refuse_own_response
 from calmsm.formula.syntax import Node
 from calmsm.messages import choose
 from calmsm.models.families import FAMILIES

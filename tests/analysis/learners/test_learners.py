@@ -266,4 +266,4 @@ def test_a_trial_takes_the_learners_chances():
     with pytest.raises(CalmsmError, match="link has no effect"):
         calmsm.emulate_trial(data, **TRIAL, **BAYES, link="probit")
     with pytest.raises(CalmsmError, match="does not cover an emulated trial"):
-        fit_msm("cd4 ~ strategy", trial).sensitivity([1])
+        fit_msm("death ~ strategy", trial).sensitivity([1])

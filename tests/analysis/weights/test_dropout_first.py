@@ -386,18 +386,18 @@ def test_one_cause_is_enough(data):
 
 
 LOOK_ALIKES = {
-    "missing anywhere": lambda d: d["x"].mask(np.random.default_rng(1).random(len(d)) < 0.4),
-    "measured once": lambda d: d["x"].where(d["visit"] == 2),
-    "empty after death": lambda d: d["x"].mask(d["died"] == 1),
-    "one stray gap": lambda d: d["x"].mask(d.index == d.query("visit > 0")["lost"].idxmax()),
+    "missing anywhere": lambda d: d["score"].mask(np.random.default_rng(1).random(len(d)) < 0.4),
+    "measured once": lambda d: d["score"].where(d["visit"] == 2),
+    "empty after death": lambda d: d["score"].mask(d["died"] == 1),
+    "one stray gap": lambda d: d["score"].mask(d.index == d.query("visit > 0")["lost"].idxmax()),
     "an event": lambda d: d["died"],
-    "rare, and recurring": lambda d: (d["x"] < -1.5) * 1,
+    "rare, and recurring": lambda d: (d["score"] < -1.5) * 1,
 }
 
 
 @pytest.mark.parametrize("name", LOOK_ALIKES)
 def test_correct_analyses_are_quiet(data, name):
-    data = data.fillna({"died": 0})
+    data = data.fillna({"died": 0}).eval("score = x + a / 2")
     data["y"] = LOOK_ALIKES[name](data)
     fit = fit_msm("y ~ a", fit_weights(data, **SECOND), missing="drop")
     assert fit.nobs == data.query("visit > 0")["y"].count()

@@ -1,8 +1,8 @@
 """Covariates in the wrong model: a numerator, the MSM, or a model of what came before them."""
 
-from calmsm import AdjustmentWarning, AssignmentWarning, FormulaError
+from calmsm import AdjustmentWarning, AssignmentWarning, CodingWarning, FormulaError
 from calmsm.checks import adjustment
-from checks.entry_points import BARE, CURVES, IPW, TRIAL, Analysis
+from checks.entry_points import BARE, IPW, TRIAL, Analysis
 from checks.simulated import changed
 from checks.table import (
     NO_MODELS,
@@ -14,7 +14,10 @@ from checks.table import (
     ToldEarlier,
 )
 
-BY_SEX = Analysis(numerator="sex", denominator="sex + x")
+BEFORE = changed(before=lambda d: d.groupby("id")["a"].shift(fill_value=0))
+# It is wrong on the first row of the last visit.
+MISCODED = changed(BEFORE, before=lambda d: d["before"] ^ (d.index == d["visit"].idxmax()))
+ASSIGNED = Analysis(options={"emulate_trial": {"estimand": "intention-to-treat"}})
 NO_EVENTS = "calmsm.ipw is not told which columns are events, or come after the treatment."
 
 ROWS = [
@@ -60,24 +63,36 @@ ROWS = [
         for later in ("death", "lost")
     ),
     Row(
-        adjustment.unadjusted_numerator,
-        AdjustmentWarning,
-        "The numerator has 'sex', but the MSM does not.*add it to the MSM",
-        slip=BY_SEX,
-        correct=BY_SEX.but(terms="{treatment} + sex"),
-        cells={
-            TRIAL: NO_NUMERATOR,
-            f"{IPW} {BARE}": ONLY_NUMBERS,
-            CURVES: {"words": "'sex', but the curves' formula does not.*use fit_msm with it"},
-        },
+        adjustment.miscoded_history,
+        CodingWarning,
+        r"Column 'before' equals lag\(a, fill=0\) except on 1 row",
+        slip=Analysis(MISCODED, numerator="before"),
+        correct=Analysis(BEFORE, numerator="before"),
+        cells={"emulate_trial": NO_NUMERATOR, "ipwpoint": ONE_ROW, BARE: NO_MODELS},
+    ),
+    Row(
+        adjustment.miscoded_term,
+        CodingWarning,
+        r"Column 'before' equals lag\(a, fill=0\) except on 1 row",
+        slip=Analysis(MISCODED, terms="before"),
+        correct=Analysis(BEFORE, terms="before"),
+        cells={"Trial.curves": OWN_FORMULA, f"{IPW} {BARE}": ONLY_NUMBERS},
     ),
     Row(
         adjustment.unweighted_treatment,
         AssignmentWarning,
-        "uses later values of 'a'.*assignment='once' weights for the first only",
+        "has 'a', but the weights do not adjust for the choice of 'a'.*assignment='every'",
         slip=Analysis(assignment="once"),
         correct=Analysis(assignment="once", terms="first(a)"),
-        cells={TRIAL: "A trial has no assignment='once'.", f"{IPW} {BARE}": ONLY_NUMBERS},
+        cells={
+            "Trial.curves": OWN_FORMULA,
+            TRIAL: {
+                "slip": ASSIGNED.but(terms="a"),
+                "correct": ASSIGNED,
+                "words": "choice of 'a'.*with strategy in its place",
+            },
+            f"{IPW} {BARE}": ONLY_NUMBERS,
+        },
     ),
     Row(
         adjustment.varying_covariate,

@@ -1,0 +1,171 @@
+"""Whether the outcome model adjusts for the covariates that the numerators leave confounded."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from calmsm.analysis.column_roles import numeric_columns, role_of, varying_covariates
+from calmsm.analysis.study import Study
+from calmsm.arrays import Bools, Floats, Ints
+from calmsm.checks.outcome_use import OutcomeUse
+from calmsm.errors import AdjustmentWarning
+from calmsm.formula.design import term_text
+from calmsm.formula.evaluate import columns_in
+from calmsm.formula.history import HISTORY
+from calmsm.formula.syntax import Node
+from calmsm.formula.terms import Formula, Term
+from calmsm.messages import listing, warn
+from calmsm.panel.dependence import centred_within, is_associated, some_of, unexplained
+from calmsm.panel.values import as_factor, comparable
+
+_ENOUGH_ROWS = 10_000
+# Shares of a covariate's variance. With less than the first left, it is spanned. With less than
+# the second, it is held in another form: quartiles leave 6% of the ranks, and two halves 25%.
+_ROUNDING = 1e-6
+_OTHER_FORM = 0.15
+# What another form leaves out matters if it has this correlation with treatment, or with dropout.
+_MATERIAL = 0.05
+
+
+def unadjusted_numerator(study: Study, outcome: OutcomeUse) -> None:
+    """The weights leave confounding by a numerator's covariates to the outcome model."""
+    span = _Span(study, outcome)
+    for role, formula in study.spec.numerators.items():
+        terms = {term_text(term): term for term in _covariate_terms(study, formula)}
+        absent = {text: term for text, term in terms.items() if not span.holds(term, formula)}
+        if not absent:
+            continue
+        nodes = [node for term in absent.values() for node in term]
+        is_named = set(columns_in(nodes, study.table)) & set(columns_in(outcome.terms, study.table))
+        remedy = f"add it to the MSM as a term of its own, or take it out of the {role}"
+        if outcome.msm is None:
+            remedy = f"take it out of the {role}, or use fit_msm with it, and predict_regimes()"
+        if varying_covariates(study, nodes, study.cohort.evaluator):
+            remedy = f"take it out of the {role}"
+        warn(
+            AdjustmentWarning,
+            f"The {role} has {listing(absent)}, but the {outcome.name} "
+            f"{'adjusts for only a part of that' if is_named else 'does not'}. The weights leave "
+            f"the confounding by a numerator's covariates in place: {remedy}.",
+        )
+
+
+def _covariate_terms(study: Study, numerator: Formula) -> Iterator[Term]:
+    """Its terms, less their time and treatment history, which need no adjustment."""
+
+    def covariates(node: Node) -> list[Node]:
+        roles = {role_of(study, name) for name in columns_in([node], study.table)}
+        if not roles & {"baseline", "varying"}:
+            return []
+        if not roles & {"treatment", "time"}:
+            return [node]
+        return [part for arg in node.args for part in covariates(arg)]
+
+    for term in (term for part in numerator.parts for term in part.terms):
+        pieces = [covariates(node) for node in term]
+        if whole := tuple(node for node, own in zip(term, pieces) if own == [node]):
+            yield whole
+        yield from ((part,) for node, own in zip(term, pieces) for part in own if part is not node)
+
+
+class _Span:
+    """What an outcome model adjusts for, on a sample of its rows.
+
+    Time comes free, so that age at entry stands for age. So do strata, and the groups of curves.
+    """
+
+    def __init__(self, study: Study, outcome: OutcomeUse) -> None:
+        self.study = study
+        self.outcome = outcome
+
+    @cached_property
+    def rows(self) -> Ints:
+        return some_of(self.study.rows, _ENOUGH_ROWS)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each row's stratum or group."""
+        msm = self.outcome.msm
+        cell = np.zeros(len(self.rows), dtype=np.intp)
+        for node in self.outcome.terms if msm is None else msm.strata.nodes:
+            codes = as_factor(self.outcome.evaluator.vector(node)[self.rows]).codes
+            cell = pd.factorize(cell * (codes.max() + 1) + codes)[0]
+        return cell
+
+    @cached_property
+    def columns(self) -> tuple[Floats, Floats]:
+        """All the columns, and those without treatment."""
+        study = self.study
+        time = np.array([study.table.times[self.rows], study.schedule.visit[self.rows]])
+        if (msm := self.outcome.msm) is None:
+            return time, time
+        layout = msm.regressors.layout
+        design = layout.build(msm.evaluator, self.rows)
+        treated = {
+            term_text(term)
+            for term in msm.predictor.terms
+            if any(role_of(study, n) == "treatment" for n in columns_in(list(term), study.table))
+        }
+        untreated = design[[term not in treated for term in layout.terms]]
+        return np.vstack([time, design]), np.vstack([time, untreated])
+
+    def holds(self, term: Term, numerator: Formula) -> bool:
+        """Whether the term is spanned, or held in another form that leaves out nothing material."""
+        keys = {node.key for node in term}
+        if any(keys == {node.key for node in own} for own in self.outcome.products):
+            return True
+        values = np.ones((1, len(self.rows)))
+        for node in term:
+            columns = numeric_columns(self.study.cohort.evaluator.column(node)[self.rows])
+            values = (values[:, None] * columns).reshape(-1, len(self.rows))
+        everything, untreated = self.columns
+        if (self._share_left(values, everything) < _ROUNDING).all():
+            return True
+        if not all(map(self._holds_in_another_form, term)):
+            return False
+        response = self._response(numerator)
+        known = np.isfinite(values).all(axis=0) & np.isfinite(response)
+        if not known.any():
+            return True
+        left = self._left(np.vstack([response, values]), untreated, known)
+        is_left = left[1:].var(axis=1) > _ROUNDING * values[:, known].var(axis=1)
+        return not (is_left.any() and is_associated(left[1:][is_left], left[0], _MATERIAL))
+
+    def _holds_in_another_form(self, node: Node) -> bool:
+        """Whether the columns hold most of the variable, or of all that it is made from."""
+        if node.kind == "constant" or not columns_in([node], self.study.table):
+            return True
+        column = self.study.cohort.evaluator.column(node)[self.rows]
+        ranks = pd.DataFrame(comparable(column)).rank().to_numpy().T
+        for values in (numeric_columns(column), ranks):
+            if (self._share_left(values, self.columns[1]) < _OTHER_FORM).all():
+                return True
+        is_made = bool(node.args) and not node.is_call(*HISTORY)
+        return is_made and all(map(self._holds_in_another_form, node.args))
+
+    def _left(self, values: Floats, columns: Floats, known: Bools) -> Floats:
+        cell = self.cell[known]
+        within = centred_within(columns[:, known], cell)
+        # A column that the cells absorb leaves only rounding, which must explain nothing.
+        within = within[within.std(axis=1) > 1e-9 * np.abs(columns).max(axis=1)]
+        return unexplained(centred_within(values[:, known], cell), within)
+
+    def _share_left(self, values: Floats, columns: Floats) -> Floats:
+        """Of the variance of each row of `values` that varies."""
+        if not (known := np.asarray(np.isfinite(values).all(axis=0))).any():
+            return np.zeros(0)
+        values = values[np.ptp(values[:, known], axis=1) > 0]
+        left = self._left(values, columns, known)
+        return np.asarray(left.var(axis=1) / values[:, known].var(axis=1))
+
+    def _response(self, numerator: Formula) -> Floats:
+        """What the numerator models, on the sampled rows; NaN where it models nothing."""
+        response = np.full(len(self.study.table), np.nan)
+        for treatment in self.study.treatments:
+            if treatment.arguments.formulas.get("numerator") is numerator:
+                response[treatment.rows] = treatment.response.values
+                return response[self.rows]
+        assert self.study.lost is not None
+        return (self.study.lost[self.rows] > 0) * 1.0
