@@ -26,7 +26,6 @@ from calmsm.formula.missing import require_values
 from calmsm.formula.scope import Scope
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Predictor
-from calmsm.messages import counted
 from calmsm.panel.dependence import first_of_each
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_factor
@@ -322,70 +321,6 @@ class Study:
         return replace(
             self, rows=self.rows[kept], weights=self.weights[kept], notes=[*self.notes, note]
         )
-
-    @property
-    def size(self) -> str:
-        """How many rows and patients are analysed, in words."""
-        units = np.flatnonzero(np.bincount(self.patient))
-        parts = [counted(len(self.rows), "row")]
-        if self.copies is not None:
-            parts.append(counted(len(units), "clone"))
-        parts.append(counted(int(np.count_nonzero(np.bincount(self.owner[units]))), "patient"))
-        return " of ".join(parts)
-
-    def unit(self, predictor: Predictor) -> str:
-        """What standard errors take as independent, in words."""
-        if clusters := predictor.special("cluster"):
-            return clusters[0].args[0].text
-        has_patients = self.is_modelled or self.table.id is not None
-        return "patient" if has_patients else "row, as no id was given"
-
-    @property
-    def processes(self) -> str:
-        """What the weights adjust for, in words."""
-        names = []
-        if count := len(self.treatments):
-            names.append("treatment" if count == 1 else f"{count} treatments")
-        if self.dropout is not None and self.dropout.causes:
-            names.append("censoring")
-        return " and ".join(names)
-
-    @property
-    def method(self) -> str:
-        """How modelled weights were made, in words."""
-        penalty = self.spec.penalty
-        parts = []
-        if self.spec.calibrate and penalty is None:
-            parts.append("calibrated")
-        elif self.spec.calibrate:
-            amount = penalty if isinstance(penalty, str) else f"{penalty:g}"
-            parts.append(f"calibrated with penalty {amount}")
-        if self.has_learner:
-            parts.append("from a learner")
-        parts = [*(parts or [self.source]), f"for {self.processes}"]
-        if self.survey_by_patient is not None:
-            parts.append("times survey weights")
-        return ", ".join(parts)
-
-    @property
-    def description(self) -> str:
-        """What the weights are, in words."""
-        if not self.is_modelled:
-            return self.title
-        return f"{self.title}: {self.method}" if self.title else self.method
-
-    @property
-    def refit(self) -> str:
-        """What a replicate does with the weights, in words."""
-        if self.weighting is None:
-            return "the weights are held fixed"
-        if self.source == "supplied":
-            again = ", and the calibration is refitted" if self.spec.calibrate else ""
-            return f"the supplied initial weights are held fixed{again}"
-        refitted = "model and the calibration refitted" if self.spec.calibrate else "model refitted"
-        if self.has_learner:
-            return f"the learner's chances are held fixed, and every other {refitted}"
-        return f"every {refitted}"
 
 
 def source_of(initial: Any, models: Sequence[ResponseModel]) -> Source:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from calmsm.analysis.study_text import describe_size
 from calmsm.analysis.trial.weighting import TrialWeighting, study_for_curves
 from calmsm.api.curves import Curves
 from calmsm.api.fit_curves import curves_of_study
@@ -26,7 +27,7 @@ class Trial(FittedWeights):
     def __repr__(self) -> str:
         protocol = self._weighting.protocol
         names = ", ".join(map(repr, protocol.names))
-        return f"<Trial: {names}; {protocol.estimand}; {self._study().size}>"
+        return f"<Trial: {names}; {protocol.estimand}; {describe_size(self._study())}>"
 
     @property
     def data(self) -> pd.DataFrame:

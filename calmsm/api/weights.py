@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm import limits
+from calmsm.analysis.study_text import describe_processes
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.api.fitted_weights import FittedWeights
 
@@ -77,7 +78,7 @@ class Weights(FittedWeights):
         study = self._study()
         return (
             f"<Weights: {'calibrated' if study.spec.calibrate else 'not calibrated'}, for "
-            f"{study.processes}; {len(self._weighting.reported):,} rows of "
+            f"{describe_processes(study)}; {len(self._weighting.reported):,} rows of "
             f"{len(study.patient_codes):,} patients>"
         )
 

@@ -11,6 +11,7 @@ from calmsm.analysis.failures import culprits, separated_rows
 from calmsm.analysis.processes import submodels_among
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.study import Study
+from calmsm.analysis.study_text import describe_weights
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Floats, Ints
 from calmsm.display.summary import Summary
@@ -51,7 +52,7 @@ class Account:
             table = pd.concat([visits.set_axis(schedule.labels[visits.index].astype(str)), table])
         tables = {"Spread of the weights": table.rename_axis(str(study.table.time or ""))}
         notes = ["ESS is the effective sample size."]
-        return Summary("", {"Weights": study.description}, tables, notes)
+        return Summary("", {"Weights": describe_weights(study)}, tables, notes)
 
     def balance(
         self, by_visit: bool, terms: Predictor | None, evaluator: Evaluator, process: str | None
@@ -75,7 +76,7 @@ class Account:
     def methods(self) -> Iterator[str]:
         """The sentences of a methods paragraph."""
         if self.study.is_weighted:
-            yield f"The weights were made outside this analysis ({self.study.description})."
+            yield f"The weights were made outside this analysis ({describe_weights(self.study)})."
         else:
             yield "No weights were used."
 

@@ -12,6 +12,7 @@ from calmsm.analysis.msm.course import other_causes, read_course
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.separation import labels_of
+from calmsm.analysis.study_text import describe_size, describe_weights
 from calmsm.arrays import Floats
 from calmsm.checks.adjustment import unadjusted_baseline_sums
 from calmsm.display.summary import Summary
@@ -32,7 +33,7 @@ def summarise_msm(
     facts = {
         "Formula": outcome.formula.text,
         "Model": "Cox (Efron's ties)" if is_cox else f"{outcome.family} ({outcome.link})",
-        "Weights": outcome.study.description,
+        "Weights": describe_weights(outcome.study),
         "Data": _size(outcome),
         **estimate_facts(meaning),
     }
@@ -98,7 +99,7 @@ def summarise_contrasts(
 
 def _size(outcome: Outcome) -> str:
     """The rows and patients, and the events if the outcome has any."""
-    size = outcome.study.size
+    size = describe_size(outcome.study)
     values = outcome.response.values
     if (trials := outcome.model.trials) is not None:
         return f"{size}, {values @ trials:,.0f} events in {trials.sum():,.0f} trials"
@@ -145,8 +146,8 @@ def summarise_curves(
     if not is_pooled:
         events = counted(int(np.count_nonzero(model.events.status)), "event")
         facts["Estimator"] = "Aalen-Johansen" if len(model.events.labels) > 1 else "Kaplan-Meier"
-        facts["Weights"] = model.study.description
-        facts["Data"] = f"{model.study.size}, {events}"
+        facts["Weights"] = describe_weights(model.study)
+        facts["Data"] = f"{describe_size(model.study)}, {events}"
     facts["Standard errors"] = risks.attrs["errors"]
     facts["Limits of risks"] = risks.attrs["intervals"]
     tables = {"Risk": _printed(risks.drop(columns="survival"), model, alpha)}

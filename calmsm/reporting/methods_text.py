@@ -6,6 +6,7 @@ from typing import Any
 from calmsm.analysis.curves.compiler import CurveModel
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.study import Study
+from calmsm.analysis.study_text import describe_refit, describe_size
 from calmsm.inference.resampling import Resampled
 
 _FAMILIES = {"gaussian": "normal", "sequential": "continuation-ratio"}
@@ -31,7 +32,8 @@ def msm_methods(outcome: Outcome) -> Iterator[str]:
         if not outcome.study.schedule.is_single:
             model += " and an independence working correlation"
     kind = "marginal structural" if outcome.study.is_weighted else "outcome"
-    yield f"The {kind} model ({outcome.formula.text}) was {model}, on {outcome.study.size}."
+    size = describe_size(outcome.study)
+    yield f"The {kind} model ({outcome.formula.text}) was {model}, on {size}."
     if outcome.competing is not None:
         other = outcome.competing.response.name
         yield f"The competing event ({other}) had a model of its own, with the same terms."
@@ -43,14 +45,14 @@ def curve_methods(model: CurveModel) -> str:
         estimator = f"weighted {estimator}"
     return (
         f"Risks were estimated by the {estimator} method ({model.formula.text}), on "
-        f"{model.study.size}."
+        f"{describe_size(model.study)}."
     )
 
 
 def error_methods(study: Study, unit: str, cov_type: str, resampled: Resampled | None) -> str:
     """The sentence on standard errors. `unit` is what they take as independent."""
     if resampled is not None:
-        return f"Standard errors came from the {resampled.describe(unit, study.refit)}."
+        return f"Standard errors came from the {resampled.describe(unit, describe_refit(study))}."
     if cov_type == "stacked":
         return (
             f"Standard errors came from a stacked sandwich, clustered by {unit}, which allows for "

@@ -9,6 +9,7 @@ import pandas as pd
 from calmsm.analysis.msm.course import read_course
 from calmsm.analysis.msm.fitting import EstimatedMSM
 from calmsm.analysis.msm.outcome import Outcome
+from calmsm.analysis.study_text import describe_refit
 from calmsm.inference.intervals import COV_TYPES, Inference
 from calmsm.messages import check_flag
 
@@ -78,7 +79,7 @@ def describe_coefficients(outcome: Outcome, exponentiate: bool) -> dict[str, str
 def describe_errors(fitted: EstimatedMSM) -> str:
     """How the standard errors were made, and of which units."""
     if fitted.resampled is not None:
-        return fitted.resampled.describe(fitted.outcome.unit, fitted.study.refit)
+        return fitted.resampled.describe(fitted.outcome.unit, describe_refit(fitted.study))
     text = COV_TYPES[fitted.cov_type].format(fitted.outcome.unit)
     if fitted.cov_type == "stacked" and fitted.study.has_learner:
         text += "; the learner's chances are held fixed"

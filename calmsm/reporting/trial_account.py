@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from calmsm.analysis.study_text import describe_method
 from calmsm.analysis.trial.protocol import Expression, Strategy
 from calmsm.analysis.trial.weighting import TrialWeighting
 from calmsm.display.summary import Summary
@@ -95,7 +96,7 @@ class TrialAccount(Account):
                 }
             )
         names = pd.Index(self.weighting.protocol.names, name="strategy", tupleize_cols=False)
-        facts = {**self._protocol_facts(), **self.model_facts(), "Weights": study.method}
+        facts = {**self._protocol_facts(), **self.model_facts(), "Weights": describe_method(study)}
         if study.spec.penalty is not None:
             facts["Imbalance left"] = self.imbalance_left()
         tables = {"Clones": pd.DataFrame(totals, names), **tables}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.column_roles import numerator_covariates
+from calmsm.analysis.study_text import describe_processes
 from calmsm.analysis.weights.renumbering import short_completers
 from calmsm.analysis.weights.weighting import JointWeighting
 from calmsm.arrays import Bools, Floats, Ints
@@ -63,7 +64,7 @@ class WeightAccount(Account):
 
     def methods(self) -> Iterator[str]:
         spec = self.study.spec
-        yield f"We used inverse probability weights for {self.study.processes}."
+        yield f"We used inverse probability weights for {describe_processes(self.study)}."
         if spec.baseline is not None:
             yield f"The baseline was {spec.time} = {spec.baseline}."
         if spec.initial is not None:

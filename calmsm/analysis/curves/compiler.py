@@ -9,6 +9,7 @@ from calmsm.analysis.missing_outcomes import require_outcome, without_missing
 from calmsm.analysis.msm.left_side import Intervals, outcome_nodes, read_intervals, without_type
 from calmsm.analysis.spells import Spells, read_spells
 from calmsm.analysis.study import Study
+from calmsm.analysis.study_text import describe_unit
 from calmsm.analysis.surv_events import Events, read_events
 from calmsm.analysis.ties import as_known
 from calmsm.arrays import Floats, Ints
@@ -51,7 +52,7 @@ class CurveModel:
     @property
     def unit(self) -> str:
         """What standard errors take as independent."""
-        return self.study.unit(self.formula.parts[0])
+        return describe_unit(self.study, self.formula.parts[0])
 
     @cached_property
     def row_cluster(self) -> Ints:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.curves.compiler import CurveModel, Events
+from calmsm.analysis.study_text import describe_refit
 from calmsm.arrays import Floats, Ints
 from calmsm.engine.curves import Covariance, Curve, CurveReplicates, risk_covariance
 from calmsm.errors import CalmsmError, ExtrapolationWarning
@@ -165,7 +166,7 @@ class EstimatedCurves:
     def errors(self) -> str:
         if self.resampled is None:
             return f"robust (clustered by {self.model.unit}; weights taken as known)"
-        return self.resampled.describe(self.model.unit, self.model.study.refit)
+        return self.resampled.describe(self.model.unit, describe_refit(self.model.study))
 
     def at_own_times(self, *groups: int) -> Reading:
         """Time 0 and the ends of the groups' intervals, while all of them are followed."""

@@ -20,6 +20,7 @@ from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.responses import Response
 from calmsm.analysis.spells import Spells, read_spells
 from calmsm.analysis.study import Study
+from calmsm.analysis.study_text import describe_unit
 from calmsm.analysis.surv_events import Events, read_events
 from calmsm.arrays import Bools, Ints
 from calmsm.engine.outcome import OutcomeModel
@@ -117,7 +118,7 @@ class Outcome:
     @property
     def unit(self) -> str:
         """What standard errors take as independent."""
-        return self.study.unit(self.predictor)
+        return describe_unit(self.study, self.predictor)
 
     @property
     def ratio_name(self) -> str | None:
