@@ -46,8 +46,7 @@ def _role_in_records(study: Study, name: str) -> ColumnRole | None:
     if name in columns_in(nodes, table):
         return "treatment"
     column = table.column(name)
-    clocks = (cohort.schedule.visit - cohort.schedule.visit.min(), pd.factorize(table.times)[0])
-    if name == table.time or any(is_constant_within(comparable(column), at) for at in clocks):
+    if name == table.time or _is_set_by_time(study, comparable(column)):
         return "time"
     if any(follows_treatment(table, column, cohort.evaluator.vector(node)) for node in nodes):
         return "treatment"
@@ -55,6 +54,15 @@ def _role_in_records(study: Study, name: str) -> ColumnRole | None:
         cohort.miscoded[name] = stray
         return "treatment"
     return None
+
+
+def _is_set_by_time(study: Study, values: Floats) -> bool:
+    """Whether all patients have the same value at the same visit, or at the same time."""
+    for clock in (study.cohort.schedule.visit, study.cohort.table.times):
+        parts = (slice(_ENOUGH_STEPS), slice(None))
+        if all(is_constant_within(values[rows], pd.factorize(clock[rows])[0]) for rows in parts):
+            return True
+    return False
 
 
 def _miscoded_history(study: Study, column: Column) -> tuple[str, Ints] | None:

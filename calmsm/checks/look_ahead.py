@@ -124,9 +124,8 @@ def _made_from_later(
     table = cohort.table
     if cohort.schedule.is_single or not study.treatments:
         return
-    # On last rows, "ever treated" does follow from treatment history, so it may have that role.
     own = columns_in([each.node for each in study.treatments], table)
-    names = [n for n in columns_in(nodes, table) if n not in own and role_of(study, n) != "time"]
+    names = [n for n in columns_in(nodes, table) if n not in own]
     names = [n for n in names if any(reads_unlagged(node, [n]) for node in nodes)]
     if not names:
         return
@@ -136,7 +135,9 @@ def _made_from_later(
         confounders = columns_in(treatment.arguments.formulas["denominator"].variables, table)
         for name in names:
             values = comparable(table.column(name))
-            if foretells(table, values, course, first, exactly=name in confounders):
+            is_later = foretells(table, values, course, first, exactly=name in confounders)
+            # On last rows "ever treated" does follow from the history, and so may have that role.
+            if is_later and role_of(study, name) != "time":
                 yield name, treatment.node.text
 
 
@@ -146,13 +147,12 @@ def _made_from_the_end(study: Study, nodes: list[Node]) -> Iterator[str]:
     if study.cohort.schedule.is_single or not study.cohort.died.any():
         return
     last = some_of(np.flatnonzero(table.is_last))
+    first = table.patient.searchsorted(table.patient[last])
     died = study.cohort.died[last]
     visit = study.cohort.schedule.visit[last]
-    for name in columns_in(nodes, table):
-        if name == table.id or role_of(study, name) != "baseline":
-            continue
-        values = comparable(table.column(name)[table.first_row[last]])
+    for name in (name for name in columns_in(nodes, table) if name != table.id):
+        values = comparable(table.column(name)[first])
         # The year of entry sets the length of follow-up too, but not for those who die.
         is_length = all(is_recoding(values[rows], visit[rows]) for rows in (died, slice(None)))
-        if is_length or is_recoding(values, died * 1.0):
+        if (is_length or is_recoding(values, died * 1.0)) and role_of(study, name) == "baseline":
             yield name

@@ -14,6 +14,7 @@ from calmsm.panel.variation import is_constant_within
 # Fewer unusual values than this could agree with anything by chance.
 FEWEST_WITNESSES = 5
 _ENOUGH_ROWS = 5_000
+_ENOUGH_PATIENTS = 2_000
 _HISTORIES = {
     "lag({}, fill=0)": methodcaller("shift", 1),
     "lag({}, 2, fill=0)": methodcaller("shift", 2),
@@ -111,7 +112,7 @@ def foretells(table: Table, values: Floats, course: Floats, rows: Ints, exactly:
     `rows` has one row of each patient. With `exactly`, the values must also give back the summary
     of the course that they follow from, as a strong predictor of that course does not.
     """
-    rows = some_of(rows[np.isfinite(values[rows])])
+    rows = some_of(rows[np.isfinite(values[rows])], _ENOUGH_PATIENTS)
     if is_unusual(values[rows]).sum() < FEWEST_WITNESSES:
         return False
     own = rows_of_patients(table, table.patient.searchsorted(table.patient[rows]))
@@ -120,7 +121,6 @@ def foretells(table: Table, values: Floats, course: Floats, rows: Ints, exactly:
     end = patient.searchsorted(patient[now], "right") - 1
     values = values[rows]
     summaries = list(_summaries(course[own], patient))
-    from_past = min(_disagreement(values, summary[now]) for summary in summaries)
     following = np.where(now < end, summaries[0][np.minimum(now + 1, end)], np.inf)
     for later in (following, *(summary[end] for summary in summaries)):
         has_it = np.isfinite(later)
@@ -130,8 +130,10 @@ def foretells(table: Table, values: Floats, course: Floats, rows: Ints, exactly:
         allowed = 0.2 if later is not following and np.isin(later, (0, 1)).all() else 0.02
         pair = (values[has_it], later[has_it])
         is_telling = is_unusual(pair[0]).sum() >= FEWEST_WITNESSES
-        follows = is_telling and _disagreement(*pair) < allowed * from_past
-        if follows and (not exactly or _disagreement(*pair[::-1]) < 0.02):
+        if not is_telling or (from_later := _disagreement(*pair)) > allowed:
+            continue
+        from_past = min(_disagreement(values, summary[now]) for summary in summaries)
+        if from_later < allowed * from_past and (not exactly or _disagreement(*pair[::-1]) < 0.02):
             return True
     return False
 
@@ -170,7 +172,8 @@ def nearest_history(table: Table, values: Floats, treatment: Floats) -> tuple[st
     for template, make in _HISTORIES.items():
         # Most columns are no such thing, and show it on their first rows.
         guess = make(pd.Series(treatment[head]).groupby(table.patient[head])).to_numpy()
-        if (np.abs(values[head] - guess) > 1e-6).mean() > _STRAY_ROWS:
+        gaps = np.abs(values[head] - guess)
+        if (gaps > 1e-6).sum() >= _STRAY_ROWS * np.isfinite(gaps).sum():
             continue
         guess = make(pd.Series(treatment).groupby(table.patient)).to_numpy()
         strays = np.flatnonzero(np.abs(values - guess) > 1e-6)

@@ -19,7 +19,8 @@ _LEAST_PATIENTS = 5
 # Most guesses fail on the first few patients, and a right one seldom needs all to show it.
 _FEW_PATIENTS = 100
 _MANY_PATIENTS = 5_000
-_MANY_ROWS = 50_000
+_MANY_ROWS = 20_000
+_RARE = 0.05
 
 
 def group_values(values: Floats, group: Ints) -> Floats:
@@ -159,9 +160,12 @@ def _is_made_from_treatment(rows: _Histories) -> bool:
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
     changes = not is_constant_within(rows.values, rows.patient)
+    # Only a column that hardly varies among the first patients needs the others as witnesses.
+    differs = np.abs(many.values - np.median(np.nan_to_num(many.values))) > 0
+    witnesses = [many, rows] if differs.mean() < _RARE else [many]
     return any(
         all(_holds(part, guess, convincingly=False) for part in (few, many))
-        and any(_holds(part, guess, convincingly=True) for part in (many, rows))
+        and any(_holds(part, guess, convincingly=True) for part in witnesses)
         for guess in _guesses(depth, rows.is_dose, changes)
     )
 
