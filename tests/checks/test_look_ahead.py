@@ -180,6 +180,9 @@ def test_the_remedies_for_a_final_outcome_give_the_effect():
     data = with_final()
     fit = fit_msm("end ~ a + lag(a)", weights(data, outcome_at="final"))
     assert list(fit.params[1:]) == pytest.approx([EFFECT_OF_A, EFFECT_OF_EARLIER_A], abs=0.15)
+    data["w"] = weights(data).weights
+    fit = fit_msm("end ~ a", "w", data=data.query("visit == 2"))
+    assert fit.params["a"] == pytest.approx(EFFECT_OF_A, abs=0.15)
     data["end"] = data["end"].where(data["visit"] == 2)
     fit = fit_msm("end ~ a", trial(data), missing="drop")
     assert fit.params["a"] == pytest.approx(EFFECT_OF_A + EFFECT_OF_EARLIER_A, abs=0.2)

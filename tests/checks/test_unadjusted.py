@@ -169,6 +169,10 @@ def test_the_remedies_for_unweighted_treatment_give_the_effect():
         "only_a ~ 0 + factor(followup) + factor(followup):I(strategy == 'always')", assigned
     )
     assert list(fit.params[-2:]) == pytest.approx([EFFECT_OF_A, EFFECT_OF_EARLIER_A], abs=0.15)
+    once = weights(data, denominator="a ~ x + v", assignment="once")
+    fit = fit_msm("only_a ~ first(a)", once)
+    mean_effect = (EFFECT_OF_A + EFFECT_OF_EARLIER_A) / 3
+    assert fit.params["first(a)"] == pytest.approx(mean_effect, abs=0.1)
     fit = fit_msm("only_a ~ a + lag(a, fill=0)", trial(data))
     assert list(fit.params[1:]) == pytest.approx([EFFECT_OF_A, EFFECT_OF_EARLIER_A], abs=0.15)
 
