@@ -35,10 +35,21 @@ def no_event(study: Study, outcome: OutcomeUse) -> None:
 
 
 def censoring_flag_in_weights(study: Study) -> None:
-    """Values cannot show which way round the flag in event= is, so this reads its name."""
+    """Numbers cannot show which way round the flag in event= is, but its labels or name may."""
     cohort = study.cohort
     for number, name in enumerate(study.spec.events, 1):
-        if names_censoring(name) and (flagged := cohort.event == number).any():
+        if not (flagged := cohort.event == number).any():
+            continue
+        column = cohort.table.column(name)
+        labels = column[flagged].used_levels() if isinstance(column, Factor) else ()
+        if labels and says_no_event(labels[0]):
+            warn(
+                CodingWarning,
+                f"In event={name!r}, {labels[0]!r} counts as the event, as it is the second level, "
+                f"on {cohort.table.describe(flagged)}. Make the flag data[{name!r}] != "
+                f"{labels[0]!r}, and use that throughout.",
+            )
+        elif names_censoring(name):
             warn(
                 CodingWarning,
                 f"event={name!r} is read as an event where it is 1, on "

@@ -170,7 +170,7 @@ def _continuing(start: Floats, stop: Floats) -> Ints:
         return follows
     # In any order, long data have an earlier row for each one that starts late.
     late = np.flatnonzero(start > start.min())
-    if not np.isin(start[late[:20]], stop).all():
+    if not len(late) or not np.isin(start[late[:20]], stop).all():
         return late[:0]
     times, starting = np.unique(start[late], return_counts=True)
     ends = np.sort(stop)

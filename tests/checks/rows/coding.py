@@ -44,6 +44,14 @@ ROWS = [
         cells={f"{IPW} {BARE}": "These weights take no event=."},
     ),
     Row(
+        coding.censoring_flag_in_weights,
+        CodingWarning,
+        r"'survived' counts as the event.*data\['vital'\] != 'survived'",
+        slip=Analysis(labelled("died", "survived"), event="vital"),
+        correct=Analysis(labelled("dead", "alive"), event="vital", outcome="Surv(stop, vital)"),
+        cells={f"{IPW} {BARE}": "These weights take no event=."},
+    ),
+    Row(
         coding.censoring_flag_as_event,
         CodingWarning,
         "'CNSR' is read as an event where it is 1.*write CNSR == 0 in Surv",
