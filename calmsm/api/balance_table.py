@@ -14,7 +14,6 @@ from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.terms import read_formula
 from calmsm.messages import check_flag
 from calmsm.panel.frame import as_frame, get_series
-from calmsm.panel.repeats import warn_if_long
 from calmsm.panel.stacks import warn_if_stacked
 from calmsm.panel.table import Table, require_times, sort_rows
 from calmsm.reporting.table_one import (
@@ -83,8 +82,6 @@ def balance_table(
     table = _table(weights, data, id, time)
     if not isinstance(weights, Weights | Trial):
         warn_if_stacked(table.frame)
-        if time is None:
-            warn_if_long(table, "pass time= for a table at each visit, or id={} to pool the visits")
     clock = _clock(table, time)
     times = clock.times if time is not None else np.zeros(len(table))
     values, survey = _weights(weights, table)

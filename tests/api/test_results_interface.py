@@ -490,8 +490,8 @@ def test_what_does_not_apply_to_the_fits_does_not_apply_to_their_pool(tmp_path):
 def test_a_pooled_report_has_the_regimes_and_the_warnings_of_every_fit(tmp_path, no_figures):
     with pytest.warns(calmsm.ClusteringWarning):
         fits = [
-            calmsm.fit_msm("Surv(visit, time, y) ~ a", data=data(number), id=id)
-            for number, id in enumerate(["id", None])
+            calmsm.fit_msm("Surv(visit, time, y) ~ a", data=frame, id=id)
+            for frame, id in [(data(0), "id"), (data(1).eval("id = id // 2"), None)]
         ]
     with pytest.warns(calmsm.QuantityWarning, match="id is 'id' in the first fit"):
         pool = calmsm.pool(fits)

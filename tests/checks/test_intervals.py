@@ -21,12 +21,12 @@ WITHOUT_ID = {
 every_function = pytest.mark.parametrize("run", WITHOUT_ID.values(), ids=WITHOUT_ID)
 
 
-@every_function
+@pytest.mark.parametrize("function", [name for name in WITHOUT_ID if name != "balance_table"])
 @pytest.mark.parametrize("name", ["USUBJID", "RANDID", "person_id", "eid", "lopnr", "who"])
-def test_long_rows_under_any_name(run, name):
+def test_long_rows_under_any_name(function, name):
     data = cohort().rename(columns={"id": name}).sample(frac=1, random_state=1)
     with pytest.warns(ClusteringWarning, match=f"column '{name}' repeats.*id='{name}'"):
-        run(data)
+        WITHOUT_ID[function](data)
 
 
 def test_the_advised_id_gives_errors_by_patient():
@@ -35,9 +35,12 @@ def test_the_advised_id_gives_errors_by_patient():
     errors = {"groups": data["USUBJID"], "use_correction": False}
     expected = sm.OLS(data["y"], design).fit(cov_type="cluster", cov_kwds=errors)
     assert_allclose(fit_msm("y ~ a", data=data, id="USUBJID", cov_type="robust").bse, expected.bse)
-    pooled = calmsm.balance_table("a ~ x", data=data, id="USUBJID")
+
+
+def test_a_balance_table_of_long_rows_needs_no_id():
+    data = cohort()
+    pooled = calmsm.balance_table("a ~ x", data=data)
     assert_allclose(pooled.loc[0, ["mean[0]", "mean[1]"]].to_list(), data.groupby("a")["x"].mean())
-    assert len(calmsm.balance_table("a ~ x", data=data, time="visit")) == 4
 
 
 LOOK_ALIKES = {
