@@ -16,9 +16,9 @@ from calmsm.panel.dependence import (
     is_associated,
     is_product,
     is_recoding,
-    nearest_history,
     some_of,
 )
+from calmsm.panel.treatment_course import nearest_history
 from calmsm.panel.values import Column, Factor, comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
 

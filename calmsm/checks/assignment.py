@@ -62,8 +62,11 @@ def settled_treatment(study: Study) -> None:
             continue
         step = -(-len(table.ids) // _ENOUGH_PATIENTS)
         chosen = np.flatnonzero(table.patient[treatment.rows] % step == 0)
-        chosen = chosen[np.argsort(treatment.rows[chosen])]
+        chosen = chosen[np.argsort(treatment.rows[chosen], kind="stable")]
         rows = treatment.rows[chosen]
+        values = treatment.response.values[chosen]
+        if levels and _moves_freely(values, table.patient[rows], len(levels)):
+            continue
         own = np.zeros(len(table))
         for model in models if levels else ():
             own[model.rows] += model.log_probability(study.fits)
@@ -71,7 +74,6 @@ def settled_treatment(study: Study) -> None:
         if len(levels) > 2:
             with np.errstate(divide="ignore"):
                 lowest = np.log(models[0].probabilities(study.fits)[0][chosen].clip(0))
-        values = treatment.response.values[chosen]
         _warn_of_fixed_course(
             treatment.node.text,
             levels,
@@ -81,6 +83,15 @@ def settled_treatment(study: Study) -> None:
             study.advice,
             lowest,
         )
+
+
+def _moves_freely(codes: Floats, patient: Ints, levels: int) -> bool:
+    """Whether patients often leave each level, and often stop: then no model need be consulted."""
+    steps = (codes[:-1] * levels + codes[1:])[patient[1:] == patient[:-1]].astype(np.intp)
+    counts = np.bincount(steps, minlength=levels**2).reshape(levels, levels)
+    totals = counts.sum(axis=1)
+    leaves = totals - counts.diagonal() > _STRAY * totals
+    return bool(leaves.all() and counts[1:, 0].sum() > _STRAY * totals[1:].sum())
 
 
 def _warn_of_fixed_course(

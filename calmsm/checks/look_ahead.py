@@ -14,11 +14,8 @@ from calmsm.formula.probes import reads_unlagged, rows_reading_ahead
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Term
 from calmsm.messages import warn
-from calmsm.panel.dependence import (
-    foretells,
-    is_recoding,
-    some_of,
-)
+from calmsm.panel.dependence import is_recoding, some_of
+from calmsm.panel.treatment_course import Future
 from calmsm.panel.values import comparable
 
 _PAST_ONLY = "Use only what is known by then, such as first(x), lag(x) or ever(x)"
@@ -131,11 +128,11 @@ def _made_from_later(
         return
     first = np.flatnonzero(table.is_first) if rows is None else study.first_records(rows)
     for treatment in study.treatments:
-        course = comparable(cohort.evaluator.vector(treatment.node))
+        future = Future(table, comparable(cohort.evaluator.vector(treatment.node)), first)
         confounders = columns_in(treatment.arguments.formulas["denominator"].variables, table)
         for name in names:
             values = comparable(table.column(name))
-            is_later = foretells(table, values, course, first, exactly=name in confounders)
+            is_later = future.determines(values, exactly=name in confounders)
             # On last rows "ever treated" does follow from the history, and so may have that role.
             if is_later and role_of(study, name) != "time":
                 yield name, treatment.node.text

@@ -180,6 +180,8 @@ def as_level(value: Any) -> Any:
 def _merge_alike(ascending: Floats) -> Floats:
     """In place: neighbours that print alike become equal. All others keep their last digit."""
     close = np.flatnonzero(np.diff(ascending) < 1e-14 * np.abs(ascending[1:]))
+    if not len(close):
+        return ascending
     rows = np.union1d(close, close + 1)
     printed = pd.Series([as_level(number) for number in ascending[rows].tolist()], rows, float)
     alike = printed[printed.duplicated(keep=False)]
