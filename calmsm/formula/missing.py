@@ -40,6 +40,8 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
     """The likely cause, as the end of a sentence, and its remedy."""
     table = evaluator.table
     fill_in = "Correct or impute the values, or remove those patients; no row is dropped for you."
+    if found := _explain_late_copies(evaluator, node):
+        return found
     if node.kind == "name":
         if _is_on_first_rows_only(evaluator, node):
             return "", f"It is recorded on first rows only: write first({node.text})."
@@ -66,6 +68,26 @@ def _explain(evaluator: Evaluator, node: Node, bad: Ints) -> tuple[str, str]:
         "Look for the log of 0 or less, division by 0, values outside cut()'s breaks, or a "
         "visit that these patients do not have.",
     )
+
+
+def _explain_late_copies(evaluator: Evaluator, node: Node) -> tuple[str, str] | None:
+    """A clone that enters after its patient's first row lacks what is recorded only there."""
+    records = evaluator.table.records
+    if records is evaluator.table:
+        return None
+    for part in (part for part in node.walk() if part.kind == "name"):
+        if part.value not in records.names or _is_on_first_rows_only(evaluator, part):
+            continue
+        is_late = is_unusable(evaluator.column(part))[evaluator.table.is_first].any()
+        if is_late and _is_on_first_rows_only(Evaluator(records, evaluator.scope), part):
+            column = f"[{part.value!r}]"
+            return (
+                f": column {part.text!r} is recorded on patients' first rows only, and some clones "
+                "enter later",
+                f"Copy it to every row before you emulate the trial, with data{column} = "
+                f"data.groupby({records.id!r}){column}.transform('first').",
+            )
+    return None
 
 
 def _is_on_first_rows_only(evaluator: Evaluator, name: Node) -> bool:

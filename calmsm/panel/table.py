@@ -53,6 +53,11 @@ class Table:
     def names(self) -> list[Any]:
         return column_names(self.frame)
 
+    @property
+    def records(self) -> "Table":
+        """The user's own rows, of which these may be copies."""
+        return self
+
     @cached_property
     def is_first(self) -> Bools:
         return np.append(True, self.patient[1:] != self.patient[:-1])[: len(self)]

@@ -1,6 +1,6 @@
 """The clones' rows as a table. A column is copied from the original rows when it is first read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,12 @@ from calmsm.panel.table import Table, sort_rows
 @dataclass(frozen=True, eq=False)
 class CloneTable(Table):
     """Its "patients" are clones, and its time is follow-up. `ids` has each clone's real patient."""
+
+    original: Table = field(kw_only=True)
+
+    @property
+    def records(self) -> Table:
+        return self.original
 
     @property
     def keys(self) -> list[Any]:
@@ -81,7 +87,17 @@ def rows_of_clones(original: Table, names: list[Any], clones: Clones) -> CloneRo
     tidied = {name: take_rows(series, source) for name, series in frame.tidied.items()}
     copied = Frame(pd.RangeIndex(len(rows)), columns, stored, tidied, frame.warned_about)
     ids = original.ids[original.patient[entry]]
-    table = CloneTable(copied, original.id, "followup", rows, clone, ids, followup * 1.0, followup)
+    table = CloneTable(
+        copied,
+        original.id,
+        "followup",
+        rows,
+        clone,
+        ids,
+        followup * 1.0,
+        followup,
+        original=original,
+    )
     return CloneRows(table, arm, entry, origin, original.patient[origin])
 
 
