@@ -82,8 +82,10 @@ class _Calls:
     labels: pd.Index
 
     def answer(self, patients: Ints | None) -> Floats | Failure:
+        return self.answer_on(*self.patients.frames(patients))
+
+    def answer_on(self, data: Any, tables: dict[str, Any]) -> Floats | Failure:
         """It fails if the function raises, or gives other terms or a value that is not finite."""
-        data, tables = self.patients.frames(patients)
         try:
             # Its warnings were given once, on the data themselves.
             with silenced(raised=AlignmentWarning):
@@ -128,13 +130,14 @@ def _reason(error: Exception) -> str:
 
 def resample_function(
     function: Callable[..., Any], patients: Patients, plan: Plan
-) -> tuple[pd.Series, Resampled]:
-    """The function's answer on the data themselves, and on each resample."""
+) -> tuple[Any, Resampled]:
+    """What the function returns for the data themselves, and its values on each resample."""
     from joblib import wrap_non_picklable_objects
 
     data, tables = patients.frames()
     _require_arguments(function, list(tables))
-    estimate = read_answer(function(data, **tables))
+    answer = function(data, **tables)
+    estimate = read_answer(answer)
     if not (is_known := np.isfinite(estimate)).all():
         raise CalmsmError(
             f"On the data themselves, function gives no finite value for "
@@ -145,7 +148,7 @@ def resample_function(
     with filters_ready():
         resampled = resample(pipeline, plan, advice=partial(_advice, calls, estimate))
         _check_replicates(calls, estimate, resampled.values[0], _outside_data(function, patients))
-    return estimate, resampled
+    return answer, resampled
 
 
 def _require_arguments(function: Callable[..., Any], names: list[str]) -> None:
@@ -206,6 +209,16 @@ def _check_replicates(
     se = draws.std(axis=0, ddof=1)
     rounding = _ROUNDING * np.maximum(np.abs(value), 1)
     unchanged = _UNCHANGED * se + rounding
+    if (key := _merged_on(calls, unchanged)) is not None:
+        unit = calls.patients.main.id
+        warn(
+            AlignmentWarning,
+            f"The function seems to match the tables by {key!r} alone. A patient who is drawn "
+            f"twice gets a new {unit!r} but repeats {key!r}, so a merge multiplies their rows, "
+            f"and the intervals are wrong. Match on both, as in frame.merge(table, on=[{unit!r}, "
+            f"{key!r}]), before you renumber anyone.",
+        )
+        return
     shuffles = _shuffles(calls, value, unchanged)
     centre = shuffles.mean(axis=0)
     is_paired = _is_unusual(value, shuffles) & (np.abs(value - centre) > _HARMLESS * se + rounding)
@@ -240,6 +253,21 @@ def _check_replicates(
             "so tell patients apart by the column in id= alone, and do not drop duplicates. Some "
             "statistics, such as a number of distinct values, cannot be bootstrapped at all.",
         )
+
+
+def _merged_on(calls: _Calls, unchanged: Floats) -> Any:
+    """A second identifier of the tables, if it matters whether a patient's copy repeats it."""
+    for name in calls.patients.other_identifiers():
+        answers = (
+            calls.answer_on(*calls.patients.with_copies(each)) for each in (None, name, None)
+        )
+        known = [answer for answer in answers if not isinstance(answer, Failure)]
+        if len(known) == 3:
+            # The last is there to tell whether the function is repeatable.
+            is_moved, is_random = (np.abs(known[1:] - known[0]) > unchanged).any(axis=1)
+            if is_moved and not is_random:
+                return name
+    return None
 
 
 def _shuffles(calls: _Calls, value: Floats, unchanged: Floats) -> Floats:

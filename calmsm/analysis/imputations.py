@@ -34,6 +34,14 @@ def require_match(what: str, values: list[Any], remedy: str = "") -> None:
             )
 
 
+def model_facts(outcome: Outcome) -> dict[str, str]:
+    """What defines an MSM, as text that can be kept without its data."""
+    return {
+        "outcome": ", ".join("".join(node.text.split()) for node in outcome.left_side),
+        "family and link": f"{outcome.family} ({outcome.link})",
+    }
+
+
 def check_models(outcomes: list[Outcome]) -> None:
     """Refuse MSMs that differ, and warn of terms whose meaning depends on the imputed values."""
     if len({tuple(node.key for node in each.left_side) for each in outcomes}) > 1:

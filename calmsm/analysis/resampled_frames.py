@@ -1,5 +1,6 @@
 """The frames that a resample gives to a user's function: the data, and any further tables."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +11,13 @@ import pandas as pd
 from calmsm.arrays import Ints
 from calmsm.errors import CalmsmError, DataError
 from calmsm.messages import counted, listing
-from calmsm.panel.frame import collect
+from calmsm.panel.frame import as_frame, collect, get_series
 from calmsm.panel.repeats import warn_if_long
 from calmsm.panel.table import Table, sort_rows
+from calmsm.panel.variation import is_constant_within
+
+# Added to a numbered label to make another.
+_OFFSET = 10**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,19 @@ class PatientRows:
         if self.id is not None:
             frame = frame.with_columns(nw.new_series(self.id, ids, backend=frame.implementation))
         return frame.to_native()
+
+    def may_identify(self, name: Any) -> bool:
+        """Whether the column is absent, or has labels that each belong to one patient."""
+        frame = as_frame(self.data)
+        if list(frame.columns).count(name) != 1:
+            return name not in frame.columns
+        labels = pd.Series(get_series(frame, name).to_numpy()[self.rows])
+        kind = pd.api.types.infer_dtype(labels)
+        is_whole = kind == "integer" or (kind == "floating" and not (labels % 1).any())
+        if labels.hasnans or not (is_whole or kind == "string"):
+            return False
+        patient = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return is_constant_within(patient * 1.0, pd.factorize(labels)[0])
 
     def _relabelled(self, frame: pd.DataFrame, ids: Ints) -> pd.DataFrame:
         """With the new ids, whether they are a column or a level of the index."""
@@ -118,6 +136,45 @@ class Patients:
             each.whole() if patients is None else each.drawn(patients) for each in parts
         )
         return data, dict(zip(self.tables, tables))
+
+    def other_identifiers(self) -> list[Any]:
+        """The columns besides the id that several frames share, and no two patients do."""
+        if not self.tables:
+            return []
+        parts = [self.main, *self.tables.values()]
+        names = Counter(name for part in parts for name in set(as_frame(part.data).columns))
+        shared = [name for name, count in names.items() if count > 1 and name != self.main.id]
+        return [name for name in shared if all(part.may_identify(name) for part in parts)]
+
+    def with_copies(self, renamed: Any = None) -> tuple[Any, dict[str, Any]]:
+        """Everyone, and half of them again: with new values in the column `renamed`, if any."""
+        patients = np.append(np.arange(len(self)), np.arange(0, len(self), 2))
+        parts = [self.main, *self.tables.values()]
+        data, *tables = (
+            _with_new_labels(each.drawn(patients), renamed, len(each.rows)) for each in parts
+        )
+        return data, dict(zip(self.tables, tables))
+
+
+def _with_new_labels(data: Any, name: Any, kept: int) -> Any:
+    """The column's labels become others, of the same type, after the first `kept` rows."""
+    frame = as_frame(data)
+    if name is None or name not in frame.columns:
+        return data
+    labels = get_series(frame, name).to_numpy()
+    if labels.dtype.kind == "O":
+        copies = [f"{each}~" if isinstance(each, str) else each + _OFFSET for each in labels[kept:]]
+        labels = np.append(labels[:kept], np.array(copies, dtype=object))
+    else:
+        labels = labels + _OFFSET * (np.arange(len(labels)) >= kept)
+    if isinstance(data, pd.DataFrame):
+        data[name] = labels
+        return data
+    import narwhals as nw
+
+    eager = collect(data)
+    column = nw.new_series(name, labels.tolist(), backend=eager.implementation)
+    return eager.with_columns(column).to_native()
 
 
 def _eager(data: Any) -> Any:

@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from calmsm.analysis.any_function import resample_function
+from calmsm.analysis.any_function import read_answer, resample_function
+from calmsm.analysis.imputations import model_facts
 from calmsm.analysis.resampled_frames import Patients
 from calmsm.api.estimates import Estimates
+from calmsm.api.msm_results import MSMResults
 from calmsm.arrays import Floats
 from calmsm.display.summary import Summary
 from calmsm.errors import CalmsmError
@@ -18,7 +20,7 @@ from calmsm.messages import counted
 class BootstrapResults(Estimates):
     """A function's values, with bootstrap errors and percentile intervals. Made by `bootstrap`."""
 
-    __slots__ = ("_estimate", "_notes", "_resampled", "_unit")
+    __slots__ = ("_estimate", "_model", "_notes", "_resampled", "_unit")
     _refusals: ClassVar = {
         "report": "it does not know what the function did. Write summary().to_html(path).",
         "balance": "it does not know the function's weights. Pass them to calmsm.balance_table.",
@@ -30,10 +32,14 @@ class BootstrapResults(Estimates):
     }
 
     def __init__(
-        self, estimate: pd.Series, resampled: Resampled, unit: str, notes: Sequence[str] = ()
+        self, estimate: Any, resampled: Resampled, unit: str, notes: Sequence[str] = ()
     ) -> None:
         self._notes = notes
-        self._estimate = estimate.copy()
+        self._estimate = read_answer(estimate).copy()
+        # If the function returned an MSM, pool can tell whether others are the same analysis.
+        self._model = (
+            model_facts(estimate._msms()[0].outcome) if isinstance(estimate, MSMResults) else {}
+        )
         self._resampled = resampled
         self._unit = unit
 

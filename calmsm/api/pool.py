@@ -54,6 +54,9 @@ class PooledResults(Coefficients):
         )
         if outcomes := self._outcomes():
             imputations.check_models(outcomes)
+        models = [fit._model for fit in fits if isinstance(fit, BootstrapResults) and fit._model]
+        for what in models[0] if models else ():
+            require_match(what, [model[what] for model in models])
         self._df_complete = complete_df(df_complete, [msm.resampled for msm in self._msms()])
 
     def __repr__(self) -> str:

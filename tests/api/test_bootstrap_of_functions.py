@@ -131,3 +131,48 @@ def test_sites_that_are_drawn_twice_are_named_as_the_cause(people):
     assert "penalty" not in str(refusal.value)
     expected = analyse(rows).bootstrap(4, seed=1, progress=False)
     close(calmsm.bootstrap(renumbered, rows, **run).replicates, expected.replicates)
+
+
+@pytest.mark.parametrize("unit", ["id", "site"])
+@pytest.mark.parametrize("label", [int, float, "R{}".format])
+def test_a_merge_on_another_identifier_is_told(people, unit, label):
+    people = people.assign(site=people["id"] // 8, record=people["id"].map(label))
+    options = RUN | {"id": unit, "tables": {"labs": people[[unit, "record", "w"]]}}
+    data = people.drop(columns="w")
+
+    def on(keys):
+        return lambda frame, labs: effect(frame.merge(labs[[*keys, "w"]], on=keys))
+
+    advice = rf"by 'record' alone.*on=\['{unit}', 'record'\]"
+    with pytest.warns(calmsm.AlignmentWarning, match=advice):
+        calmsm.bootstrap(on(["record"]), data, **options)
+    expected = calmsm.bootstrap(effect, people, **RUN | {"id": unit}).replicates
+    close(calmsm.bootstrap(on([unit, "record"]), data, **options).replicates, expected)
+
+    def looked_up(frame, labs):
+        return effect(frame, frame["record"].map(labs.groupby("record")["w"].last()))
+
+    close(calmsm.bootstrap(looked_up, data, **options).replicates, expected)
+
+
+def test_a_merge_of_polars_frames_on_another_identifier_is_told(people):
+    polars = pytest.importorskip("polars")
+    whole = polars.DataFrame(people.assign(record=people["id"].map("R{}".format)).to_dict("list"))
+    tables = {"labs": whole.select("id", "record", "w")}
+    with pytest.warns(calmsm.AlignmentWarning, match="by 'record' alone"):
+        calmsm.bootstrap(
+            lambda frame, labs: effect(frame.join(labs, on="record")),
+            whole.drop("w"),
+            tables=tables,
+            **RUN,
+        )
+
+
+def test_bootstraps_of_different_outcomes_are_not_pooled(people):
+    def resampled(formula):
+        return calmsm.bootstrap(lambda frame: calmsm.fit_msm(formula, data=frame), people, **RUN)
+
+    one = resampled("y ~ a")
+    close(calmsm.pool([one, resampled("y~a")]).params, one.params)
+    with pytest.raises(calmsm.CalmsmError, match="outcome: the first has 'y', but fit 2 has 'x'"):
+        calmsm.pool([one, resampled("x ~ a")])
