@@ -53,12 +53,14 @@ def fit_learners(
         if learners.folds > len(place):
             patients = counted(len(place), "patient")
             raise CalmsmError(f"folds={learners.folds:,} is more than the {patients}. Use fewer.")
-        fold = np.random.default_rng(learners.seed).permutation(len(place))[place] % learners.folds
+        shuffled = np.random.default_rng(learners.seed).permutation(len(place))[place]
+        fold = shuffled % learners.folds
         fits = len(new) * learners.folds
         with progress_bar(fits, "Learners", learners.progress, _QUIET_SECONDS) as bar:
             for model in new:
+                order = shuffled if _cross_validates(tasks[model].classifier) else place
                 learners.fitted[model.name] = _cross_fit(
-                    model, tasks[model], learners, evaluator, place, fold, survey, bar
+                    model, tasks[model], learners, evaluator, order, fold, survey, bar
                 )
     for model in models:
         model.learner, rows, probabilities = learners.fitted[model.name]
@@ -73,8 +75,9 @@ def _denominators(treatment: ModelledTreatment) -> list[tuple[Submodel, list[str
     if not (levels := treatment.response.levels):
         raise CalmsmError(
             f"A learner is a classifier, but {name!r} is a continuous treatment "
-            "(family='gaussian'). Use splines in its formula, such as ns(x, 4), or cut it into "
-            "levels. learner={'censoring': ...} gives a learner to dropout alone."
+            "(family='gaussian'). Leave learner out, and use splines in its formula, such as "
+            "ns(x, 4); or cut it into levels, with family='multinomial'. With a censoring formula, "
+            "learner={'censoring': ...} gives a learner to dropout alone."
         )
     models = [model for model in treatment.submodels if model in treatment.denominators]
     if len(models) == 1:
@@ -83,6 +86,12 @@ def _denominators(treatment: ModelledTreatment) -> list[tuple[Submodel, list[str
         (model, [f"{name} = {low}", f"{name} >= {high}"])
         for model, low, high in zip(models, levels, levels[1:])
     ]
+
+
+def _cross_validates(learner: Any) -> bool:
+    """Whether it has folds of its own. They cut its rows into runs, which must not be sorted."""
+    names = learner.get_params() if hasattr(learner, "get_params") else ()
+    return any(name.split("__")[-1] == "cv" for name in names)
 
 
 def _patient_order(table: Table) -> Ints:
@@ -125,9 +134,10 @@ def _cross_fit(
     )
     found = CrossFitted(model.name, description, model.regressors[0].layout, levels, fold, [])
     if not found.columns:
+        other = "denominator" if is_dropout else "censoring"
         raise CalmsmError(
             f"The {model.name} has no term for a learner to use. Add terms, or name the model "
-            "that is to have the learner, as in learner={'denominator': ...}."
+            f"that is to have the learner, as in learner={{{other!r}: ...}}."
         )
     for code, level in enumerate(levels):
         if len(np.unique(fold[patient[response == code]])) < 2:
@@ -156,8 +166,8 @@ def _cross_fit(
         raise DataError(
             f"For the {model.name}, the learner gives a probability of exactly 0 or 1 on "
             f"{table.describe(rows[certain])}, and a weight is the inverse of one. Make it "
-            "smoother (larger leaves, more neighbours), or wrap it in CalibratedClassifierCV. If "
-            "those rows really had no choice, positivity fails: leave those patients out, or for "
-            "a treatment that never stops pass assignment='initiation'."
+            "smoother (larger leaves, more neighbours). If those rows really had no choice, "
+            "positivity fails: leave those patients out, or for a treatment that never stops pass "
+            "assignment='initiation'."
         )
     return found, rows, probabilities

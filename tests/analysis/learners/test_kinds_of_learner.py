@@ -48,10 +48,11 @@ def scores(learner, **options):
 
 def by_hand(learner, survey=False):
     data = people()
-    fold = np.random.default_rng(1).permutation(len(data)) % 2
+    order = np.random.default_rng(1).permutation(len(data))
+    fold = order % 2
     found = np.empty(len(data))
     for number in range(2):
-        rows = data[fold != number]
+        rows = data.assign(order=order)[fold != number].sort_values("order")
         options = {"sample_weight": rows["survey"] / rows["survey"].mean()} if survey else {}
         model = sklearn.clone(learner).fit(rows[["x"]], rows["a"], **options)
         found[fold == number] = model.predict_proba(data.loc[fold == number, ["x"]])[:, 1]
@@ -124,6 +125,15 @@ def test_a_seed_reaches_every_random_part_of_a_copy(learner):
     before = repr(learner)
     close(scores(learner), scores(learner), rtol=0)
     assert repr(learner) == before
+
+
+@pytest.mark.parametrize("id", [None, "id"])
+def test_a_learners_own_folds_do_not_follow_a_confounder(id):
+    data = people(3000).sort_values("x")[["x", "a", "y"]].assign(id=range(3000))
+    learner = CalibratedClassifierCV(DecisionTreeClassifier(min_samples_leaf=100))
+    fit = calmsm.fit_msm("y ~ a", weigh(make_pipeline(learner), data, id=id))
+    crude = calmsm.fit_msm("y ~ a", data=data)
+    assert abs(fit.params["a"] - 1) < (crude.params["a"] - 1) / 2
 
 
 def test_a_random_state_that_the_user_set_is_kept():
