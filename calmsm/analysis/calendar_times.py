@@ -50,6 +50,11 @@ def warn_of_calendar_time(left_side: list[Node], table: Table, shows_times: bool
     if starts and starts[0]:
         origin = f"first({operand(times[0])})"
     since = [f"{operand(node)} - {origin}" if own else node.text for node, own in zip(times, dates)]
+    condition = ""
+    if starts and starts[0] and table.time is None:
+        # first() needs long data, and a patient's only row starts at their entry.
+        since = [f"{operand(times[1])} - {operand(times[0])}"]
+        condition = " That is for one row per patient; if they have several, pass id= and time=."
     fault = f"{times[-1].text!r} holds dates, so the curves' times are days since 1970."
     if not shows_times:
         fault = (
@@ -65,7 +70,7 @@ def warn_of_calendar_time(left_side: list[Node], table: Table, shows_times: bool
     warn(
         CodingWarning,
         f"{fault} For the time since entry, subtract its date, as in Surv({', '.join(since)}, "
-        f"{event.text}).",
+        f"{event.text}).{condition}",
     )
 
 

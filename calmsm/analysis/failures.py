@@ -7,6 +7,7 @@ import numpy as np
 from calmsm import limits
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
 from calmsm.analysis.regressors import Regressors
+from calmsm.analysis.responses import model_the_stop
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints, consecutive
 from calmsm.engine.failure import Failure
@@ -25,6 +26,7 @@ from calmsm.panel.variation import is_constant_within
 _MERGE = (
     "Remove the term or merge its sparse levels, or leave out the patients that it singles out."
 )
+_AT_THE_EDGE = "the fit may be held at the edge of the allowed means"
 
 
 def culprits(regressors: Sequence[Regressors], fit: RegressionFit) -> str:
@@ -52,13 +54,33 @@ def separation_text(
 
 
 def no_convergence(
-    name: str, regressors: Sequence[Regressors], fit: RegressionFit
+    name: str, regressors: Sequence[Regressors], fit: RegressionFit, remedy: str | None = None
 ) -> ConvergenceError:
-    """The error for a fit that ran out of iterations."""
+    """The error for a fit that ran out of iterations. `remedy` is for its link."""
+    remedy = remedy or f"With a log or identity link {_AT_THE_EDGE}: try the default link."
     return ConvergenceError(
         f"The {name} did not converge; it was still moving in {culprits(regressors, fit)}. Look "
-        "for extreme values, or terms that predict the response exactly. With a log or identity "
-        "link the fit may be held at the edge of the allowed means: try the default link."
+        f"for extreme values, or terms that predict the response exactly. {remedy}"
+    )
+
+
+def same_measure(family: str, link: str, is_binary: bool) -> str | None:
+    """The way off the edge for an MSM, whose default link would estimate something else."""
+    if (family, link) == ("binomial", "log"):
+        level = "in which every row has the event"
+        other = "family='poisson', which also gives risk ratios"
+    elif link == "identity" and family in ("binomial", "poisson"):
+        level = "without events"
+        other = "family='gaussian', which also gives differences"
+    else:
+        return None
+    remedy = "Merge such a level with another"
+    if family == "poisson" or is_binary:
+        remedy += f"; or leave link out, code the outcome in numbers, and use {other}"
+    default = "odds ratios" if family == "binomial" else "rate ratios"
+    return (
+        f"With the {link} link {_AT_THE_EDGE}, as by a level {level}. {remedy}. The default link "
+        f"would give {default}."
     )
 
 
@@ -74,6 +96,7 @@ def refuse_failed_models(
     fits: Fits,
     failure: Failure | None,
     evaluator: Evaluator,
+    has_baseline: bool = False,
 ) -> None:
     """Raise if one of `fits` failed; warn of separation that leaves the weights defined."""
     processes: list[ModelledTreatment | ModelledDropout | None] = [*treatments, dropout]
@@ -88,14 +111,13 @@ def refuse_failed_models(
                 continue
             rows = separated_rows(model, fit)
             finding = separation_text(model.name, model.regressors, fit, evaluator.table, rows)
-            if treatment and _is_absorbing(treatment, evaluator):
-                raise ConvergenceError(
-                    f"{finding} No patient ever stops the treatment: pass assignment='initiation'."
-                )
+            if treatment and (remedy := _one_way_remedy(treatment, evaluator)):
+                raise ConvergenceError(f"{finding} {remedy}")
             if is_culprit and treatment and _is_fixed(treatment, evaluator):
+                baseline = " and baseline=None" if has_baseline else ""
                 raise ConvergenceError(
                     f"{finding} The treatment never changes within a patient: pass "
-                    "assignment='once', and leave its history out of the model."
+                    f"assignment='once'{baseline}, and leave its history out of the model."
                 )
             if is_culprit:
                 raise ConvergenceError(f"{finding} {_MERGE}")
@@ -107,12 +129,20 @@ def refuse_failed_models(
                 )
 
 
-def _is_absorbing(treatment: ModelledTreatment, evaluator: Evaluator) -> bool:
-    """Whether a treatment that is modelled at every visit only ever changes one way."""
-    if len(treatment.response.levels) != 2 or treatment.arguments.assignment != "every":
-        return False
-    changes = np.diff(comparable(evaluator.vector(treatment.node)))[~evaluator.table.is_first[1:]]
-    return bool((changes > 0).any() != (changes < 0).any())
+def _one_way_remedy(treatment: ModelledTreatment, evaluator: Evaluator) -> str | None:
+    """What to do if a treatment that is modelled at every visit only ever changes one way."""
+    response = treatment.response
+    if len(response.levels) != 2 or treatment.arguments.assignment != "every":
+        return None
+    values = comparable(evaluator.vector(treatment.node))
+    changed = np.abs(np.diff(values, prepend=np.nan)) > 0
+    reached = np.unique(values[changed & ~evaluator.table.is_first])
+    if len(reached) != 1:
+        return None
+    if reached[0] == values[treatment.rows[response.values.argmax()]]:
+        return "No patient ever stops the treatment: pass assignment='initiation'."
+    remedy = model_the_stop(response, ", with assignment='initiation'")
+    return f"Patients only ever stop the treatment: {remedy}"
 
 
 def _is_fixed(treatment: ModelledTreatment, evaluator: Evaluator) -> bool:

@@ -80,8 +80,9 @@ def read_survey(schedule: Schedule, patients: Ints, source: Any) -> Floats | Non
     if (varies := ~np.isclose(values, own[table.patient[rows]], rtol=1e-9, atol=0)).any():
         raise DataError(
             f"{_name(source, 'sample_weights')} changes within a patient, on "
-            f"{table.describe(rows[varies])}. Give one survey weight per patient; weights that "
-            "change over time belong in initial=."
+            f"{table.describe(rows[varies])}. Give one survey weight per patient. If these are "
+            "your own inverse probability weights, pass them to fit_weights as initial=, where "
+            "they replace the weights from its models."
         )
     return own
 

@@ -66,7 +66,8 @@ def check_models(outcomes: list[Outcome]) -> None:
             FormulaWarning,
             f"{listing(moving)} takes its knots, scale or levels from each data set, so its "
             "coefficients mean something else in each. Fix them in the formula, as with knots= and "
-            "Boundary.knots=, or read predict_regimes(), which does not depend on them.",
+            "Boundary.knots= in a spline, center= and scale= in scale(), or raw=TRUE in poly(); or "
+            "read predict_regimes(), which does not depend on them.",
         )
 
 

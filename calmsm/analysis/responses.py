@@ -61,8 +61,15 @@ def read_binary(
 def _recoding(name: str, codes: Floats, is_outcome: bool) -> str:
     """Of three or more codes, a flag for just one would silently make 0 of the others."""
     *_, last = texts = [level_text(code) for code in codes.tolist()]
-    if len(codes) <= 2:
+    if len(codes) == 1:
         return f"make a column that is 1 where it is {last}, and 0 elsewhere"
+    if len(codes) == 2:
+        # Questionnaires often code yes as 1 and no as 2.
+        first = texts[0]
+        return (
+            f"make a column that is 1 where it is {last} and 0 where it is {first}, or the reverse "
+            f"if {first} means yes"
+        )
     if names_censoring(name) and is_outcome and 0 in codes:
         return f"and 0 is the event, as in CDISC's CNSR, write {name} == 0"
     remedy = (
@@ -98,12 +105,14 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
         raise DataError(
             f"The treatment {name!r} has {len(levels):,} values "
             f"({listing(map(level_text, levels), quote=False)}), not two. Choose its family from "
-            f"{listing((n for n, other in FAMILIES.items() if other.most_levels is None), 10)}."
+            f"{listing((n for n, other in FAMILIES.items() if other.most_levels is None), 10)}. "
+            "Only fit_weights has 'sequential'."
         )
     if len(levels) > limits.TREATMENT_LEVELS:
         raise DataError(
             f"The treatment {name!r} has {len(levels):,} values; the limit for a categorical one "
-            f"is {limits.TREATMENT_LEVELS}. For a continuous dose use family='gaussian'."
+            f"is {limits.TREATMENT_LEVELS}. Merge its levels; or give a continuous dose as "
+            "numbers, and in a weight model use family='gaussian'."
         )
     if table.is_renumbered:
         warn_if_cut(table, name, column)
@@ -111,8 +120,9 @@ def read_treatment(name: str, column: Column, table: Table, rows: Ints, family: 
         if values is None:
             raise DataError(
                 f"The treatment {name!r} holds text with no order, {listing(levels)}, on "
-                f"{table.describe(rows)}. Use pd.Categorical(..., categories, ordered=True) or "
-                f"factor({name}, levels = c(...)), lowest first, or family='multinomial'."
+                f"{table.describe(rows)}. List its levels, lowest first, in pd.Categorical(..., "
+                f"categories, ordered=True) or, on a formula's left side, in factor({name}, levels "
+                "= c(...)); or use family='multinomial'."
             )
         levels = tuple(sorted(levels))
     if len(levels) == 2 and values is not None and set(np.unique(values)) == {0, 1}:
@@ -143,6 +153,15 @@ def after_first_change(response: Response, table: Table, rows: Ints) -> tuple[Bo
         raise DataError(
             f"{response.name!r} is modelled until it first leaves {response.levels[0]!r}, but it "
             f"only ever changes to that level, on {table.describe(returns)}. Recode it so that the "
-            "untreated level (or staying in the study) is 0, or the first category."
+            "untreated level (or staying in the study) is 0, or the first category. If it is "
+            f"so already, patients only ever stop the treatment: {model_the_stop(response)}"
         )
     return after, returns
+
+
+def model_the_stop(response: Response, arguments: str = "") -> str:
+    """The remedy, as the end of a sentence, for a treatment that nobody starts or restarts."""
+    return (
+        f"make a column that is 1 where it is {response.levels[0]!r}, and model that{arguments}. "
+        "A trial's strategies then set the new column, so 0 is staying on treatment."
+    )

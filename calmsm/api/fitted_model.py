@@ -41,7 +41,8 @@ class FittedModel(Estimates):
 
     _refusals: ClassVar = {
         **dict.fromkeys(("report", "evalue", "bootstrap", "jackknife"), _PART_OF_WEIGHTS),
-        "balance": "all the models together make the weights. Use balance() on the weights.",
+        "balance": "all the models together make the weights. Use balance() on the weights, or "
+        "calmsm.balance_table for those of calmsm.ipw.",
     }
 
     def __init__(self, description: ModelDescription, predictions: AnyPredictions) -> None:

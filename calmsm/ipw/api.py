@@ -175,8 +175,8 @@ def ipwtm(
         warn(
             UnusedArgumentWarning,
             f"corstr={corstr!r} has no effect with family={family!r}, here or in R. Leave it out; "
-            f"to allow for a patient's earlier exposure, add lag({model.node.text}) to both "
-            "formulas.",
+            f"to allow for a patient's earlier exposure, add lag({model.node.text}, fill=0) to "
+            "both formulas, with the untreated level as fill.",
         )
     if family == "survival":
         times = [column_node(table, tstart, "tstart"), column_node(table, table.time, "timevar")]

@@ -214,7 +214,8 @@ def _warn_of_skipped_hazard(exposure: Exposure, times: Floats, jumps: Floats) ->
             f"With family='survival' a row counts only the hazard at its own {table.time!r}, as "
             f"in R. But {exposure.response.name!r} changes for other patients within "
             f"{table.describe(exposure.rows[inside > entry])}, so {skipped:.0%} of the hazard is "
-            "left out of the weights. Give all patients the same times, as split_followup() does.",
+            "left out of the weights. Put all patients on one schedule, as split_followup() does, "
+            "and give the visit's number as timevar, with tstart from tstartfun().",
         )
 
 

@@ -59,7 +59,8 @@ class Account:
     ) -> pd.DataFrame:
         """Of the balanced terms, or of other `terms`, which `evaluator` reads."""
         raise CalmsmError(
-            "A weight vector has no models to check. Pass it to fit_weights as initial=, with "
+            "A weight vector has no models to check. Use calmsm.balance_table('a ~ terms', "
+            "weights, data=data); or pass it to fit_weights as initial=, with a denominator and "
             "calibrate=False, and use balance() there."
         )
 

@@ -25,6 +25,7 @@ _RARE = 0.15
 # The square root of an odds ratio is within this factor of the risk ratio at risks of 20% to 80%.
 _FURTHEST = 1.25
 _FITTED_RISKS = "fitted risks"
+_SENSITIVITY = "sensitivity() on a single fit whose weights are from fit_weights"
 # The last few patients at risk must not decide whether an outcome is common.
 _FEWEST_AT_RISK = 10
 _WORDS = {
@@ -74,9 +75,9 @@ def evalue_table(ratios: pd.DataFrame, formula: ConversionName) -> pd.DataFrame:
 def choose_conversion(outcome: Outcome, rare: bool | None) -> Conversion:
     """How the MSM's ratios become risk ratios. Unless `rare` says, the weighted risk decides."""
     if (measure := outcome.ratio_name) is None:
-        remedy = "Use a log or logit link."
+        remedy = f"Use link={'logit' if outcome.family == 'binomial' else 'log'!r}."
         if outcome.link == "identity":
-            remedy = "Its coefficients are differences: use sensitivity(), or a log or logit link."
+            remedy += f" For its differences, use {_SENSITIVITY}."
         raise CalmsmError(
             f"evalue() needs ratios, but this MSM has the {outcome.link} link. {remedy}"
         )
@@ -248,7 +249,7 @@ def regime_evalues(
     if ratios.attrs["quantity"] == "mean" and (outcome.response.values < 0).any():
         raise CalmsmError(
             f"evalue() needs a ratio of risks or of positive means, but {outcome.response.name!r} "
-            "has negative values. Use sensitivity()."
+            f"has negative values. Use {_SENSITIVITY}."
         )
     return with_evalues(ratios)
 

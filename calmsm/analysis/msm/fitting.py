@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.failures import no_convergence, separation_text
+from calmsm.analysis.failures import no_convergence, same_measure, separation_text
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.separation import (
     MERGE_LEVELS,
@@ -264,7 +264,8 @@ def _fit_outcome(outcome: Outcome, study: Study, cov_type: str, role: str = "MSM
             "on the rows that carry weight, so it cannot be estimated. Remove the term."
         )
     if not fit.converged[0]:
-        raise no_convergence(role, [outcome.regressors], fit)
+        remedy = same_measure(outcome.family, outcome.link, outcome.is_binary)
+        raise no_convergence(role, [outcome.regressors], fit, remedy)
     if 0 in estimate.flat:
         refuse_separation(outcome, estimate, role)
     elif failure is not None:

@@ -177,7 +177,9 @@ class JointWeighting(Weighting):
         """Raise if the weights have no estimate."""
         failure = self.estimate.failures.get(0)
         fits = {m.name: self.estimate.fits[m.name] for m in self.problem.needed_models}
-        refuse_failed_models(self.treatments, self.dropout, fits, failure, self.cohort.evaluator)
+        evaluator = self.cohort.evaluator
+        has_baseline = self.cohort.schedule.has_baseline
+        refuse_failed_models(self.treatments, self.dropout, fits, failure, evaluator, has_baseline)
         if failure == NO_SOLUTION:
             raise self._no_solution()
         if failure == UNBALANCED_OUTCOMES:
