@@ -20,7 +20,11 @@ _NO_EVENT = re.compile(
     r"|\W*(right[ _-]?)?cens.*)",
     re.IGNORECASE,
 )
-_CENSORING_WORDS = re.compile(r"(is)?(cnsr|cens|censor|censored|censoring|alive|survived)")
+# Names often run words together, as OSCNSR and censflag do. But "census" and "licensed" are others.
+_AFFIX = r"(is|has|right|os|[pdre]fs|tt[ep]|dss|surv|fl(a?g)?|ind(ic(ator)?)?|stat(us)?|var|yn)"
+_CENSORING_WORDS = re.compile(
+    rf"(?!un|no|li)[a-z]*(cnsr|censor)[a-z]*|{_AFFIX}?(cens|alive|survived){_AFFIX}?"
+)
 _NEGATIONS = {"no", "non", "not", "un"}
 
 

@@ -20,7 +20,9 @@ from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
 from calmsm.panel.values import Factor, level_text
 
-_EVENT = re.compile(r"(\d\W+)?(dead|death|died|deceased|event|failed|failure|relapsed?)", re.I)
+_EVENT = re.compile(r"(\d\W+)?(dead|death|died|deceased|event|failed|failure|relapsed?|case)", re.I)
+# Fewer patients than this may all have the event at the last time by coincidence.
+_FEW_PATIENTS = 10
 
 
 def no_event(study: Study, outcome: OutcomeUse) -> None:
@@ -115,6 +117,53 @@ def doubtful_event_levels(study: Study, outcome: OutcomeUse) -> None:
                 f"that, write {name} == 2. If 1 is the event, write {name} == 1; if both are, "
                 f"factor({name}, levels = c(0, 1, 2)).",
             )
+
+
+def survivors_as_events(study: Study, outcome: OutcomeUse) -> None:
+    """Where many reach the end of the study together, their code is the one for no event."""
+    if (surv := outcome.survival) is None or outcome.curves is not None:
+        return
+    if surv.events.is_by_place or surv.events.levels != (1, 2):
+        return
+    at_end = surv.intervals.stop == surv.intervals.stop.max()
+    if at_end.sum() >= _FEW_PATIENTS and surv.events.status[at_end].all():
+        node = outcome.left_side[-1]
+        name = operand(node)
+        warn(
+            CodingWarning,
+            f"In {node.text!r}, 2 is read as the event and 1 as censoring, as in R. But it is 2 on "
+            f"all {study.table.describe(study.rows[at_end])} that reach the end of follow-up, as "
+            f"if 2 meant no event. If 1 is the event, write {name} == 1 in Surv(); to confirm that "
+            f"2 is, write {name} == 2.",
+        )
+
+
+def reversed_binary_labels(study: Study, outcome: OutcomeUse) -> None:
+    """Of two labels the second is 1, though "Living" follows "Dead" only in the alphabet."""
+    node = without_conversion(outcome.left_side[-1])
+    if outcome.msm is None or outcome.has_times or node.kind != "name":
+        return
+    response = outcome.msm.response
+    if response.note is None:
+        return
+    column = outcome.evaluator.vector(outcome.left_side[-1])
+    if not isinstance(column, Factor):
+        return
+    zero, one = (column[study.rows[response.values == side]].used_levels() for side in (0, 1))
+    if not (zero and one) or says_no_event(zero[0]):
+        return
+    label = level_text(zero[0]).strip()
+    # A success is what a model of successes and failures is usually about.
+    is_event = _EVENT.fullmatch(label) and "fail" not in label.lower()
+    if is_event or says_no_event(one[0]):
+        name = operand(node)
+        warn(
+            CodingWarning,
+            f"In {node.text!r}, {level_text(one[0])!r} counts as the event, as it is the second "
+            f"level, on {study.table.describe(study.rows[response.values == 1])}. For the risk of "
+            f"{level_text(zero[0])!r}, write {name} == {literal(zero[0])} as the outcome; to "
+            f"confirm this model, write {name} == {literal(one[0])}.",
+        )
 
 
 def _is_doubtful(events: Events) -> bool:

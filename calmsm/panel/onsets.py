@@ -19,6 +19,24 @@ _FEW_PATIENTS = 10
 _SHARE_WITH_CODE = 0.1
 # In visits. Onset and exit come from the same arithmetic, but one of them may be a float32.
 _SAME_TIME = 1e-5
+# A larger and a smaller unit of time, by how many of the one make the other. Largest first.
+_UNITS = {
+    365.25: ("years", "days"),
+    52.18: ("years", "weeks"),
+    30.44: ("months", "days"),
+    24.0: ("days", "hours"),
+    12.0: ("years", "months"),
+    7.0: ("weeks", "days"),
+}
+# Onsets may have been rounded up by these amounts, and a month may have been taken as 30 days.
+_ROUNDED_UP = np.array([[0], [0.1], [1]])
+_SHORTER_UNIT = 0.98
+# Onsets fit their own follow-up by design if this many, and this share, would overrun that of
+# other patients, while at most one in twenty of the excess overruns their own.
+_TELLING = 10
+_TELLING_SHARE = 0.01
+_STRAYS = 0.05
+_SAMPLE = 5_000
 
 
 def onset_values(visits: EqualVisits, name: Any, onset: str, events: Mapping[Any, Floats]) -> Ints:
@@ -60,8 +78,9 @@ def _read_onsets(visits: EqualVisits, name: Any) -> Floats:
             f"Column {name!r} (onsets) changes within a patient, on {table.describe(differs)}. "
             "Give each patient one time, or a missing value if it never came."
         )
-    if not is_told:
-        _warn_if_all_or_none(visits, name, np.fmin.reduceat(times.values, starts), earliest)
+    given = np.fmin.reduceat(times.values, starts)
+    if not (is_told or _warn_of_units(visits, name, given)):
+        _warn_if_all_or_none(visits, name, given, earliest)
     return earliest
 
 
@@ -98,6 +117,55 @@ def _check_not_flag(visits: EqualVisits, name: Any) -> bool:
         f"flag does, but is read as the time at which treatment began. {remedy}",
     )
     return True
+
+
+def _warn_of_units(visits: EqualVisits, name: Any, given: Floats) -> bool:
+    """Onsets in months look like early treatment, until 30 times each just fits. True if warned."""
+    known = np.flatnonzero(np.isfinite(given) & (given > 0))
+    if visits.scale.kind != "numbers" or len(known) < _FEW_PATIENTS:
+        return False
+    sample = known[:: len(known) // _SAMPLE + 1]
+    onset = given[sample]
+    exit = (visits.entry + visits.followed * visits.every)[sample]
+    # The largest onset may be a code for never, and follow-up may end a fixed time after treatment.
+    remaining = exit - onset
+    is_free = (onset < onset.max()) & (remaining < remaining.max() - _SAME_TIME * visits.every)
+    onset = onset[is_free]
+    exit = exit[is_free]
+    is_late = 2 * (onset > exit).sum() > len(onset)
+    for ratio in sorted(_UNITS, reverse=not is_late):
+        if _just_fits(onset, exit, 1 / ratio if is_late else ratio):
+            own, other = _UNITS[ratio][::-1] if is_late else _UNITS[ratio]
+            change = f"{'/' if is_late else '*'} {ratio:g}"
+            warn(
+                CodingWarning,
+                f"Column {name!r} (onsets) seems to be in other units than {visits.scale.name!r}, "
+                f"such as {own} and {other}: {name} {change} fits within each patient's own "
+                "follow-up far more often than within another's, on "
+                f"{visits.table.describe(np.flatnonzero(visits.table.is_first)[known])}. As it is, "
+                f"treatment starts too {'late' if is_late else 'early'}. If the units do differ, "
+                f"use data[{name!r}] {change}.",
+            )
+            return True
+    return False
+
+
+def _just_fits(onset: Floats, exit: Floats, factor: float) -> bool:
+    """Whether `factor` times the onsets precede their own exits, but often not other patients'.
+
+    If treatment truly comes early, a patient's exit bounds only the onset itself, so its multiple
+    overruns that exit as often as any other exit that follows the onset.
+    """
+    scaled = (onset - _ROUNDED_UP) * factor * _SHORTER_UNIT
+    overruns = (scaled > exit).sum(axis=1)
+    if not len(onset) or overruns.min() > _STRAYS * len(onset):
+        return False
+    ordered = np.sort(exit)
+    too_soon = np.searchsorted(ordered, onset) if factor > 1 else 0
+    overrun = np.maximum(np.searchsorted(ordered, scaled) - too_soon, 0)
+    expected = (overrun / np.maximum(len(exit) - too_soon, 1)).sum(axis=1)
+    excess = expected - max(_TELLING, _TELLING_SHARE * len(onset))
+    return bool((overruns <= _STRAYS * excess).any())
 
 
 def _warn_if_all_or_none(visits: EqualVisits, name: Any, given: Floats, time: Floats) -> None:

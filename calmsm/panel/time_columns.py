@@ -10,6 +10,7 @@ import pandas as pd
 from calmsm.arrays import Floats
 from calmsm.errors import CalmsmError, CodingWarning, DataError
 from calmsm.messages import is_number, listing, warn
+from calmsm.panel.digit_dates import conversion, date_formats, known_dates
 from calmsm.panel.frame import take_rows
 from calmsm.panel.labels import local_dates_remedy
 from calmsm.panel.stored_values import date_texts, days, is_duration, is_moment, is_single
@@ -121,13 +122,6 @@ def _unpacked_dates(table: Table, name: Any, values: Floats) -> Floats | None:
     """Days since 1970 if the numbers are dates written as digits, such as 20190131; else None."""
     known = np.isfinite(values)
     distinct = pd.unique(values[known])
-    if len(distinct) > 2 and _digits_as_dates(distinct, "%Y%m", 6) is not None:
-        warn(
-            CodingWarning,
-            f"Column {name!r} is used as a number, but its values look like years and months, such "
-            f"as {distinct[0]:.0f}, which jump by 89 at each new year. If they are, convert it "
-            f"with {_conversion(name, '%Y%m')}, and give every= in days.",
-        )
     for digits, form in _DATES_IN_DIGITS.items():
         # Zero and nines stand in for a missing date. They must not outvote the real ones.
         real = distinct[(distinct > 0) & (distinct < 9 * 10 ** (digits - 1))]
@@ -135,7 +129,7 @@ def _unpacked_dates(table: Table, name: Any, values: Floats) -> Floats | None:
             continue
         by_number = pd.Series(dates, real)
         unpacked: Floats = by_number.reindex(values).to_numpy()
-        convert = _conversion(name, form)
+        convert = conversion(name, [form])
         if (odd := known & np.isnan(unpacked)).any():
             raise DataError(
                 f"Column {name!r} holds dates written as digits, such as "
@@ -151,36 +145,24 @@ def _unpacked_dates(table: Table, name: Any, values: Floats) -> Floats | None:
             "they count time, give all times in a larger unit.",
         )
         return unpacked
-    _warn_if_year_last(name, distinct[(distinct > 0) & (distinct < 9e7)])
+    _warn_of_other_digits(name, distinct)
     return None
 
 
-def _warn_if_year_last(name: Any, numbers: Floats) -> None:
-    """read_csv(thousands=".") makes 31012019 of 31.01.2019. The order of the day is not certain."""
-    year = numbers % 10_000
-    may_be = (numbers > 1e6) & (year >= _YEARS[0]) & (year <= _YEARS[1])
-    if len(numbers) < 2 or not may_be.all():
+def _warn_of_other_digits(name: Any, numbers: Floats) -> None:
+    """Other forms leave the day, the century or the order of the digits in doubt."""
+    if not (formats := date_formats(numbers)):
         return
-    texts = [f"{number:08.0f}" for number in numbers]
-    calls = [
-        _conversion(name, form, ".str.zfill(8)")
-        for form in ("%d%m%Y", "%m%d%Y")
-        if pd.to_datetime(texts, format=form, errors="coerce").notna().all()
-    ]
-    if calls:
-        warn(
-            CodingWarning,
-            f"Column {name!r} is used as a number, but its values look like dates that end with "
-            f"the year, such as {numbers[0]:08.0f}. If they are, convert it with "
-            f"{' if the day comes first, or else with '.join(calls)}. If they count time, give all "
-            "times in a larger unit.",
-        )
-
-
-def _conversion(name: Any, form: str, padding: str = "") -> str:
-    """By way of Int64, as a column with missing values would print as 20190131.0."""
-    text = f"data[{name!r}].astype('Int64').astype('string'){padding}"
-    return f"pd.to_datetime({text}, format={form!r})"
+    look = "dates that end with the year" if formats[0][-1] in "Yy" else "dates"
+    if formats[0] == "%Y%m":
+        look = "years and months"
+    warn(
+        CodingWarning,
+        f"Column {name!r} is used as a number, but its values look like {look}, such as "
+        f"{known_dates(numbers)[0]:.0f}, which do not count time evenly. If they are, give every= "
+        f"in days, and convert it with {conversion(name, formats)}. If they count time, give all "
+        "times in a larger unit.",
+    )
 
 
 def _digits_as_dates(numbers: Floats, form: str, digits: int) -> Floats | None:

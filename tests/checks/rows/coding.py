@@ -31,6 +31,11 @@ def labelled(event, no_event):
 
 ADAM = changed(first_visit, CNSR=lambda d: 1 - d["death"])
 GRADED = changed(grade=lambda d: pd.Categorical(d["y"].round().clip(-1, 1) + 2, ordered=True))
+ALIVE_IS_2 = changed(
+    first_visit, vital=lambda d: 2 - d["death"], days=lambda d: 90 - d["death"] * (d["id"] % 80 + 1)
+)
+BINOMIAL = {"fit_msm": {"family": "binomial"}}
+LIVING = Analysis(labelled("Dead", "Living"), event=None, outcome="vital", options=BINOMIAL)
 SINCE_ENTRY = "Surv(opened - first(opened), closed - first(opened), death)"
 OWN = {"Trial.curves": OWN_FORMULA}
 
@@ -73,6 +78,22 @@ ROWS = [
         slip=Analysis(labelled("Died", "Survived"), outcome="Surv(stop, vital)"),
         correct=Analysis(labelled("Died", "Survived"), outcome="Surv(stop, vital != 'Survived')"),
         cells=OWN,
+    ),
+    Row(
+        coding.survivors_as_events,
+        CodingWarning,
+        "In 'vital', 2 is read as the event.*as if 2 meant no event.*write vital == 1",
+        slip=Analysis(ALIVE_IS_2, event=None, outcome="Surv(days, vital)"),
+        correct=Analysis(ALIVE_IS_2, event=None, outcome="Surv(days, 3 - vital)"),
+        cells={CURVES: "Curves warn of every event that is coded 1 and 2."},
+    ),
+    Row(
+        coding.reversed_binary_labels,
+        CodingWarning,
+        "In 'vital', 'Living' counts as the event.*write vital == 'Dead'",
+        slip=LIVING,
+        correct=LIVING.but(outcome="vital == 'Dead'"),
+        cells={CURVES: "Curves take Surv(), and no other outcome."},
     ),
     Row(
         coding.factor_as_number,

@@ -3,7 +3,7 @@
 from calmsm import CodingWarning, FormulaError
 from calmsm.checks import row_order
 from checks.entry_points import BARE, CURVES, IPW, TRIAL, Analysis
-from checks.simulated import changed
+from checks.simulated import changed, cohort
 from checks.table import ONLY_NUMBERS, OWN_FORMULA, Row
 
 DROP = {"missing": "drop"}
@@ -16,7 +16,26 @@ EMPTY = Analysis(
 ZERO = Analysis(changed(y=lambda d: d["y"].mask(d["lost"] == 1, 0)), censoring="x", outcome="y")
 FIRST = {name: {"censored_before_outcome": True} for name in ("fit_weights", "emulate_trial")}
 
+
+def without_flagged_rows():
+    return cohort().query("lost == 0")
+
+
+def without_dropouts():
+    """Transplants still end records early, and are not named as events."""
+    data = cohort()
+    return data[data.groupby("id")["lost"].transform("max") == 0]
+
+
 ROWS = [
+    Row(
+        row_order.dropout_rows_removed,
+        CodingWarning,
+        "No row is flagged as dropout by 'lost'.*keep them and pass censored_before_outcome=True",
+        slip=Analysis(without_flagged_rows, censoring="x", event=["death", "transplant"]),
+        correct=Analysis(without_dropouts, censoring="x"),
+        cells={f"{IPW} {BARE}": "They have no censoring= formula."},
+    ),
     Row(
         row_order.dropout_reads_event,
         FormulaError,
