@@ -41,7 +41,6 @@ def test_outcome_models(case, long):
 @cases("ipw", "name")
 @pytest.mark.filterwarnings("ignore:The weights are dominated")
 @pytest.mark.filterwarnings("ignore:With type='first', 'level' should leave")
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_ipw(case, long):
     expected = read("ipw/weights.csv")
     result = getattr(calmsm.ipw, case["fun"])(data=long, **case["args"])

@@ -15,10 +15,9 @@ from calmsm.engine.process import Fits
 from calmsm.errors import ConvergenceError, PositivityWarning
 from calmsm.formula.evaluate import Evaluator
 from calmsm.formula.syntax import Node
-from calmsm.formula.terms import Formula, Predictor
+from calmsm.formula.terms import Predictor
 from calmsm.messages import listing, warn
 from calmsm.models.regression import RegressionFit
-from calmsm.panel.dependence import is_recoding, some_of
 from calmsm.panel.table import Table
 from calmsm.panel.values import Factor, comparable, level_text
 from calmsm.panel.variation import is_constant_within
@@ -203,33 +202,3 @@ def refuse_certain_levels(
             "every row has the same response, so their coefficients have no finite estimate. Use "
             "a measurement as a number, with a spline such as ns(x, 3), or merge sparse levels."
         )
-
-
-def refuse_balanced_response(
-    role: str,
-    formula: Formula,
-    evaluator: Evaluator,
-    rows: Ints,
-    response: Floats,
-    own: Node | None,
-) -> None:
-    """No weights balance what a model predicts, and with a penalty they would try to in silence.
-
-    `response` goes by the model's `rows`, and `own` is its left side, if it has one.
-    """
-    if not len(rows):
-        return
-    # A sample that has enough of a rare response spares most terms the test on every row.
-    ends = (np.flatnonzero(response == value) for value in (response.min(), response.max()))
-    some = np.concatenate([some_of(each, 1_000) for each in (*ends, np.arange(len(rows)))])
-    for node in formula.variables:
-        values = comparable(evaluator.column(node)[rows])
-        is_copy = values.ndim == 1 and all(
-            is_recoding(values[places], response[places]) for places in (some, slice(None))
-        )
-        if is_copy or (own is not None and node.key == own.key):
-            what = "who drops out" if role == "censoring_balance" else "the row's own treatment"
-            raise node.error(
-                f"In {role}, {node.text!r} gives away {what} on {evaluator.table.describe(rows)}, "
-                "so no weights can balance it. Remove this term."
-            )

@@ -50,7 +50,6 @@ class Advice(NamedTuple):
         "Check their data and the models; stabilising numerators or truncation make the weights "
         "less extreme."
     )
-    long_data: str = "pass id={} and time="
     second: str = "give it weights too, with a list of formulas in denominator"
     # For an outcome model that uses treatment on rows where it is not weighted for.
     unweighted: str = "Weight for it at every visit, with assignment='every', or use first({0})."

@@ -81,7 +81,7 @@ def balance_table(
         statistics += ["sd", "weighted_sd"]
     table = _table(weights, data, id, time)
     if not isinstance(weights, Weights | Trial):
-        warn_if_stacked(table.frame)
+        warn_if_stacked(table.frame, table.time)
     clock = _clock(table, time)
     times = clock.times if time is not None else np.zeros(len(table))
     values, survey = _weights(weights, table)

@@ -188,7 +188,10 @@ def _once(advice: Advice) -> str:
 
 def _with_lag(name: str, levels: Sequence[str]) -> str:
     term = f"lag({name})" if len(levels) == 2 else f"factor(lag({name}))"
-    return f"To let its previous value decide its next, add {term} to numerator and denominator."
+    return (
+        f"To let its previous value decide its next, add {term} to numerator and denominator. If "
+        "first rows are modelled too, give lag() the treatment before them, as fill=."
+    )
 
 
 def _warn(name: str, course: str, rows: int, remedy: str) -> None:

@@ -6,6 +6,7 @@ from calmsm.analysis.study import Study
 from calmsm.checks import (
     adjustment,
     assignment,
+    balance_terms,
     clocks,
     coding,
     events,
@@ -34,6 +35,7 @@ WEIGHT_CHECKS: list[Callable[[Study], None]] = [
     adjustment.varying_numerator,
     adjustment.miscoded_history,
     adjustment.post_treatment_term,
+    balance_terms.balanced_response,
     look_ahead.weights_read_ahead,
     look_ahead.condition_reads_ahead,
     assignment.settled_treatment,

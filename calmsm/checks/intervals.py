@@ -135,13 +135,13 @@ def rows_after_event(study: Study, outcome: OutcomeUse) -> None:
 
 def stacked_imputations(study: Study) -> None:
     """Copies of the data that pass for more patients hide the uncertainty of the imputation."""
-    warn_if_stacked(study.cohort.table.frame)
+    warn_if_stacked(study.cohort.table.frame, study.cohort.table.time)
 
 
 def long_rows_in_weights(study: Study) -> None:
     """Without an id, each visit is weighted alone, and not for the treatments before it."""
-    if study.is_modelled:
-        warn_if_long(study.cohort.table, study.advice.long_data)
+    if study.is_modelled and not study.is_one_factor:
+        warn_if_long(study.cohort.table, "pass id={} and time=")
 
 
 def long_rows_without_id(study: Study, outcome: OutcomeUse) -> None:

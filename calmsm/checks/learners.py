@@ -40,8 +40,8 @@ def miscalibrated_learner(study: Study) -> None:
                 f"{table.describe(model.rows[gap.places])}, it gives {level} a mean probability of "
                 f"{gap.predicted:.3g}, but the observed rate is {gap.observed:.3g}. Weights are "
                 "the inverses of these probabilities, so they leave bias. If the learner has "
-                "class_weight or resamples the classes, remove that. Otherwise wrap it in "
-                "scikit-learn's CalibratedClassifierCV, or choose a smoother one.",
+                "class_weight or resamples the classes, remove that. Otherwise choose one that is "
+                "smoother if it overfits, or less penalised if its probabilities hardly vary.",
             )
             break
 

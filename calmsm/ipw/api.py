@@ -43,7 +43,6 @@ _ADVICE = Advice(
     overlap="den_mod.predict()",
     censoring="the denominator",
     extreme="Check their data and the models; a numerator, or trunc=, makes them less extreme.",
-    long_data="use ipwtm with id={}, or give ipwpoint each patient's first row",
 )
 # A Cox model is of a start only, so the remedies that model anything else need another family.
 _COX_ADVICE = _ADVICE._replace(

@@ -48,9 +48,9 @@ class Stack(NamedTuple):
         return text
 
 
-def warn_if_stacked(frame: Frame) -> None:
+def warn_if_stacked(frame: Frame, time: Any = None) -> None:
     """Copies that pass for patients, or for visits, hide the uncertainty of the imputation."""
-    if (stack := find_stack(frame)) is not None:
+    if (stack := find_stack(frame)) is not None and stack.name != time:
         warn(
             ClusteringWarning,
             f"All {len(frame):,} rows are analysed as one data set, so that a patient may count "

@@ -21,7 +21,7 @@ WITHOUT_ID = {
 every_function = pytest.mark.parametrize("run", WITHOUT_ID.values(), ids=WITHOUT_ID)
 
 
-@pytest.mark.parametrize("function", [name for name in WITHOUT_ID if name != "balance_table"])
+@pytest.mark.parametrize("function", ["fit_weights", "fit_msm", "fit_curves"])
 @pytest.mark.parametrize("name", ["USUBJID", "RANDID", "person_id", "eid", "lopnr", "who"])
 def test_long_rows_under_any_name(function, name):
     data = cohort().rename(columns={"id": name}).sample(frac=1, random_state=1)
@@ -35,6 +35,14 @@ def test_the_advised_id_gives_errors_by_patient():
     errors = {"groups": data["USUBJID"], "use_correction": False}
     expected = sm.OLS(data["y"], design).fit(cov_type="cluster", cov_kwds=errors)
     assert_allclose(fit_msm("y ~ a", data=data, id="USUBJID", cov_type="robust").bse, expected.bse)
+
+
+def test_ipwpoint_on_long_rows_gives_the_factors_of_ipwtm():
+    data = cohort()
+    factors = WITHOUT_ID["ipwpoint"](data).ipw_weights
+    call = {"numerator": "~ 1", "denominator": "~ x", "id": "id", "timevar": "visit", "type": "all"}
+    whole = calmsm.ipw.ipwtm("a", "binomial", data=data, **call).ipw_weights
+    assert_allclose(factors.groupby(data["id"]).cumprod(), whole)
 
 
 def test_a_balance_table_of_long_rows_needs_no_id():

@@ -40,7 +40,6 @@ def test_results_align_with_the_input(long):
     assert result.weights_trunc is None
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_the_models_of_a_dose_and_of_a_survival_exposure(long):
     model = ipwpoint("dose", "gaussian", numerator="~ 1", denominator="~ sex", data=long).den_mod
     theirs = smf.ols("dose ~ sex", long).fit()
@@ -129,7 +128,6 @@ def test_a_flag_that_is_the_wrong_way_round_is_refused(long, exposure, kind):
         ipwtm(exposure, "binomial", type=kind, data=long, **CALL)
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_separation(long):
     long["only"] = (long["on"] == 1) & (long["id"] < 10)
     with pytest.warns(CalmsmWarning, match="Separation in the denominator model: 'only'"):

@@ -47,7 +47,6 @@ def test_weighted_fits_and_their_predictions_are_rs(long, name):
             close(np.ravel(predicted), R[name][which], 1e-5, 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_a_weighted_dose_has_rs_spread(long):
     result = ipwtm(data=long, weights="w", **CALL, **DOSE)
     top, bottom = (long["dose"] - model.predict() for model in (result.num_mod, result.den_mod))
@@ -59,7 +58,6 @@ def test_a_weighted_dose_has_rs_spread(long):
     close([model.params, model.bse], [theirs.params, theirs.bse])
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_whole_weights_are_repeated_rows(long):
     call = {"exposure": "on", "family": "binomial", "denominator": "~ sex + cd4.sqrt"}
     repeated = ipwpoint(data=long.loc[long.index.repeat(long["count"])], **call).ipw_weights
@@ -87,7 +85,6 @@ def test_a_visit_at_which_nobody_leaves_has_no_chance_of_it(long):
     close(model.predict(long), (1 / (1 + np.exp(-theirs))).reindex(long.index, fill_value=0))
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_what_the_fit_could_not_estimate_is_not_predicted(long):
     long = long.assign(twin=long["sex"], site=np.where(long["id"] % 2, "north", "south"))
     model = ipwpoint("on", "binomial", denominator="~ sex + twin + site", data=long).den_mod
@@ -164,7 +161,6 @@ def test_ticks_can_be_hidden(long):
     assert len(ax.get_xticks()) == 0 < len(ax.get_yticks())
 
 
-@pytest.mark.filterwarnings("ignore:Each row counts as a patient")
 def test_an_ordinal_cauchit_model_says_that_r_differs(long):
     with pytest.warns(calmsm.PortingWarning, match="polr"):
         ipwpoint("level", "ordinal", "cauchit", denominator="~ sex", data=long)

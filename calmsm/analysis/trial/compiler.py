@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calmsm.analysis.failures import refuse_balanced_response, refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.given_weights import read_survey
 from calmsm.analysis.learners.cross_fitting import fit_learners
 from calmsm.analysis.processes import ModelledDropout, ModelledTreatment
@@ -123,14 +123,8 @@ def _submodel(
 ) -> Submodel:
     """The binomial model of one formula. `visit` goes by the original rows."""
     predictor = spec.formulas[role].single(role)
-    is_dropout = role != "denominator"
-    balance = "censoring_balance" if is_dropout else "treatment_balance"
-    if balance in spec.formulas and spec.calibrate:
-        own = spec.formulas[role].response
-        refuse_balanced_response(
-            balance, spec.formulas[balance], evaluator, rows, response * 1.0, own
-        )
     if spec.learners is None:
+        is_dropout = role != "denominator"
         refuse_certain_levels(
             predictor, evaluator, rows, response, f"{role} model", spares_groups=is_dropout
         )

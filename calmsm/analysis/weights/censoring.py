@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calmsm.analysis.failures import refuse_balanced_response, refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.processes import ModelledDropout
 from calmsm.analysis.regressors import Regressors, build_regressors
 from calmsm.analysis.weights.specification import DropoutArguments
@@ -105,11 +105,7 @@ def rows_at_risk(
 
 
 def compile_dropout(
-    spec: DropoutArguments,
-    follow: FollowUp,
-    evaluator: Evaluator,
-    is_fitted: bool,
-    is_calibrated: bool,
+    spec: DropoutArguments, follow: FollowUp, evaluator: Evaluator, is_fitted: bool
 ) -> CompiledDropout:
     """`is_fitted` says that the weights rest on the models' maximum-likelihood fits."""
     at_risk = follow.has_terms
@@ -126,11 +122,6 @@ def compile_dropout(
         own = fitted & ((cause == 0) | (cause >= number))
         rows = follow.state_row[own]
         stays = cause[own] != number
-        if spec.balance is not None and is_calibrated:
-            flag = spec.causes[role].response
-            refuse_balanced_response(
-                "censoring_balance", spec.balance, evaluator, rows, stays * 1.0, flag
-            )
         if is_fitted:
             refuse_certain_levels(
                 predictors[role], evaluator, rows, ~stays, "censoring model", spares_groups=True

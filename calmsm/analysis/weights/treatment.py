@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calmsm.analysis.failures import refuse_balanced_response, refuse_certain_levels
+from calmsm.analysis.failures import refuse_certain_levels
 from calmsm.analysis.processes import ModelledTreatment
 from calmsm.analysis.regressors import Regressors
 from calmsm.analysis.responses import Response, after_first_change, read_treatment
@@ -68,12 +68,7 @@ class CompiledTreatment(ModelledTreatment):
 
 
 def compile_treatment(
-    spec: TreatmentArguments,
-    follow: FollowUp,
-    cohort: Cohort,
-    later: list[Node],
-    is_fitted: bool,
-    is_calibrated: bool,
+    spec: TreatmentArguments, follow: FollowUp, cohort: Cohort, later: list[Node], is_fitted: bool
 ) -> CompiledTreatment:
     """`later` holds the treatments that are decided after this one.
 
@@ -93,10 +88,6 @@ def compile_treatment(
     densities = [split_density(spec.formulas[r], r, response, family, link) for r in roles]
     first_rows = modelled_rows[grid.visit[modelled] == 1]
     _refuse_later_treatments(spec, later, evaluator, first_rows, modelled_rows)
-    if (role := "treatment_balance") in roles and is_calibrated:
-        refuse_balanced_response(
-            role, spec.formulas[role], evaluator, modelled_rows, response.values, spec.node
-        )
     if is_fitted and response.levels:
         # Where the numerator is certain of the same rows, the weights are defined.
         shared = {term.key for term in spec.formulas["numerator"].variables}

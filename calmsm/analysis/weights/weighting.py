@@ -231,12 +231,10 @@ def compile_weights(spec: Specification, cohort: Cohort) -> JointWeighting:
     is_fitted = spec.learners is None and spec.initial is None
     for place, arguments in enumerate(spec.treatments):
         later = [each.node for each in spec.treatments[place + 1 :]]
-        treatments.append(
-            compile_treatment(arguments, follow, cohort, later, is_fitted, spec.calibrate)
-        )
+        treatments.append(compile_treatment(arguments, follow, cohort, later, is_fitted))
         cohort.evaluator.forget_columns()
     if spec.dropout is not None:
-        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator, is_fitted, spec.calibrate)
+        dropout = compile_dropout(spec.dropout, follow, cohort.evaluator, is_fitted)
         cohort.evaluator.forget_columns()
     fit_learners(spec.learners, treatments, dropout, cohort.evaluator, survey)
     processes: list[Process] = [each.process for each in treatments]

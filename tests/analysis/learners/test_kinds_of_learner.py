@@ -156,7 +156,7 @@ def test_wrong_probabilities_warn_and_the_remedy_gives_the_true_means(learner):
     if getattr(learner, "C", 1) < 1:
         data["a"] = 1 * (np.random.default_rng(2).random(8000) < expit(data["x"]))
         data["y"] = data["a"] + 2 * data["x"]
-    with pytest.warns(LearnerWarning, match="class_weight.*CalibratedClassifierCV"):
+    with pytest.warns(LearnerWarning, match="class_weight.*less penalised"):
         wrong = weigh(learner, data)
     assert abs(calmsm.fit_msm("y ~ a", wrong).params.iloc[0]) > 0.2
     for mended in (type(learner)(), CalibratedClassifierCV(learner, cv=2)):

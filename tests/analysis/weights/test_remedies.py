@@ -139,7 +139,7 @@ def test_the_truncation_that_is_offered():
     ],
 )
 def test_the_ways_out_of_restrictions_that_conflict(extra, words):
-    data = POINT.assign(marker=POINT["a"] + POINT["x"] / 100)
+    data = POINT.assign(marker=POINT["a"] + POINT["x"])
     call = {"denominator": "a ~ x", "treatment_balance": "~ x + marker", **extra}
     advised(words, fit_weights, data, **call)
     plain = fit_weights(data, **call | {"calibrate": False, "penalty": None})

@@ -40,7 +40,7 @@ ROWS = [
         slip=Analysis(as_patients, options={"fit_weights": NO_ID}),
         correct=Analysis(first_visit, options={"fit_weights": NO_ID}),
         cells={
-            "ipwpoint": {"words": "column 'USUBJID' repeats.*use ipwtm with id='USUBJID'"},
+            "ipwpoint": "Each row's weight may be a factor of a product that the user takes.",
             "ipwtm emulate_trial": HAS_ID,
             BARE: "Bare weights have no models; the outcome model's own check tells of the rows.",
         },
