@@ -42,6 +42,9 @@ class Advice(NamedTuple):
     every: str = "assignment='every'"
     initiation: str = "assignment='initiation'"
     once: str = "assignment='once'"
+    models: str = "numerator and denominator"
+    # What else changes when the treatment's 0 and 1 are swapped.
+    recoded: str = ""
     dropout: str = "censoring="
     overlap: str = "plot_overlap()"
     censoring: str = "the censoring formula"

@@ -14,6 +14,7 @@ from calmsm.errors import CalmsmError, VisitWarning
 from calmsm.messages import warn
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_numbers
+from calmsm.panel.variation import is_constant_within
 
 # The fraction of the time at risk that must be missing to matter.
 _NOTICEABLE = 0.02
@@ -78,13 +79,23 @@ def warn_of_short_visits(study: Study, has_event: Bools, counted: Floats | None 
             continue
         unseen = np.where(has_event, 0, unseen[study.records(study.rows)])
         if (fraction := unseen.mean()) > _NOTICEABLE:
+            times = timing.exact_times
+            before = ""
+            is_late = study.copies is not None and not table.is_first[study.copies.entries].all()
+            if is_late and timing.start is None and timing.length is None:
+                # A clone that enters late cannot read the row before its entry.
+                times = timing._replace(start="begin").exact_times
+                before = (
+                    " First, before you emulate the trial, make a column 'begin' of each patient's "
+                    f"previous {timing.stop!r}, with 0 on their first row."
+                )
             warn(
                 VisitWarning,
                 f"By {timing.names}, follow-up ends within a visit, and without an event, on "
                 f"{study.table.describe(study.rows[unseen > 0])}. A risk by visit counts those as "
                 f"survived in full, which adds {fraction / (1 - fraction):.0%} to the time at risk "
-                f"and makes the risks too low. Use the exact times, with Surv({timing.exact_times}"
-                ", event) in fit_curves or fit_msm; or split into shorter visits.",
+                f"and makes the risks too low. Use the exact times, with Surv({times}, event) in "
+                f"fit_curves or fit_msm; or split into shorter visits.{before}",
             )
             return
 
@@ -124,7 +135,12 @@ def _timings(table: Table, visit: Ints) -> Iterator[_Timing]:
         if np.allclose(columns[start][goes_on + 1], columns[stop][goes_on] + gap, 1e-7)
     ]
     if not any(np.ptp(each.lengths(sample)) > 0 for each in candidates):
-        candidates = [_Timing(stop=name) for name in rising]
+        # Two visits that are numbered from 2 would pass for a long one and a short one.
+        has_two = sample.is_first[goes_on].all()
+        stops = [
+            name for name in rising if not (has_two and is_constant_within(columns[name], visit))
+        ]
+        candidates = [_Timing(stop=name) for name in stops]
         candidates += [
             _Timing(length=name)
             for name, values in columns.items()

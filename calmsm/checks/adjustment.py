@@ -17,7 +17,7 @@ from calmsm.formula.probes import refuse_own_response, terms_moved_by
 from calmsm.formula.syntax import Node
 from calmsm.messages import listing, warn
 from calmsm.panel.dependence import unexplained
-from calmsm.panel.values import as_factor, comparable, take
+from calmsm.panel.values import as_factor, as_numbers, comparable, take
 from calmsm.panel.variation import follows_treatment, group_values, is_constant_within
 
 _MOST_LEVELS = 10
@@ -89,10 +89,16 @@ def _warn_of_miscoded(study: Study, nodes: list[Node]) -> None:
     for name in columns_in(nodes, table):
         if study.treatments and role_of(study, name) and name in study.cohort.miscoded:
             term, rows = study.cohort.miscoded[name]
+            # The term takes no labels, and within a clone it would miss the rows before entry.
+            is_same = study.copies is None and all(
+                as_numbers(study.cohort.evaluator.vector(each.node)) is not None
+                for each in study.treatments
+            )
+            instead = f", or write {term} in its place" if is_same else ""
             warn(
                 CodingWarning,
                 f"Column {name!r} equals {term} except on {table.describe(rows)}, so it is taken "
-                f"for treatment history. Correct those rows, or write {term} in its place.",
+                f"for treatment history. Correct those rows{instead}.",
             )
 
 

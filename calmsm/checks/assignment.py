@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from calmsm.analysis.study import Advice, Study
+from calmsm.analysis.surv_events import literal
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import AssignmentWarning
 from calmsm.messages import counted, warn
+from calmsm.panel.columns import read_level
 
 # A course that the fitted model finds likelier than this could be chance.
 _LUCK = 1e-3
@@ -133,7 +135,7 @@ def _warn_of_fixed_course(
             log_goes_on = np.log1p(-np.exp(log_lowest[later[treated]]))
         if _is_rule(stops := now[treated] == 0, log_goes_on):
             course = f"{_never(stops)} returns to {levels[0]!r}"
-            _warn(name, course, int(treated.sum()), _with_lag(name, levels))
+            _warn(name, course, int(treated.sum()), _with_lag(name, levels, advice))
 
 
 def _is_rule(moved: Bools, log_staying: Floats) -> bool:
@@ -159,7 +161,7 @@ def _course(
     """The rule that the treatment follows, and the remedy for it."""
     moved = before != now
     treated = before > 0
-    with_lag = _with_lag(name, levels)
+    with_lag = _with_lag(name, levels, advice)
     if not moved.any() or len(kept) == len(levels):
         return f"{_never(moved)} changes within a patient", _once(advice)
     if 0 not in kept and moved[treated].mean() <= _STRAY:
@@ -171,7 +173,7 @@ def _course(
         return (
             f"{_never(moved[~treated])} leaves {levels[0]!r} once it is there",
             f"Model only its stop: make a column that is 1 where it is {levels[0]!r}, and use "
-            f"that with {advice.initiation}.",
+            f"that with {advice.initiation}.{advice.recoded}",
         )
     if (now >= before).all() or (now <= before).all():
         return f"only ever {'rises' if (now > before).any() else 'falls'}", with_lag
@@ -186,12 +188,16 @@ def _once(advice: Advice) -> str:
     return f"Model it where it was assigned, with {advice.once}."
 
 
-def _with_lag(name: str, levels: Sequence[str]) -> str:
-    term = f"lag({name})" if len(levels) == 2 else f"factor(lag({name}))"
-    return (
-        f"To let its previous value decide its next, add {term} to numerator and denominator. If "
-        "first rows are modelled too, give lag() the treatment before them, as fill=."
-    )
+def _with_lag(name: str, levels: Sequence[str], advice: Advice) -> str:
+    """Of several levels none need mean untreated, so first rows get a level of their own."""
+    first = read_level(levels[0])
+    assert first is not None
+    term = f"lag({name}, fill={literal(first)})"
+    family = ""
+    if len(levels) > 2:
+        term = f"lag(factor({name}), fill='no earlier visit')"
+        family = " An ordinal model cannot rule a level out: in its place use family='multinomial'."
+    return f"To let its previous value decide its next, add {term} to {advice.models}.{family}"
 
 
 def _warn(name: str, course: str, rows: int, remedy: str) -> None:

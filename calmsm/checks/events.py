@@ -142,5 +142,6 @@ def other_statuses_as_censoring(study: Study, outcome: OutcomeUse) -> None:
             CompetingEventWarning,
             f"{found} The curves give the risk had that been prevented. For the risk in the "
             f"presence of a competing event, write factor({columns_in([node], study.table)[0]}) "
-            "in Surv(); to confirm these curves, put the event in a column of its own.",
+            "in Surv(), with levels = c(...) if the value for no event does not sort first; to "
+            "confirm these curves, put the event in a column of its own.",
         )

@@ -18,7 +18,7 @@ from calmsm.panel.dependence import is_recoding, some_of
 from calmsm.panel.treatment_course import Future
 from calmsm.panel.values import comparable
 
-_PAST_ONLY = "Use only what is known by then, such as first(x), lag(x) or ever(x)"
+_PAST_ONLY = "Use only what is known by then, such as first(x), lag(x, fill=0) or ever(x)"
 
 
 def weights_read_ahead(study: Study) -> None:

@@ -47,9 +47,9 @@ def outcome_in_treatment_model(study: Study, outcome: OutcomeUse) -> None:
             advice = "Remove the term."
             if not cohort.schedule.is_single:
                 advice = (
-                    f"For its earlier values, write lag({names[0]}). If it is measured before the "
-                    "row's treatment, the outcome of that treatment is the next row's value: put "
-                    "that in a column of its own."
+                    f"For its earlier values, write lag({names[0]}, fill=0). If it is measured "
+                    "before the row's treatment, the outcome of that treatment is the next row's "
+                    "value: put that in a column of its own."
                 )
             warn(
                 AdjustmentWarning,

@@ -17,7 +17,7 @@ from calmsm.models.flat import is_undetermined
 
 MERGE_LEVELS = (
     "Merge the levels that have no events with others; for time, use a spline such as "
-    "ns(visit, 3) in place of a factor."
+    "ns(visit, 3) in place of a factor, or with four visits or fewer a straight line."
 )
 _MOVED = 1e-5
 

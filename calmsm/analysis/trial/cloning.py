@@ -173,8 +173,9 @@ def _refuse_unmodelled(
         remedy = _remedy_for_once(protocol, records, entries, rows)
     elif records.arrays.treated[rows].any():
         remedy = (
-            f"Let only untreated patients enter, with eligible='lag(ever({treatment}), fill=0) == "
-            "0', and require no stop of treatment."
+            "Let only untreated patients enter: in eligible=, require "
+            f"'lag(ever({treatment}), fill=0) == 0' besides any other condition; and require no "
+            "stop of treatment."
         )
     else:
         remedy = (

@@ -40,6 +40,8 @@ from calmsm.panel.visits import Schedule
 
 _ADVICE = Advice(
     "emulate_trial",
+    models="the denominator",
+    recoded=" A strategy's 1 then means that it has stopped, so swap 0 and 1 in strategies.",
     restrict="use eligible to keep the patients who could have followed every strategy",
     extreme="Check their data and the models, or shorten followup.",
     second="use fit_weights, with a formula for each treatment in denominator",
