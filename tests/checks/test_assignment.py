@@ -34,12 +34,12 @@ def courses(patients=150):
 @pytest.mark.parametrize(
     ("exposure", "family", "words"),
     [
-        ("stray", "binomial", r"hardly ever stops.*lag\(stray\)"),
+        ("stray", "binomial", r"hardly ever stops.*lag\(stray, fill=0\)"),
         ("stopped", "binomial", "never leaves '0'.*only its stop"),
         ("fixed", "binomial", "never changes within a patient.*750 rows.*ipwpoint"),
         ("dose", "gaussian", "never changes within a patient.*ipwpoint"),
-        ("rising", "ordinal", r"only ever rises.*factor\(lag\(rising\)\)"),
-        ("switching", "multinomial", r"never returns to '0'.*factor\(lag"),
+        ("rising", "ordinal", r"only ever rises.*lag\(factor\(rising\)"),
+        ("switching", "multinomial", r"never returns to '0'.*lag\(factor"),
         ("chosen", "multinomial", "never changes once it has left '0'.*type='first'"),
     ],
 )

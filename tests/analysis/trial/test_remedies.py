@@ -22,6 +22,7 @@ STOPS = D.assign(
     a=D["a"].mask((EARLIER == 1) & ~D["id"].duplicated(keep="last") & (D["id"] % 2 == 0), 0)
 )
 STARTED = {"data": D.assign(started=EARLIER), "strategies": {"on": 1}, "eligible": "started"}
+NAIVE_AT_2 = D[(D["visit"] >= 2) & D["id"].isin(D["id"][(D["visit"] == 2) & (EARLIER == 0)])]
 FROM_3 = D.assign(a=D["a"].mask(D["visit"] == 3, 1))
 
 
@@ -41,23 +42,25 @@ REMEDIES = [
     ({"eligible": "lag(a) == 0"}, r"as in lag\(x, (fill=0)", {"eligible": "lag(a, {}) == 0"}, {}),
     ({"data": GAPPY, "eligible": "visit == 1 & lag(a, fill=0) == 0 & lab < 1"}, r"'(!is.na)\(x\)",
      {"eligible": "visit == 1 & lag(a, fill=0) == 0 & {}(lab) & lab < 1"},
-     {"data": D.assign(ok=(D["visit"] == 1) & (EARLIER == 0) & (GAPPY["lab"] < 1)), "eligible": "ok"}),
+     {"data": D.assign(ok=(D["visit"] == 1) & (EARLIER == 0) & (GAPPY["lab"] < 1)),
+      "eligible": "ok"}),
     ({"eligible": "x > 9"}, "or widen it", {"eligible": "x > -9"}, {}),
     ({"trials": "every", "eligible": "a == 0"}, r"write (lag.*) or", {"eligible": "{} == 0"},
      {"data": D.assign(ok=EARLIER == 0), "trials": "every", "eligible": "ok"}),
-    ({"trials": "every", "eligible": "ever(a) == 0"}, r"or (lag\(ever.*)\.", {"eligible": "{} == 0"},
+    ({"trials": "every", "eligible": "ever(a) == 0"}, r"or (lag\(ever.*)\.",
+     {"eligible": "{} == 0"}, SEQUENTIAL),
+    ({"trials": "every"}, r"eligible='lag\(ever\(art(.*)'", {"eligible": "lag(ever(a{}"},
      SEQUENTIAL),
-    ({"trials": "every"}, r"eligible='lag\(ever\(art(.*)'", {"eligible": "lag(ever(a{}"}, SEQUENTIAL),
     ({"eligible": "visit == 2"}, r"require '(.*)' besides", {"eligible": "visit == 2 & {}"},
-     {"data": D[(D["visit"] >= 2) & ((EARLIER == 0) & (D["visit"] == 2)).groupby(D["id"]).transform("any")],
-      "model_rows": "trial"}),
+     {"data": NAIVE_AT_2, "model_rows": "trial"}),
     ({"denominator": "a ~ x + lag(x)"}, r"as in (lag.*) or", {"denominator": "a ~ x + {}"},
      {"data": D.assign(z=BY["x"].shift(fill_value=0)), "denominator": "a ~ x + z"}),
     ({"denominator": "a ~ x + lag(x)"}, r"or (lag.*)\.", {"denominator": "a ~ x + {}"},
      {"data": D.assign(z=BY["x"].shift().fillna(D["x"])), "denominator": "a ~ x + z"}),
     ({"data": GAPPY, **never("ever(lab > 0)")}, r"use (locf)", never("ever({}(lab) > 0)"),
      {"data": D.assign(z=(GAPPY["lab"] > 0).groupby(D["id"]).cummax()), **never("z")}),
-    ({"grace": 30, "followup": 3}, "divide by the length", {"grace": 1}, {"grace": 1, "followup": 3}),
+    ({"grace": 30, "followup": 3}, "divide by the length", {"grace": 1},
+     {"grace": 1, "followup": 3}),
     ({"data": FROM_3}, "followup=3 ends every", {"followup": 3},
      {"data": D[D["visit"] < 3], "model_rows": "trial"}),
     ({"data": D.assign(a=D["a"] + 1)}, "1 for the treatment and 0 for none",

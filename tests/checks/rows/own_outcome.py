@@ -15,7 +15,7 @@ ROWS = [
     Row(
         own_outcome.outcome_in_treatment_model,
         AdjustmentWarning,
-        r"The model of 'a' has 'y', which holds the outcome of the same row.*lag\(y\)",
+        r"The model of 'a' has 'y', which holds the outcome of the same row.*lag\(y, fill=0\)",
         slip=MEAN.but(denominator="y"),
         correct=MEAN.but(denominator="x + lag(y, fill=0)"),
         cells={"Trial.curves": OWN_FORMULA, CURVES: NO_MEANS, f"{IPW} {BARE}": ONLY_NUMBERS},
