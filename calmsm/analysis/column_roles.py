@@ -8,16 +8,19 @@ import pandas as pd
 
 from calmsm.analysis.study import Study
 from calmsm.arrays import Floats, Ints
+from calmsm.errors import CalmsmError
 from calmsm.formula.evaluate import Evaluator, columns_in, columns_read_after
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula
-from calmsm.panel.dependence import (
-    centred_within,
-    is_associated,
-    is_product,
-    is_recoding,
-    some_of,
+from calmsm.panel.dependence import centred_within, is_associated, is_product, some_of
+from calmsm.panel.derived_columns import (
+    Steps,
+    follows_from,
+    scales_treatment,
+    some_patients,
+    summarises_treatment,
 )
+from calmsm.panel.table import Table
 from calmsm.panel.treatment_course import nearest_history
 from calmsm.panel.values import Column, Factor, comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
@@ -34,7 +37,11 @@ def role_of(study: Study, name: str) -> ColumnRole:
         return cast(ColumnRole, study.added_roles[name])
     known = study.cohort.roles
     if name not in known:
-        known[name] = _role_in_records(study, name) or _role_in_follow_up(study, name)
+        known[name] = (
+            _role_in_records(study, name)
+            or _role_in_follow_up(study, name)
+            or _role_if_derived(study, name)
+        )
     return cast(ColumnRole, known[name])
 
 
@@ -75,7 +82,7 @@ def _miscoded_history(study: Study, column: Column) -> tuple[str, Ints] | None:
     return None
 
 
-def _role_in_follow_up(study: Study, name: str) -> ColumnRole:
+def _role_in_follow_up(study: Study, name: str) -> ColumnRole | None:
     table = study.table
     column = table.column(name)
     # Under an irregular schedule a patient's clock runs with time, not with the visit number.
@@ -85,8 +92,64 @@ def _role_in_follow_up(study: Study, name: str) -> ColumnRole:
         return "baseline"
     clock = read_clock(table, column, study.schedule.visit - study.schedule.visit.min())
     if clock is None or _moves_with_treatment(study, comparable(column)):
-        return "varying"
+        return None
     return "time" if clock.is_shared else "baseline"
+
+
+def _role_if_derived(study: Study, name: str) -> ColumnRole:
+    """The last resort, for a column that would otherwise count as a time-varying covariate."""
+    table, values, treatments = _sample_of_records(study, name)
+    if summarises_treatment(table, values, treatments):
+        return "treatment"
+    is_known = np.isfinite(values)
+    if not is_known.any():
+        return "varying"
+    steps = Steps(table.subset(is_known), values[is_known])
+    if not steps.is_one_way:
+        return "varying"
+    if steps.keeps_time():
+        # A slow and steady disease keeps time as well, but treatment changes its pace.
+        taken = np.nan_to_num(treatments).reshape(-1, len(table))[:, is_known]
+        if not _steps_with_treatment(steps, taken):
+            return "baseline"
+    return "baseline" if _steps_with_a_clock(study, steps, name) else "varying"
+
+
+def _sample_of_records(study: Study, name: str) -> tuple[Table, Floats, list[Floats]]:
+    """Some patients' records, with the column's values and each treatment's."""
+    cohort = study.cohort
+    rows = some_patients(cohort.table)
+    treatments = [comparable(cohort.evaluator.vector(each.node)[rows]) for each in study.treatments]
+    return cohort.table.subset(rows), comparable(cohort.table.column(name)[rows]), treatments
+
+
+def _steps_with_treatment(steps: Steps, treatments: Floats) -> bool:
+    """Whether, among patients at the same level, the next move depends on treatment."""
+    rows = np.flatnonzero(~steps.table.is_first)
+    columns = np.vstack([steps.moves[rows], treatments[:, rows - 1], treatments[:, rows]])
+    columns = centred_within(columns, steps.level[rows - 1])
+    return len(treatments) > 0 and is_associated(columns[1:], columns[0], least=0)
+
+
+def _steps_with_a_clock(study: Study, steps: Steps, name: str) -> bool:
+    """Whether it groups a clock in the data, such as age; or runs on from one, as age at entry."""
+    table = steps.table
+    rank = pd.factorize(table.times)[0]
+    by_schedule = pd.factorize(rank[table.first_row] * np.int64(len(table)) + rank)[0]
+    for other in (each for each in table.names if each not in (name, table.id)):
+        try:
+            clock = table.column(other)
+        except CalmsmError:
+            # A column that the analysis does not use need not be readable.
+            continue
+        if isinstance(clock, Factor):
+            continue
+        if is_constant_within(clock, table.patient):
+            if steps.rises_with(clock, by_schedule):
+                return True
+        elif steps.rises_with(clock, 0 * rank) and _role_in_follow_up(study, other):
+            return True
+    return False
 
 
 def _moves_with_treatment(study: Study, values: Floats) -> bool:
@@ -120,15 +183,17 @@ def varying_covariates(study: Study, nodes: Iterable[Node], evaluator: Evaluator
     def is_ready_made(name: str) -> bool:
         """Such as treatment times sex, or the square of age."""
         values = comparable(table.column(name)[rows])
-        is_recoded = any(_follows_from(values, each) for each in harmless)
-        return is_recoded or is_product(values, harmless)
+        is_recoded = any(follows_from(values, each) for each in harmless)
+        return is_recoded or is_product(values, harmless) or is_scaled_treatment(study, name)
 
     return [name for name in names if not is_ready_made(name)]
 
 
-def _follows_from(values: Floats, source: Floats) -> bool:
-    """A threshold of a covariate may equal a harmless column, but the covariate holds more."""
-    return len(np.unique(values)) <= len(np.unique(source)) and is_recoding(values, source)
+def is_scaled_treatment(study: Study, name: str) -> bool:
+    """Such as cumulative mg per kg. Its role is "varying", since it holds a covariate too."""
+    if name in study.added_roles or role_of(study, name) != "varying":
+        return False
+    return scales_treatment(*_sample_of_records(study, name))
 
 
 def _harmless_values(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.column_roles import role_of, varying_covariates
+from calmsm.analysis.column_roles import is_scaled_treatment, role_of, varying_covariates
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import columns_on
 from calmsm.analysis.processes import ModelledTreatment
@@ -109,10 +109,10 @@ def unweighted_treatment(study: Study, outcome: OutcomeUse) -> None:
     used = [name for name in used if name not in study.added_roles]
     # A treatment that stops, though only its start is modelled, was told with the weights.
     for treatment in (each for each in study.treatments if not len(each.returns)):
-        if not any(role_of(study, name) == "treatment" for name in used):
-            return
         if study.copies is None and treatment.arguments.assignment == "every":
             continue
+        if not any(_holds_treatment(study, name) for name in used):
+            return
         source = _weighted_course(study, treatment)
         taken = comparable(study.cohort.evaluator.vector(treatment.node))
         taken = taken[study.records(np.arange(len(table)))]
@@ -135,6 +135,10 @@ def unweighted_treatment(study: Study, outcome: OutcomeUse) -> None:
                 f"choice of {name!r} on {table.describe(rows)}, so its effect is still "
                 f"confounded. {study.advice.unweighted.format(name)}",
             )
+
+
+def _holds_treatment(study: Study, name: str) -> bool:
+    return role_of(study, name) == "treatment" or is_scaled_treatment(study, name)
 
 
 def _weighted_course(study: Study, treatment: ModelledTreatment) -> Ints:
@@ -160,10 +164,12 @@ def _is_made_later(study: Study, treatment: ModelledTreatment, name: str) -> boo
     """Whether a ready-made column of this treatment holds more than its weighted course."""
     table = study.table
     cohort = study.cohort
-    if role_of(study, name) != "treatment":
+    if not _holds_treatment(study, name):
         return False
     taken = cohort.evaluator.vector(treatment.node)
-    if study.treatments[1:] and not follows_treatment(table, table.column(name), taken):
+    others = [cohort.evaluator.vector(t.node) for t in study.treatments if t is not treatment]
+    is_anothers = any(follows_treatment(table, table.column(name), each) for each in others)
+    if is_anothers and not follows_treatment(table, table.column(name), taken):
         return False
     values = comparable(table.column(name))
     source = _weighted_course(study, treatment)

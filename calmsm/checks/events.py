@@ -91,6 +91,9 @@ def event_as_dropout(study: Study, outcome: OutcomeUse) -> None:
     table = study.cohort.table
     for name, has_event in outcome.events.items():
         if (both := has_event & study.drops_out).any():
+            # If follow-up mostly goes on after the event, those who leave then are dropouts.
+            if (~table.is_last[study.records(study.rows[has_event])]).sum() > both.sum():
+                continue
             rows = np.unique(study.records(study.rows[both]))
             columns = list(dict.fromkeys([*study.spec.events, *outcome.events]))
             if not set(columns) <= set(table.names):

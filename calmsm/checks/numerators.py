@@ -18,7 +18,8 @@ from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, Term
 from calmsm.messages import listing, warn
 from calmsm.panel.dependence import centred_within, is_associated, some_of, unexplained
-from calmsm.panel.values import as_factor, comparable
+from calmsm.panel.derived_columns import follows_from
+from calmsm.panel.values import Column, Factor, as_factor, comparable
 
 _ENOUGH_ROWS = 10_000
 # Shares of a covariate's variance. With less than the first left, it is spanned. With less than
@@ -70,10 +71,19 @@ def _covariate_terms(study: Study, numerator: Formula) -> Iterator[Term]:
         yield from ((part,) for node, own in zip(term, pieces) for part in own if part is not node)
 
 
+def _is_set_by(column: Column, time: Floats) -> bool:
+    values = comparable(column)
+    if isinstance(column, Factor):
+        # The labels of bands need not sort as the bands do.
+        values = pd.Series(time).groupby(values).transform("min").to_numpy()
+    return follows_from(values, time)
+
+
 class _Span:
     """What an outcome model adjusts for, on a sample of its rows.
 
-    Time comes free, so that age at entry stands for age. So do strata, and the groups of curves.
+    Time comes free, so that age at entry stands for age. So do strata, the groups of curves,
+    and the time scale of Surv(), since only rows at the same time on it are compared.
     """
 
     def __init__(self, study: Study, outcome: OutcomeUse) -> None:
@@ -83,6 +93,13 @@ class _Span:
     @cached_property
     def rows(self) -> Ints:
         return some_of(self.study.rows, _ENOUGH_ROWS)
+
+    @cached_property
+    def time_scale(self) -> list[Floats]:
+        """The starts in Surv(), if it has them. A stop is an outcome, and adjusts for nothing."""
+        if not self.outcome.has_starts or (survival := self.outcome.survival) is None:
+            return []
+        return [survival.intervals.start[self.study.rows.searchsorted(self.rows)]]
 
     @cached_property
     def cell(self) -> Ints:
@@ -98,7 +115,8 @@ class _Span:
     def columns(self) -> tuple[Floats, Floats]:
         """All the columns, and those without treatment."""
         study = self.study
-        time = np.array([study.table.times[self.rows], study.schedule.visit[self.rows]])
+        visit = study.schedule.visit[self.rows]
+        time = np.array([study.table.times[self.rows], visit, *self.time_scale])
         if (msm := self.outcome.msm) is None:
             return time, time
         layout = msm.regressors.layout
@@ -123,6 +141,8 @@ class _Span:
         everything, untreated = self.columns
         if (self._share_left(values, everything) < _ROUNDING).all():
             return True
+        if self._is_set_by_time_scale(term):
+            return True
         if not all(map(self._holds_in_another_form, term)):
             return False
         response = self._response(numerator)
@@ -132,6 +152,17 @@ class _Span:
         left = self._left(np.vstack([response, values]), untreated, known)
         is_left = left[1:].var(axis=1) > _ROUNDING * values[:, known].var(axis=1)
         return not (is_left.any() and is_associated(left[1:][is_left], left[0], _MATERIAL))
+
+    def _is_set_by_time_scale(self, term: Term) -> bool:
+        """Such as a spline of age, or its bands, when age is the time scale."""
+        table = self.study.table
+        if any(part.is_call(*HISTORY) for node in term for part in node.walk()):
+            return False
+        names = columns_in(list(term), table)
+        return any(
+            all(_is_set_by(table.column(name)[self.rows], time) for name in names)
+            for time in self.time_scale
+        )
 
     def _holds_in_another_form(self, node: Node) -> bool:
         """Whether the columns hold most of the variable, or of all that it is made from."""

@@ -157,17 +157,33 @@ def _is_made_from_treatment(rows: _Histories) -> bool:
     enough = min(_MANY_PATIENTS, max(int(np.searchsorted(starts, _MANY_ROWS)), _FEW_PATIENTS))
     few = rows.head(starts[: _FEW_PATIENTS + 1][-1])
     many = rows.head(starts[: enough + 1][-1])
+    if _is_plain_lag(many):
+        return True
     reaching = np.bincount(rows.position)
     depth = int((reaching >= max(_LEAST_PATIENTS, reaching[0] / 100)).sum()) - 1
     changes = not is_constant_within(rows.values, rows.patient)
     # Only a column that hardly varies among the first patients needs the others as witnesses.
     differs = np.abs(many.values - np.median(np.nan_to_num(many.values))) > 0
-    witnesses = [many, rows] if differs.mean() < _RARE else [many]
-    return any(
-        all(_holds(part, guess, convincingly=False) for part in (few, many))
-        and any(_holds(part, guess, convincingly=True) for part in witnesses)
-        for guess in _guesses(depth, rows.is_dose, changes)
-    )
+    is_rare = differs.mean() < _RARE
+    for guess in _guesses(depth, rows.is_dose, changes):
+        if not _holds(few, guess, convincingly=False):
+            continue
+        if _holds(many, guess, convincingly=True):
+            return True
+        may_hold = is_rare and _holds(many, guess, convincingly=False)
+        if may_hold and _holds(rows, guess, convincingly=True):
+            return True
+    return False
+
+
+def _is_plain_lag(rows: _Histories) -> bool:
+    """The commonest ready-made column, which needs no guessing."""
+    later = np.flatnonzero(rows.position > 0)
+    values = rows.values[later]
+    if not np.array_equal(values, rows.treatment[later - 1]):
+        return False
+    unusual = (values != values[:1]).sum()
+    return bool(min(unusual, len(values) - unusual) >= _FEW_PATIENTS)
 
 
 def _guesses(depth: int, is_dose: bool, changes: bool) -> Iterator[Guess]:
