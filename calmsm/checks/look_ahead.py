@@ -1,24 +1,39 @@
 """A term, an eligibility rule or a strategy that reads what comes later."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from calmsm.analysis.column_roles import role_of
-from calmsm.analysis.study import Study
-from calmsm.arrays import Ints
+from calmsm.analysis.study import Condition, Study
+from calmsm.arrays import Floats, Ints
 from calmsm.checks.outcome_use import OutcomeUse
-from calmsm.errors import AdjustmentWarning
+from calmsm.errors import AdjustmentWarning, CalmsmError
 from calmsm.formula.evaluate import Evaluator, columns_in
 from calmsm.formula.probes import reads_unlagged, rows_reading_ahead
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Term
 from calmsm.messages import warn
-from calmsm.panel.dependence import is_recoding, some_of
+from calmsm.panel.dependence import first_of_each, some_of
+from calmsm.panel.endings import Endings
 from calmsm.panel.treatment_course import Future
 from calmsm.panel.values import comparable
 
 _PAST_ONLY = "Use only what is known by then, such as first(x), lag(x, fill=0) or ever(x)"
+_THE_END = "how or when follow-up ends"
+_ENOUGH_PATIENTS = 2_000
+
+
+class _Variable(NamedTuple):
+    """A column or an expression, the columns that it reads, and its value for each patient."""
+
+    text: str
+    names: list[str]
+    values: Floats
+    # Whether its columns are the same on the patients' next rows.
+    is_fixed: bool
 
 
 def weights_read_ahead(study: Study) -> None:
@@ -37,32 +52,86 @@ def weights_read_ahead(study: Study) -> None:
                     f"{evaluator.table.describe(early)}. Treatment can change what comes later, so "
                     f"weights that balance it are biased. {_PAST_ONLY}.",
                 )
+    if not modelled or study.cohort.schedule.is_single:
+        return
+    nodes = {
+        f"{role}{suffix}": formula.variables
+        for suffix, formulas, _ in modelled
+        for role, formula in formulas.items()
+    }
+    first = some_of(first_of_each(evaluator.table, np.sort(modelled[0][2])), _ENOUGH_PATIENTS)
+    everything = [node for each in nodes.values() for node in each]
+    variables = _variables(study, everything, evaluator, first)
+    found: list[tuple[_Variable, str | None]] = []
+    found += _made_from_later(study, variables, first, exactly=True)
+    found += [(each, None) for each in _made_from_the_end(study, variables, first)]
+    for variable, treatment in found:
+        roles = [
+            role
+            for role, each in nodes.items()
+            if set(variable.names) <= set(columns_in(each, evaluator.table))
+        ]
+        warn(
+            AdjustmentWarning,
+            f"In {' and '.join(roles)}, {variable.text!r} follows from {_source(treatment)}. "
+            "Treatment can change what comes later, so weights that balance it are biased. "
+            f"{_PAST_ONLY}.",
+        )
 
 
 def condition_reads_ahead(study: Study) -> None:
     """Selection on what comes later gives immortal time."""
-    table = study.cohort.table
-    for name, node, scope, rows in study.conditions:
-        evaluator = Evaluator(table, scope)
-        found = [
-            f"reads a later visit on {table.describe(np.unique(early))}"
-            for _, early in _reading_ahead([(node,)], evaluator, rows, is_new=True)
-        ]
-        # Those who were turned away show what an eligibility column is made from.
-        found += [
-            f"has {column!r}, which follows from later values of {treatment!r}"
-            for column, treatment in _made_from_later(study, [node], None)
-        ]
-        found += [
-            f"has {column!r}, which follows from how or when follow-up ends"
-            for column in _made_from_the_end(study, [node])
-        ]
-        if found:
+    for condition in study.conditions:
+        if found := later_knowledge(study, condition):
             warn(
                 AdjustmentWarning,
-                f"{name}, {node.text!r}, {found[0]}. That selects patients by what happens to them "
-                f"afterwards, such as surviving, and so biases the risks. {_PAST_ONLY}.",
+                f"{condition.name}, {condition.node.text!r}, {found}. That selects patients by "
+                "what happens to them afterwards, such as surviving, and so biases the risks. "
+                f"{_PAST_ONLY}.",
             )
+
+
+def later_knowledge(study: Study, condition: Condition) -> str | None:
+    """How the condition reads what comes later, in words; None if it does not."""
+    table = study.cohort.table
+    _, node, scope, rows = condition
+    evaluator = Evaluator(table, scope)
+    for _, early in _reading_ahead([(node,)], evaluator, rows, is_new=True):
+        return f"reads a later visit on {table.describe(np.unique(early))}"
+    if study.cohort.schedule.is_single or not len(rows):
+        return None
+    # Those who were turned away show what a rule is made from, so everyone is judged: on the row
+    # of their record at which it is most often met.
+    met = some_of(rows)
+    position = np.bincount(met - table.first_row[met]).argmax()
+    first = some_of(np.flatnonzero(table.is_first), _ENOUGH_PATIENTS)
+    first = first[first + position < len(table)]
+    first = first[table.patient[first + position] == table.patient[first]] + position
+    variables = _variables(study, list(_clauses(node)), evaluator, first, is_rule=True)
+    for variable, treatment in _made_from_later(study, variables, first):
+        return _follows(variable, node, treatment)
+    endings = Endings(study.cohort.schedule, study.cohort.died, study.cohort.cause, first)
+    for variable in variables:
+        if endings.determine(variable.values, partly=True):
+            return _follows(variable, node, None)
+    return None
+
+
+def _clauses(node: Node) -> Iterator[Node]:
+    """The criteria that a rule joins, and then the rule."""
+    if node.kind == "group" or (node.kind == "operator" and node.value in ("&", "|", "!")):
+        for part in node.args:
+            yield from _clauses(part)
+    yield node
+
+
+def _follows(variable: _Variable, rule: Node, treatment: str | None) -> str:
+    part = "" if variable.text == rule.text else f"has {variable.text!r}, which "
+    return f"{part}follows from {_source(treatment)}"
+
+
+def _source(treatment: str | None) -> str:
+    return _THE_END if treatment is None else f"later values of {treatment!r}"
 
 
 def term_reads_ahead(study: Study, outcome: OutcomeUse) -> None:
@@ -74,7 +143,16 @@ def term_reads_ahead(study: Study, outcome: OutcomeUse) -> None:
             f"In the {outcome.name}, {node.text!r} reads a later visit on {table.describe(early)}. "
             f"Their outcomes come before it, so the estimates are biased. {_PAST_ONLY}.",
         )
-    for name, treatment in _made_from_later(study, outcome.terms, study.rows):
+    if study.cohort.schedule.is_single or not (study.treatments or study.spec.events):
+        return
+    first = some_of(study.first_records(study.rows), _ENOUGH_PATIENTS)
+    rows = first
+    if study.copies is not None:
+        copy = np.zeros(len(study.cohort.table), dtype=np.intp)
+        copy[study.records(study.rows)] = study.rows
+        rows = copy[first]
+    variables = _variables(study, outcome.terms, outcome.evaluator, rows)
+    for (name, *_), treatment in _made_from_later(study, variables, first):
         instead = f"{treatment} itself, or ever({treatment})"
         warn(
             AdjustmentWarning,
@@ -82,7 +160,7 @@ def term_reads_ahead(study: Study, outcome: OutcomeUse) -> None:
             "treated' does. So it counts time before a treatment as treated (immortal time), which "
             f"no weight corrects. Use {'strategy' if study.copies else instead}.",
         )
-    for name in _made_from_the_end(study, outcome.terms):
+    for name, *_ in _made_from_the_end(study, variables, first):
         warn(
             AdjustmentWarning,
             f"In the {outcome.name}, {name!r} follows from how or when each patient's follow-up "
@@ -110,46 +188,90 @@ def _reading_ahead(
                 yield node, early
 
 
-def _made_from_later(
-    study: Study, nodes: list[Node], rows: Ints | None
-) -> Iterator[tuple[str, str]]:
-    """Each column that was made from a treatment's later values, with that treatment.
+def _variables(
+    study: Study, nodes: list[Node], evaluator: Evaluator, rows: Ints, is_rule: bool = False
+) -> list[_Variable]:
+    """On the evaluator's `rows`: the columns that the expressions read, then the expressions.
 
-    It is judged on each patient's first record behind the Study's `rows`; or else their very first.
+    Treatment itself and the keys are left out, and so are the earlier values of a column. Except
+    in a rule, an expression of time-varying columns is judged by those alone, to save time.
+    """
+    table = evaluator.table
+    plain = {table.id, table.time, *study.added_roles}
+    plain.update(columns_in([each.node for each in study.treatments], table))
+    read = {
+        node.key: (node, [name for name in columns_in([node], table) if name not in plain])
+        for node in nodes
+    }.values()
+    unlagged = {name for node, names in read for name in names if reads_unlagged(node, [name])}
+    goes_on = ~table.is_last[rows]
+    following = rows[goes_on] + 1
+    variables = []
+    fixed = set()
+    for name in dict.fromkeys(name for _, names in read for name in names):
+        column = table.column(name)
+        values = comparable(column[rows])
+        before = values[goes_on]
+        after = comparable(column[following])
+        if not ((before < after) | (before > after)).any():
+            fixed.add(name)
+        if name in fixed or name in unlagged:
+            variables.append(_Variable(name, [name], values, name in fixed))
+    for node, names in read:
+        is_fixed = fixed.issuperset(names)
+        if node.kind == "name" or unlagged.isdisjoint(names) or not (is_fixed or is_rule):
+            continue
+        # A clause of a rule may be one value for all rows.
+        with suppress(CalmsmError):
+            if (values := comparable(evaluator.column(node)[rows])).ndim == 1:
+                variables.append(_Variable(node.text, names, values, is_fixed))
+    return variables
+
+
+def _made_from_later(
+    study: Study, variables: list[_Variable], first: Ints, exactly: bool = False
+) -> Iterator[tuple[_Variable, str]]:
+    """Each variable that was made from a treatment's values after the cohort's rows `first`."""
+    cohort = study.cohort
+    for treatment in study.treatments if variables else ():
+        future = Future(cohort.table, comparable(cohort.evaluator.vector(treatment.node)), first)
+        denominator = treatment.arguments.formulas["denominator"]
+        confounders = set(columns_in(denominator.variables, cohort.table))
+        told: set[str] = set()
+        for variable in (each for each in variables if told.isdisjoint(each.names)):
+            values = variable.values
+            is_later = future.determines(values, exactly or bool(confounders & {*variable.names}))
+            # A total dose has much else in it, but is 0 just for those who are never treated.
+            if not is_later and _is_amount(values):
+                is_later = future.determines(np.sign(values), exactly=True)
+            # On last rows "ever treated" does follow from the history, and so may have that role.
+            if is_later and any(role_of(study, name) != "time" for name in variable.names):
+                told.update(variable.names)
+                yield variable, treatment.node.text
+
+
+def _is_amount(values: Floats) -> bool:
+    """Whether the values are 0 for some, and of various sizes above it for the rest."""
+    if (values < 0).any() or values.all():
+        return False
+    positive = values[values > 0]
+    return bool((positive != positive[:1]).any())
+
+
+def _made_from_the_end(
+    study: Study, variables: list[_Variable], first: Ints
+) -> Iterator[_Variable]:
+    """Each fixed variable that gives away how follow-up ends after the cohort's rows `first`.
+
+    One that varies may be the length of its own row, which a model can need.
     """
     cohort = study.cohort
-    table = cohort.table
-    if cohort.schedule.is_single or not study.treatments:
+    if not variables or not study.spec.events:
         return
-    own = columns_in([each.node for each in study.treatments], table)
-    names = [n for n in columns_in(nodes, table) if n not in own]
-    names = [n for n in names if any(reads_unlagged(node, [n]) for node in nodes)]
-    if not names:
-        return
-    first = np.flatnonzero(table.is_first) if rows is None else study.first_records(rows)
-    for treatment in study.treatments:
-        future = Future(table, comparable(cohort.evaluator.vector(treatment.node)), first)
-        confounders = columns_in(treatment.arguments.formulas["denominator"].variables, table)
-        for name in names:
-            values = comparable(table.column(name))
-            is_later = future.determines(values, exactly=name in confounders)
-            # On last rows "ever treated" does follow from the history, and so may have that role.
-            if is_later and role_of(study, name) != "time":
-                yield name, treatment.node.text
-
-
-def _made_from_the_end(study: Study, nodes: list[Node]) -> Iterator[str]:
-    """Each fixed column that gives away who has the event, or the length of follow-up."""
-    table = study.cohort.table
-    if study.cohort.schedule.is_single or not study.cohort.died.any():
-        return
-    last = some_of(np.flatnonzero(table.is_last))
-    first = table.patient.searchsorted(table.patient[last])
-    died = study.cohort.died[last]
-    visit = study.cohort.schedule.visit[last]
-    for name in (name for name in columns_in(nodes, table) if name != table.id):
-        values = comparable(table.column(name)[first])
-        # The year of entry sets the length of follow-up too, but not for those who die.
-        is_length = all(is_recoding(values[rows], visit[rows]) for rows in (died, slice(None)))
-        if (is_length or is_recoding(values, died * 1.0)) and role_of(study, name) == "baseline":
-            yield name
+    endings = Endings(cohort.schedule, cohort.died, cohort.cause, first)
+    told: set[str] = set()
+    for variable in (each for each in variables if told.isdisjoint(each.names)):
+        is_made = variable.is_fixed and endings.determine(variable.values, partly=False)
+        if is_made and all(role_of(study, name) == "baseline" for name in variable.names):
+            told.update(variable.names)
+            yield variable

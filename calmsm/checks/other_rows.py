@@ -8,6 +8,7 @@ from calmsm.analysis.study import Study
 from calmsm.analysis.trial.records import ends_longest_record
 from calmsm.analysis.weights.submodel import Submodel
 from calmsm.arrays import Bools, Floats, Ints
+from calmsm.checks.look_ahead import later_knowledge
 from calmsm.errors import AdjustmentWarning
 from calmsm.messages import warn
 
@@ -38,6 +39,9 @@ def misleading_rows(study: Study) -> None:
             if _is_misread(study, process):
                 break
             others = study.cohort.table.describe(model.rows[~is_needed])
+            caution = ""
+            if process == "censoring" and study.conditions:
+                caution = " Neither helps if patients were selected for staying in follow-up."
             warn(
                 AdjustmentWarning,
                 f"The {model.name} ({study.spec.formulas[model.role].text}) is also fitted to "
@@ -45,13 +49,15 @@ def misleading_rows(study: Study) -> None:
                 "another model, so the fitted probabilities are wrong for the clones, which can "
                 "bias the estimates. Pass model_rows='trial' to fit the models to the clones' rows "
                 "alone. If the model lacks a term that matters there too, such as earlier "
-                "treatment, add it.",
+                f"treatment, add it.{caution}",
             )
 
 
 def _is_misread(study: Study, process: str) -> bool:
     """Whether a slip that has its own warning, and its own remedy, explains the disagreement."""
     table = study.cohort.table
+    if any(later_knowledge(study, condition) for condition in study.conditions):
+        return True
     if process == "treatment":
         (treatment,) = study.treatments
         is_same_patient = np.diff(table.patient[treatment.rows]) == 0

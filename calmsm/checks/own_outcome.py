@@ -35,7 +35,8 @@ def outcome_in_treatment_model(study: Study, outcome: OutcomeUse) -> None:
     for treatment in study.treatments:
         formulas = treatment.arguments.formulas
         terms = [node for formula in formulas.values() for node in formula.variables]
-        names = [n for n in columns_in(terms, table) if any(reads_unlagged(t, [n]) for t in terms)]
+        unlagged = (n for t in terms for n in columns_in([t], table) if reads_unlagged(t, [n]))
+        names = list(dict.fromkeys(unlagged))
         names = _holding_outcome(study, outcome, [name for name in names if name not in told])
         if not names or not _reads_own_treatment(study, outcome):
             continue
@@ -120,10 +121,15 @@ def _is_known_earlier(study: Study, name: str) -> bool:
 
 
 def copied_final_outcome(study: Study, outcome: OutcomeUse) -> None:
-    """On an early row, the weight and the treatment history stop short of a final outcome."""
+    """On an early row, the weight and the treatment history stop short of a final outcome.
+
+    In a Cox model each copy of an event counts as another, whatever the weights. Events that do
+    recur are on some of a patient's rows and not on others.
+    """
     table = study.table
     node = outcome.left_side[-1]
-    if study.is_final or not study.is_weighted or node.is_call("cbind"):
+    surv = outcome.survival if outcome.has_starts else None
+    if study.is_final or node.is_call("cbind") or (surv is None and not study.is_weighted):
         return
     values = comparable(outcome.evaluator.vector(node))
     for rows in (study.rows[:2_000], study.rows):
@@ -131,19 +137,28 @@ def copied_final_outcome(study: Study, outcome: OutcomeUse) -> None:
             return
     patient = table.patient[study.rows]
     repeats = study.rows[1:][patient[1:] == patient[:-1]]
+    if surv is not None:
+        # Ready-made clones share an event too, but at the same time.
+        start, stop = surv.intervals
+        repeats = study.rows[stop <= surv.spells.latest(study.patient, start)]
     if is_unusual(values[first_of_each(table, repeats)]).sum() < FEWEST_WITNESSES:
         return
-    if is_constant_within(study.weights, patient):
+    if surv is None and is_constant_within(study.weights, patient):
         return
-    remedy = "If it is an event, flag it only on the row on which it happens."
+    remedy = (
+        "If it is an event, flag it only on the row on which it happens, as split_followup does "
+        "for the columns in events=."
+    )
+    harm = "is then put down to the treatment so far, under the weight so far"
+    if surv is not None:
+        harm = "then counts as another event"
     if not outcome.has_times:
         final = study.advice.final if study.is_modelled else "keep each patient's last row only"
         remedy = f"If it is measured once, at the end, {final}. {remedy}"
     warn(
         CodingWarning,
         f"The outcome {node.text!r} never changes within a patient: {table.describe(repeats)} "
-        "repeat it. Each row's copy is then put down to the treatment so far, under the weight so "
-        f"far, which biases the estimates. {remedy}",
+        f"repeat it. Each row's copy {harm}, which biases the estimates. {remedy}",
     )
 
 

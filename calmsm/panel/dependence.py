@@ -12,6 +12,7 @@ from calmsm.panel.variation import is_constant_within
 # Fewer unusual values than this could agree with anything by chance.
 FEWEST_WITNESSES = 5
 _ENOUGH_ROWS = 5_000
+_FIRST_ROWS = 200
 
 
 def some_of(rows: Ints, most: int = _ENOUGH_ROWS) -> Ints:
@@ -32,11 +33,24 @@ def is_unusual(values: Floats) -> Bools:
     return np.asarray(values != distinct[counts.argmax()]) if len(values) else values > 0
 
 
+def is_smooth(values: Floats, one: Ints, other: Ints) -> bool:
+    """Whether these pairs are far more alike than others: a quick sign that a key sets the values.
+
+    With a row of pairs for each of several keys, one key is enough.
+    """
+    gaps = np.abs(values[one] - values[other]).sum(axis=-1)
+    # Unrelated values lie further from each other than from their mean.
+    return bool(gaps.min() < 0.6 * np.abs(values - values.sum() / len(values)).sum())
+
+
 def is_recoding(one: Floats, other: Floats) -> bool:
     """Whether either is a monotone function of the other, such as a copy, a log or a grouping."""
     known = np.isfinite(one) & np.isfinite(other)
     one = one[known]
     other = other[known]
+    # Most columns are unrelated, and show it on their first rows.
+    if _varies_within(one, other) and _varies_within(other, one):
+        return False
     if min(is_unusual(one).sum(), is_unusual(other).sum()) < FEWEST_WITNESSES:
         return False
     if len(np.unique(one)) > len(np.unique(other)):
@@ -49,6 +63,18 @@ def is_recoding(one: Floats, other: Floats) -> bool:
     steps = np.diff(one[np.argsort(other)])
     rounding = 1e-9 * np.ptp(one)
     return bool((steps >= -rounding).all() or (steps <= rounding).all())
+
+
+def _varies_within(values: Floats, key: Floats) -> bool:
+    """Whether the first rows show that the values are no recoding of the key."""
+    order = key[:_FIRST_ROWS].argsort()
+    values = values[order]
+    key = key[order]
+    steps = values[1:] - values[:-1]
+    rounding = 1e-6 * np.abs(values).max(initial=0)
+    if (is_tied := key[1:] == key[:-1]).any():
+        return bool((np.abs(steps[is_tied]) > rounding).any())
+    return len(key) == _FIRST_ROWS and bool((steps > rounding).any() and (steps < -rounding).any())
 
 
 def is_product(values: Floats, factors: list[Floats]) -> bool:

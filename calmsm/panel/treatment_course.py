@@ -1,16 +1,16 @@
 """Whether a ready-made column was computed from a patient's course of treatment."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from calmsm.arrays import Bools, Floats, Ints
-from calmsm.panel.dependence import FEWEST_WITNESSES, first_of_each, is_unusual, some_of
+from calmsm.panel.dependence import FEWEST_WITNESSES, first_of_each, is_smooth, is_unusual
 from calmsm.panel.table import Table
 
 _ENOUGH_ROWS = 5_000
-_ENOUGH_PATIENTS = 2_000
 # A column is still taken for a lag if it is wrong for this share of the patients.
 _STRAY_PATIENTS = 0.01
 _STRAY_ROWS = 0.05
@@ -91,46 +91,76 @@ def _ranks(values: Floats) -> Floats:
     return np.asarray((np.cumsum(counts) - counts / 2)[codes])
 
 
+class _Summaries(NamedTuple):
+    """A column for each patient. `later` has the next treatment, then the final summaries."""
+
+    past: Floats
+    later: Floats
+    goes_on: Bools
+    # For each of `later`, pairs of patients who are neighbours in it.
+    neighbours: tuple[Ints, Ints]
+
+
 class Future:
-    """Summaries of patients' treatment, up to one row of each and after it."""
+    """Patients' treatment, up to one row of each and after it."""
 
     def __init__(self, table: Table, treatment: Floats, rows: Ints) -> None:
-        self.rows = some_of(rows, _ENOUGH_PATIENTS)
-        starts = table.patient.searchsorted(table.patient[self.rows])
-        sizes = table.patient.searchsorted(table.patient[self.rows], "right") - starts
+        self.table = table
+        self.treatment = treatment
+        self.rows = rows
+        present = treatment[rows]
+        self.by_present = present.argsort()
+        self.is_tied = np.diff(present[self.by_present]) == 0
+
+    @cached_property
+    def _summaries(self) -> _Summaries:
+        patient = self.table.patient
+        starts = patient.searchsorted(patient[self.rows])
+        sizes = patient.searchsorted(patient[self.rows], "right") - starts
         first = np.cumsum(sizes) - sizes
         own = np.repeat(starts - first, sizes) + np.arange(sizes.sum())
-        summaries = _Course(treatment[own], np.repeat(first, sizes)).summaries()
+        summaries = np.array(_Course(self.treatment[own], np.repeat(first, sizes)).summaries())
         now = first + self.rows - starts
         end = first + sizes - 1
-        self.goes_on: Bools = now < end
-        self.past = [summary[now] for summary in summaries]
-        self.following = np.where(self.goes_on, summaries[0][np.minimum(now + 1, end)], np.nan)
-        self.final = [summary[end] for summary in summaries]
-        self.shuffled = np.random.default_rng(0).permutation(len(self.rows))
+        following = np.where(now < end, summaries[0, np.minimum(now + 1, end)], np.nan)
+        later = np.vstack([following, summaries[:, end]])
+        order = later.argsort()
+        # A patient without a next treatment is paired with themselves.
+        other = order[:, 1:].copy()
+        other[0] = np.where(np.isnan(following[other[0]]), order[0, :-1], other[0])
+        return _Summaries(summaries[:, now], later, now < end, (order[:, :-1], other))
 
-    def determines(self, column: Floats, exactly: bool) -> bool:
-        """Whether the column follows from the later course of treatment, and not from its past.
+    def _recodes_present(self, values: Floats) -> bool:
+        """Whether patients with the same treatment on their rows have the same values."""
+        ordered = values[self.by_present]
+        differs = (ordered[1:] != ordered[:-1]) & self.is_tied
+        return bool(not differs.any() and self.is_tied.mean() > 0.5)
 
-        With `exactly`, it must also give back the summary that it follows from, as a strong
+    def determines(self, values: Floats, exactly: bool) -> bool:
+        """Whether the rows' values follow from the later course of treatment, and not its past.
+
+        With `exactly`, they must also give back the summary that they follow from, as a strong
         predictor of treatment does not.
         """
-        values = column[self.rows]
-        known = self.shuffled[np.isfinite(values[self.shuffled])]
-        if is_unusual(values[known]).sum() < FEWEST_WITNESSES:
+        is_known = np.isfinite(values)
+        if is_known.sum() < 4 * FEWEST_WITNESSES or self._recodes_present(values):
             return False
+        summaries = self._summaries
+        if is_known.all() and not is_smooth(values, *summaries.neighbours):
+            return False
+        known = np.random.default_rng(0).permutation(np.flatnonzero(is_known))
         ranks = _ranks(values)
-        for later in (self.following, *self.final):
+        for number, later in enumerate(summaries.later):
             some = known[np.isfinite(later[known])]
-            if self.goes_on[some].sum() < 4 * FEWEST_WITNESSES:
+            if summaries.goes_on[some].sum() < 4 * FEWEST_WITNESSES:
                 continue
             # Someone who is "ever treated" may have started after their last row began.
-            is_flag = later is not self.following and ((later == 0) | (later == 1)).all()
+            is_flag = number > 0 and ((later == 0) | (later == 1)).all()
             allowed = 0.2 if is_flag else 0.02
             from_later = _Ordering.of(later, some).disagreement(ranks)
             if from_later > allowed or is_unusual(values[some]).sum() < FEWEST_WITNESSES:
                 continue
-            from_past = min(_Ordering.of(past, known).disagreement(ranks) for past in self.past)
+            from_past = min(_Ordering.of(x, known).disagreement(ranks) for x in summaries.past)
             if from_later >= allowed * from_past:
                 continue
             if not exactly or _Ordering.of(values, some).disagreement(_ranks(later)) < 0.02:

@@ -3,9 +3,11 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
-from calmsm import CalmsmWarning, emulate_trial, fit_curves, fit_msm
+from calmsm import CalmsmWarning, emulate_trial, fit_curves, fit_msm, split_followup
 from checks.known_effects import (
     EFFECT_OF_A,
     EFFECT_OF_EARLIER_A,
@@ -213,3 +215,110 @@ def test_the_remedy_for_earlier_deaths_gives_the_risk():
     fit = fit_msm("death ~ a + factor(visit)", fitted, family="binomial")
     risk = fit.predict_regimes({"never": {"a": 0}})["estimate"].iloc[-1]
     assert risk == pytest.approx(1 - 0.8**3, abs=0.03)
+
+
+@cache
+def leaving(patients=1_200, strength=0.5, seed=0, must_be_ill=False):
+    """Five visits with deaths and dropouts, which both depend on v; and columns of all kinds."""
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.arange(5 * patients) // 5, "visit": np.arange(5 * patients) % 5})
+    v, dose, entry, sex = random.normal(size=(4, patients))[:, data["id"]]
+    data = data.assign(v=v, sex=1 * (sex > 0), entry=np.round(300 * entry))
+    data["x"] = random.normal(size=len(data))
+    data["started"] = 1 * (random.random(len(data)) < expit(data["x"] / 2 - 1.5))
+    data["started"] = data.groupby("id")["started"].cummax()
+    dies, leaves = random.random((2, len(data))) < expit(strength * v - 2.2)
+    data["death"] = 1 * (dies & (data["x"] > 0) if must_be_ill else dies)
+    data["lost"] = leaves * (1 - data["death"]) * (data["visit"] < 4)
+    ends = data["death"] + data["lost"]
+    data["dose"] = np.exp(dose)
+    data = data[ends.groupby(data["id"]).cumsum() == ends].reset_index(drop=True)
+    visits = by_patient(data, "visit", "size")
+    data["days"] = 30 * visits - data["id"] % 29
+    return data.assign(
+        visits=visits,
+        exit=data["entry"] + data["days"],
+        dies=by_patient(data, "death", "max"),
+        ever_lost=by_patient(data, "lost", "max"),
+        ever=by_patient(data, "started", "max"),
+        total_dose=by_patient(data, "started", "sum") * data["dose"],
+        next_x=data.groupby("id")["x"].shift(-1),
+        chosen=1 * ((visits > 2) & (data["sex"] == 1)),
+    )
+
+
+LEAVING = {**MORTAL, "censoring": "lost ~ v", "calibrate": False}
+
+
+@pytest.mark.parametrize("make", [weights, trial])
+@pytest.mark.parametrize(
+    ("term", "source"),
+    [
+        *((term, "how or when") for term in ("dies", "log(days)", "I(exit - entry > 45)")),
+        *((term, "later values of 'started'") for term in ("ever", "total_dose")),
+    ],
+)
+def test_the_future_in_a_model_of_dropout_or_treatment(make, term, source):
+    role = "censoring" if term in ("ever", "total_dose") else "denominator"
+    options = LEAVING | {role: f"{LEAVING[role]} + {term}"}
+    heard = said(make, disguised(leaving().assign(y=0)), **options)
+    assert f"In {role}, " in heard
+    assert f"follows from {source}" in heard
+
+
+@pytest.mark.parametrize("model_rows", ["all", "trial"])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "exit - entry > 60",
+        "sex == 1 & exit - entry > 45",
+        "!is.na(next_x)",
+        "ever_lost == 0",
+        "!(dies == 1 & exit - entry <= 60)",
+        "chosen == 1",
+    ],
+)
+def test_eligibility_that_follows_from_the_end_of_follow_up(rule, model_rows):
+    # Without a model of dropout there is nothing for the selection to separate.
+    options = LEAVING | ({"censoring": None} if model_rows == "trial" else {})
+    heard = said(trial, leaving(), **options, eligible=rule, model_rows=model_rows)
+    assert "follows from how or when follow-up ends" in heard
+    assert "model_rows" not in heard
+
+
+@pytest.mark.parametrize("patients", [150, 1_500])
+@pytest.mark.parametrize("options", [{"strength": 4}, {"must_be_ill": True}])
+@pytest.mark.parametrize("rule", ["v < -0.7", "x < 0", "entry < 0"])
+def test_a_low_risk_or_an_early_entry_is_no_selection(patients, options, rule):
+    data = leaving(patients, **options).query("entry < 0 | visit < 2")
+    models = LEAVING | {"denominator": "started ~ x + v + I(entry < 0)"}
+    assert "follows from" not in said(trial, data, **models, eligible=f"visit == 0 & {rule}")
+
+
+@pytest.mark.parametrize("term", ["I(total_dose > 0)", "total_dose", "I(sqrt(total_dose) == 0)"])
+def test_a_total_dose_as_ever_treated(term):
+    fitted = weights(leaving(), **LEAVING)
+    assert "follows from later values of 'started'" in said(fit_msm, f"{SURV} ~ {term}", fitted)
+    assert said(fit_msm, f"{SURV} ~ I(started * dose > 0) + I(dose > 1)", fitted) == ""
+
+
+def test_an_event_on_every_row_of_a_cox_model():
+    patients = leaving().query("visit == 0")[["id", "v", "days", "dies"]]
+    formula = "Surv(start, stop, dies) ~ v"
+    copied = split_followup(patients, id="id", stop="days", every=30)
+    assert "counts as another event" in said(fit_msm, formula, data=copied, id="id")
+    split = split_followup(patients, id="id", stop="days", every=30, events="dies")
+    whole = fit_msm("Surv(days, dies) ~ v", data=patients)
+    assert fit_msm(formula, data=split, id="id").params["v"] == pytest.approx(whole.params["v"])
+
+
+def test_recurrent_events_are_no_copies():
+    random = np.random.default_rng(0)
+    data = leaving()
+    rate = random.gamma(0.3, 2, len(data))[data["id"]]
+    data = data.assign(attack=1 * (random.poisson(rate) > 0))
+    assert said(fit_msm, "Surv(visit, visit + 1, attack) ~ v", data=data, id="id") == ""
+    # A row for each gap: all but a patient's last end in an event.
+    data["attack"] = 1 * (data["visit"] + 1 < data["visits"])
+    heard = said(fit_msm, "Surv(visit, visit + 1, attack) ~ v", data=data, id="id")
+    assert "never changes" not in heard

@@ -11,6 +11,7 @@ STARTS = Analysis(
     treatment="started",
     assignment="initiation",
 )
+DIES = changed(dies=lambda d: d.groupby("id")["death"].transform("max"))
 
 
 def eligible(rule):
@@ -25,6 +26,13 @@ ROWS = [
         slip=Analysis(denominator="x + is.na(at(x, 3))", calibrate=False),
         correct=Analysis(denominator="x + at(x, 0)"),
         cells={"ipwpoint": ONE_ROW, BARE: NO_MODELS},
+    ),
+    Row(
+        look_ahead.weights_read_ahead,
+        AdjustmentWarning,
+        "In denominator, 'dies' follows from how or when follow-up ends",
+        slip=Analysis(DIES, denominator="x + dies", calibrate=False),
+        cells={"ipwpoint": ONE_ROW, "ipwtm": "It is told of no event.", BARE: NO_MODELS},
     ),
     Row(
         look_ahead.condition_reads_ahead,
