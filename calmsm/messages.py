@@ -27,6 +27,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def written(name: Any) -> str:
+    """A column's name as a formula spells it."""
+    return str(name) if str(name).replace(".", "_").isidentifier() else f"`{name}`"
+
+
 def suggestion(name: str, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, if one is near."""
     by_lower = {str(item).lower(): item for item in known}

@@ -9,7 +9,7 @@ from calmsm.analysis.surv_events import operand
 from calmsm.arrays import Floats, Ints
 from calmsm.errors import CodingWarning
 from calmsm.formula.syntax import Node
-from calmsm.messages import listing, warn
+from calmsm.messages import listing, warn, written
 from calmsm.panel.digit_dates import conversion, date_formats, known_dates
 from calmsm.panel.frame import sampled_columns
 from calmsm.panel.repeats import numbers_in
@@ -99,19 +99,19 @@ def _warn_of_day_numbers(
         return
     stop = numbers[stops[0]]
     candidates = {
-        _written(name): values
+        written(name): values
         for name, values in numbers.items()
         if name not in names and _are_day_numbers(values)
     }
     for name, _ in sampled_columns(table.frame, rows[:1], "M"):
         dates = np.floor(np.asarray(table.column(name))[rows])
         for epoch in _EPOCHS:
-            candidates[f"(as.numeric({_written(name)}) + {epoch})"] = dates + epoch
+            candidates[f"(as.numeric({written(name)}) + {epoch})"] = dates + epoch
     entries = {text: values for text, values in candidates.items() if _begins(values, stop)}
     if not entries:
         return
     is_rescaled = any(part.is_operator("/") for part in time.walk())
-    exit = _written(stops[0]) if is_rescaled else operand(time)
+    exit = written(stops[0]) if is_rescaled else operand(time)
     entry = max(entries, key=lambda text: float(np.nanmean(entries[text])))
     warn(
         CodingWarning,
@@ -181,12 +181,7 @@ def _entry(table: Table, stop: Any, digits: list[Any], rows: Ints) -> tuple[str,
     if not earlier:
         return None
     name = max(earlier, key=lambda name: float(np.nanmean(earlier[name])))
-    return _written(name), bool(np.ptp(earlier[name]) == 0)
-
-
-def _written(name: Any) -> str:
-    """A column's name as a formula spells it."""
-    return str(name) if str(name).replace(".", "_").isidentifier() else f"`{name}`"
+    return written(name), bool(np.ptp(earlier[name]) == 0)
 
 
 def _digit_dates(names: list[Any], numbers: dict[Any, Floats]) -> str:

@@ -68,7 +68,7 @@ def dropout_first(study: Study, outcome: str) -> str:
     return f"{remedy}, and flag those rows in censoring, as in 'is.na({outcome}) ~ terms'."
 
 
-def require_outcome(
+def refuse_empty(
     study: Study, evaluator: Evaluator, node: Node, role: str, usual_remedy: str
 ) -> None:
     """Refuse an outcome without a value. `usual_remedy` is for weights that model no dropout."""

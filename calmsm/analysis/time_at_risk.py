@@ -11,7 +11,7 @@ import pandas as pd
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.errors import CalmsmError, VisitWarning
-from calmsm.messages import warn
+from calmsm.messages import warn, written
 from calmsm.panel.table import Table
 from calmsm.panel.values import as_numbers
 from calmsm.panel.variation import is_constant_within
@@ -53,9 +53,7 @@ class _Timing(NamedTuple):
     @property
     def exact_times(self) -> str:
         """The first two arguments of Surv()."""
-        start, stop, length = (
-            name if str(name).replace(".", "_").isidentifier() else f"`{name}`" for name in self[:3]
-        )
+        start, stop, length = map(written, self[:3])
         if self.length is not None:
             return f"cum({length}) - {length}, cum({length})"
         if self.start is None:

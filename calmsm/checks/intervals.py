@@ -10,7 +10,7 @@ from calmsm.analysis.surv_events import operand
 from calmsm.arrays import Floats, Ints
 from calmsm.checks.outcome_use import OutcomeUse, Survival
 from calmsm.errors import ClusteringWarning, CodingWarning, DataError
-from calmsm.messages import warn
+from calmsm.messages import warn, written
 from calmsm.panel.repeats import has_row_per_patient, numbers_in, warn_if_long
 from calmsm.panel.stacks import stack_advice, warn_if_stacked
 
@@ -90,8 +90,7 @@ def _overlap(study: Study, outcome: OutcomeUse, places: Ints, start: Any) -> str
     if start is None:
         remedy = "Surv(start, stop, event), where start is the previous row's stop"
     else:
-        written = start if str(start).replace(".", "_").isidentifier() else f"`{start}`"
-        remedy = f"Surv({written}, {operand(stop)}, {event.text})"
+        remedy = f"Surv({written(start)}, {operand(stop)}, {event.text})"
     text = (
         f"A patient's intervals in Surv() overlap on {study.table.describe(study.rows[places])}, "
         "so that they are at risk twice."

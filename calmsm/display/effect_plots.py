@@ -62,7 +62,7 @@ def forest_by_method(
 
 def _marked(terms: list[str], is_missing: Any) -> list[str]:
     """A row without a point must say why it has none."""
-    return [term + " (not estimable)" * bool(missing) for term, missing in zip(terms, is_missing)]
+    return [f"{term} (not estimable)" if lost else term for term, lost in zip(terms, is_missing)]
 
 
 def _scaled(ax: "Axes", depth: float, what: str, is_ratio: bool) -> "Axes":
