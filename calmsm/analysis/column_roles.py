@@ -37,11 +37,7 @@ def role_of(study: Study, name: str) -> ColumnRole:
         return cast(ColumnRole, study.added_roles[name])
     known = study.cohort.roles
     if name not in known:
-        known[name] = (
-            _role_in_records(study, name)
-            or _role_in_follow_up(study, name)
-            or _role_if_derived(study, name)
-        )
+        known[name] = _role_in_records(study, name) or _role_in_follow_up(study, name)
     return cast(ColumnRole, known[name])
 
 
@@ -72,6 +68,16 @@ def _is_set_by_time(study: Study, values: Floats) -> bool:
     return False
 
 
+def miscoding_of(study: Study, name: str) -> tuple[str, Ints] | None:
+    """The term that a column is taken for despite a few wrong rows, and those rows."""
+    cohort = study.cohort
+    # A near miss is rare and quick to rule out, while a role is slow to find.
+    is_new = name not in cohort.roles and name not in study.added_roles
+    if is_new and _miscoded_history(study, cohort.table.column(name)):
+        role_of(study, name)
+    return cohort.miscoded.get(name)
+
+
 def _miscoded_history(study: Study, column: Column) -> tuple[str, Ints] | None:
     """The term of treatment history that a column equals but for a few rows, and those rows."""
     cohort = study.cohort
@@ -82,7 +88,7 @@ def _miscoded_history(study: Study, column: Column) -> tuple[str, Ints] | None:
     return None
 
 
-def _role_in_follow_up(study: Study, name: str) -> ColumnRole | None:
+def _role_in_follow_up(study: Study, name: str) -> ColumnRole:
     table = study.table
     column = table.column(name)
     # Under an irregular schedule a patient's clock runs with time, not with the visit number.
@@ -92,12 +98,14 @@ def _role_in_follow_up(study: Study, name: str) -> ColumnRole | None:
         return "baseline"
     clock = read_clock(table, column, study.schedule.visit - study.schedule.visit.min())
     if clock is None or _moves_with_treatment(study, comparable(column)):
-        return None
+        return "varying"
     return "time" if clock.is_shared else "baseline"
 
 
-def _role_if_derived(study: Study, name: str) -> ColumnRole:
-    """The last resort, for a column that would otherwise count as a time-varying covariate."""
+def closer_role(study: Study, name: str) -> ColumnRole:
+    """A slower look at a column that seems to vary freely, before a warning names it."""
+    if (role := role_of(study, name)) != "varying" or name in study.added_roles:
+        return role
     table, values, treatments = _sample_of_records(study, name)
     if summarises_treatment(table, values, treatments):
         return "treatment"
@@ -147,7 +155,7 @@ def _steps_with_a_clock(study: Study, steps: Steps, name: str) -> bool:
         if is_constant_within(clock, table.patient):
             if steps.rises_with(clock, by_schedule):
                 return True
-        elif steps.rises_with(clock, 0 * rank) and _role_in_follow_up(study, other):
+        elif steps.rises_with(clock, 0 * rank) and _role_in_follow_up(study, other) != "varying":
             return True
     return False
 
@@ -173,7 +181,7 @@ def varying_covariates(study: Study, nodes: Iterable[Node], evaluator: Evaluator
     """The time-varying covariates that these terms read after baseline."""
     nodes = list(nodes)
     names = columns_read_after(nodes, evaluator, study.schedule.origin)
-    names = [name for name in names if role_of(study, name) == "varying"]
+    names = [name for name in names if closer_role(study, name) == "varying"]
     if not names:
         return []
     table = evaluator.table
@@ -204,6 +212,7 @@ def _harmless_values(
     others = [node for formula in study.spec.formulas.values() for node in formula.variables]
     names = columns_in([*nodes, *others, *(each.node for each in study.treatments)], table)
     varying = {name for name in names if role_of(study, name) == "varying"}
+    varying -= {name for name in columns_in(nodes, table) if closer_role(study, name) != "varying"}
     columns = [table.times, *(table.column(name) for name in names if name not in varying)]
     for node in (node for node in nodes if node.kind != "name"):
         if not varying & set(columns_read_after([node], evaluator, study.schedule.origin)):

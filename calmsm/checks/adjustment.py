@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.column_roles import is_scaled_treatment, role_of, varying_covariates
+from calmsm.analysis.column_roles import (
+    closer_role,
+    is_scaled_treatment,
+    miscoding_of,
+    role_of,
+    varying_covariates,
+)
 from calmsm.analysis.msm.outcome import Outcome
 from calmsm.analysis.msm.predict import columns_on
 from calmsm.analysis.processes import ModelledTreatment
@@ -87,8 +93,8 @@ def miscoded_term(study: Study, outcome: OutcomeUse) -> None:
 def _warn_of_miscoded(study: Study, nodes: list[Node]) -> None:
     table = study.cohort.table
     for name in columns_in(nodes, table):
-        if study.treatments and role_of(study, name) and name in study.cohort.miscoded:
-            term, rows = study.cohort.miscoded[name]
+        if miscoding := miscoding_of(study, name):
+            term, rows = miscoding
             # The term takes no labels, and within a clone it would miss the rows before entry.
             is_same = study.copies is None and all(
                 as_numbers(study.cohort.evaluator.vector(each.node)) is not None
@@ -111,13 +117,15 @@ def unweighted_treatment(study: Study, outcome: OutcomeUse) -> None:
     for treatment in (each for each in study.treatments if not len(each.returns)):
         if study.copies is None and treatment.arguments.assignment == "every":
             continue
-        if not any(_holds_treatment(study, name) for name in used):
+        if all(role_of(study, name) in ("time", "baseline") for name in used):
             return
         source = _weighted_course(study, treatment)
         taken = comparable(study.cohort.evaluator.vector(treatment.node))
         taken = taken[study.records(np.arange(len(table)))]
         if not (departs := np.abs(taken - taken[source]) > 0).any():
             continue
+        if not any(_holds_treatment(study, name) for name in used):
+            return
         own = columns_in([treatment.node], table)
         changed = {name: take(table.column(name), source) for name in own}
         terms = terms_moved_by(changed, outcome.terms, outcome.evaluator, study.rows)
@@ -138,7 +146,7 @@ def unweighted_treatment(study: Study, outcome: OutcomeUse) -> None:
 
 
 def _holds_treatment(study: Study, name: str) -> bool:
-    return role_of(study, name) == "treatment" or is_scaled_treatment(study, name)
+    return closer_role(study, name) == "treatment" or is_scaled_treatment(study, name)
 
 
 def _weighted_course(study: Study, treatment: ModelledTreatment) -> Ints:

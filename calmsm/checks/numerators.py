@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from calmsm.analysis.column_roles import numeric_columns, role_of, varying_covariates
+from calmsm.analysis.column_roles import closer_role, numeric_columns, role_of, varying_covariates
 from calmsm.analysis.study import Study
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import AdjustmentWarning
 from calmsm.formula.design import term_text
-from calmsm.formula.evaluate import columns_in
+from calmsm.formula.evaluate import Evaluator, columns_in, columns_read_after
 from calmsm.formula.history import HISTORY
 from calmsm.formula.syntax import Node
 from calmsm.formula.terms import Formula, Term
@@ -57,7 +57,7 @@ def _covariate_terms(study: Study, numerator: Formula) -> Iterator[Term]:
     """Its terms, less their time and treatment history, which need no adjustment."""
 
     def covariates(node: Node) -> list[Node]:
-        roles = {role_of(study, name) for name in columns_in([node], study.table)}
+        roles = _roles_in(study, [node], study.cohort.evaluator)
         if not roles & {"baseline", "varying"}:
             return []
         if not roles & {"treatment", "time"}:
@@ -69,6 +69,15 @@ def _covariate_terms(study: Study, numerator: Formula) -> Iterator[Term]:
         if whole := tuple(node for node, own in zip(term, pieces) if own == [node]):
             yield whole
         yield from ((part,) for node, own in zip(term, pieces) for part in own if part is not node)
+
+
+def _roles_in(study: Study, nodes: list[Node], evaluator: Evaluator) -> set[str]:
+    """A column that is read only at baseline needs no closer look."""
+    roles = {name: role_of(study, name) for name in columns_in(nodes, study.table)}
+    if "varying" in roles.values():
+        later = columns_read_after(nodes, evaluator, study.schedule.origin)
+        roles |= {name: closer_role(study, name) for name in later}
+    return set(roles.values())
 
 
 def _is_set_by(column: Column, time: Floats) -> bool:
@@ -124,7 +133,7 @@ class _Span:
         treated = {
             term_text(term)
             for term in msm.predictor.terms
-            if any(role_of(study, n) == "treatment" for n in columns_in(list(term), study.table))
+            if "treatment" in _roles_in(study, list(term), msm.evaluator)
         }
         untreated = design[[term not in treated for term in layout.terms]]
         return np.vstack([time, design]), np.vstack([time, untreated])

@@ -16,6 +16,7 @@ from calmsm.panel.table import Table
 _ENOUGH_ROWS = 10_000
 _FEWEST_PATIENTS = 200
 _MOST_STEPS = 200
+_FEW_LEVELS = 3
 # A disease has no more stages than this.
 _MOST_STAGES = 10
 # How many coincidences must be expected, before their absence says anything.
@@ -24,9 +25,13 @@ _TELLING = 10
 
 def some_patients(table: Table) -> Bools:
     """All the rows of a random sample of the patients."""
+    if len(table) <= _ENOUGH_ROWS:
+        return np.ones(len(table), dtype=bool)
     patients = table.patient[table.is_first]
     enough = max(_FEWEST_PATIENTS, _ENOUGH_ROWS * len(patients) // len(table))
-    return np.isin(table.patient, some_of(patients, enough))
+    is_chosen = np.zeros(len(table.ids), dtype=bool)
+    is_chosen[some_of(patients, enough)] = True
+    return is_chosen[table.patient]
 
 
 def follows_from(values: Floats, source: Floats) -> bool:
@@ -36,6 +41,9 @@ def follows_from(values: Floats, source: Floats) -> bool:
 
 def summarises_treatment(table: Table, values: Floats, treatments: list[Floats]) -> bool:
     """Such as the peak dose so far, or a count of visits at a high dose or on two treatments."""
+    # Where patients share their histories, `follows_treatment` has tried every function of them.
+    if len(treatments) == 1 and len(pd.unique(treatments[0])) <= _FEW_LEVELS:
+        return False
     return any(follows_from(*pair) for pair in _pairings(table, values, treatments))
 
 
@@ -117,17 +125,17 @@ class Steps:
         changes = (np.diff(self.level[order]) != 0) & (np.diff(moment[order]) == 0)
         if not changes.any() or (np.diff(clock[order])[changes] == 0).any():
             return False
-        rank = self._ranks()[self.level]
-        return bool((np.diff(rank[order])[changes] > 0).all())
-
-    def _ranks(self) -> Floats:
-        """The order in which the levels are passed, since that of labels means nothing."""
+        # Labels have no order. It is enough that moves and clock never put two levels both ways.
         count = self.level.max() + 1
-        precedes = np.eye(count)
-        precedes[self.level[np.roll(self.moves, -1)], self.level[self.moves]] = 1
+        precedes = np.zeros((count, count))
+        precedes[self.level[order][:-1][changes], self.level[order][1:][changes]] = 1
+        moves = (self.level[np.roll(self.moves, -1)], self.level[self.moves])
+        if precedes[moves].sum() < FEWEST_WITNESSES:
+            return False
+        precedes[moves] = 1
         for _ in range(int(count).bit_length()):
-            precedes = np.sign(precedes @ precedes)
-        return np.asarray(precedes.sum(axis=0))
+            precedes = np.sign(precedes + precedes @ precedes)
+        return not precedes.diagonal().any()
 
     def keeps_time(self) -> bool:
         """Whether each level lasts equally long for everyone, as a year of age does."""

@@ -154,3 +154,9 @@ def test_a_stage_at_irregular_visits_is_not_set_by_its_first_value():
     data["visit"] += np.random.default_rng(2).uniform(0, 0.5, len(data)) * (data["visit"] > 0)
     fitted = calmsm.fit_weights(data, **KEYS, **MODELS["a"], gaps="renumber")
     assert "covariate 'spread_stage'" in said(fit_msm, "y ~ a + spread_stage", fitted)
+
+
+def test_history_made_by_hand_in_a_numerator_needs_no_adjustment():
+    models = MODELS["dose"] | {"denominator": "dose ~ x + high_before"}
+    fitted = calmsm.fit_weights(cohort(), **KEYS, **models, numerator="~ high_before")
+    assert said(fit_msm, "y ~ dose", fitted) == ""
