@@ -20,6 +20,7 @@ from calmsm.panel.dependence import first_of_each, some_of
 from calmsm.panel.endings import Endings
 from calmsm.panel.treatment_course import Future
 from calmsm.panel.values import comparable
+from calmsm.panel.variation import is_constant_within
 
 _PAST_ONLY = "Use only what is known by then, such as first(x), lag(x, fill=0) or ever(x)"
 _THE_END = "how or when follow-up ends"
@@ -107,7 +108,7 @@ def later_knowledge(study: Study, condition: Condition) -> str | None:
     first = some_of(np.flatnonzero(table.is_first), _ENOUGH_PATIENTS)
     first = first[first + position < len(table)]
     first = first[table.patient[first + position] == table.patient[first]] + position
-    variables = _variables(study, list(_clauses(node)), evaluator, first, is_rule=True)
+    variables = _variables(study, [node], evaluator, first, is_rule=True)
     for variable, treatment in _made_from_later(study, variables, first):
         return _follows(variable, node, treatment)
     endings = Endings(study.cohort.schedule, study.cohort.died, study.cohort.cause, first)
@@ -201,7 +202,8 @@ def _variables(
     plain.update(columns_in([each.node for each in study.treatments], table))
     read = {
         node.key: (node, [name for name in columns_in([node], table) if name not in plain])
-        for node in nodes
+        for whole in nodes
+        for node in (_clauses(whole) if is_rule else [whole])
     }.values()
     unlagged = {name for node, names in read for name in names if reads_unlagged(node, [name])}
     goes_on = ~table.is_last[rows]
@@ -225,7 +227,40 @@ def _variables(
         with suppress(CalmsmError):
             if (values := comparable(evaluator.column(node)[rows])).ndim == 1:
                 variables.append(_Variable(node.text, names, values, is_fixed))
-    return variables
+    onsets = {
+        name
+        for name in fixed
+        if all(_waits_for_onset(study, node, name, fixed, evaluator) for node in nodes)
+    }
+    return [each for each in variables if onsets.isdisjoint(each.names)]
+
+
+def _waits_for_onset(
+    study: Study, node: Node, name: str, fixed: set[str], evaluator: Evaluator
+) -> bool:
+    """Whether the expression shows nothing of a fixed column until treatment has begun.
+
+    A time of onset lies in the future, but `visit >= onset` does not read it early.
+    """
+    table = evaluator.table
+    names = set(columns_in([node], table))
+    if name not in names:
+        return True
+    if names <= fixed.union(columns_in([each.node for each in study.treatments], table)):
+        return False
+    cohort = study.cohort
+    records: Ints = np.arange(len(table))
+    if table is not cohort.table:
+        records = study.records(records)
+    values = comparable(evaluator.column(node))
+    for treatment in study.treatments if values.ndim == 1 else ():
+        taken = comparable(cohort.evaluator.vector(treatment.node))
+        is_treated = taken > np.nanmin(taken)
+        rows = ~(is_treated | (cohort.table.earlier(is_treated) > 0))[records]
+        time = np.unique(cohort.table.times[records[rows]], return_inverse=True)[1]
+        if rows.any() and is_constant_within(values[rows], time):
+            return True
+    return all(_waits_for_onset(study, each, name, fixed, evaluator) for each in node.args)
 
 
 def _made_from_later(
