@@ -26,6 +26,8 @@ from calmsm.panel.values import Column, Factor, comparable
 from calmsm.panel.variation import follows_treatment, is_constant_within, read_clock
 
 ColumnRole = Literal["treatment", "time", "baseline", "varying"]
+# Most columns are not set by time, and show it on their first rows.
+_FIRST_ROWS = 500
 _ENOUGH_STEPS = 20_000
 # Of a factor or a spline, this many columns are tried in products.
 _WIDEST = 6
@@ -62,7 +64,7 @@ def _role_in_records(study: Study, name: str) -> ColumnRole | None:
 def _is_set_by_time(study: Study, values: Floats) -> bool:
     """Whether all patients have the same value at the same visit, or at the same time."""
     for clock in (study.cohort.schedule.visit, study.cohort.table.times):
-        parts = (slice(_ENOUGH_STEPS), slice(None))
+        parts = (slice(_FIRST_ROWS), slice(None))
         if all(is_constant_within(values[rows], pd.factorize(clock[rows])[0]) for rows in parts):
             return True
     return False

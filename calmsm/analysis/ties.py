@@ -17,7 +17,7 @@ def tie_times(*columns: Floats) -> tuple[Floats, ...]:
     and check for empty intervals afterwards. Values that are not finite stay as they are.
     """
     columns = tuple(np.asarray(column, dtype=np.float64) for column in columns)
-    finite = [column[np.isfinite(column)] for column in columns]
+    finite = [np.unique(column[np.isfinite(column)]) for column in columns]
     times = np.unique(np.concatenate(finite))
     if len(times) < 2:
         return columns

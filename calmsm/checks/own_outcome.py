@@ -101,9 +101,8 @@ def _reads_own_treatment(study: Study, outcome: OutcomeUse) -> bool:
     table = study.table
     own = columns_in([each.node for each in study.treatments], table)
     for name in columns_in(outcome.terms, table):
-        if role_of(study, name) != "treatment":
-            continue
-        if not any(reads_unlagged(node, [name]) for node in outcome.terms):
+        is_read = any(reads_unlagged(node, [name]) for node in outcome.terms)
+        if not is_read or role_of(study, name) != "treatment":
             continue
         if name in own or name in study.added_roles or not _is_known_earlier(study, name):
             return True

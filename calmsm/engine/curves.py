@@ -208,6 +208,16 @@ class _Side(NamedTuple):
     places: Ints
 
 
+def _numbered(keys: Ints, size: int) -> tuple[Ints, Ints]:
+    """The distinct keys, which are below `size`, and each key's place among them."""
+    if size > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    # With times on a few visits, marking the keys is several times as fast as sorting them.
+    is_used = np.zeros(size, dtype=bool)
+    is_used[keys] = True
+    return np.flatnonzero(is_used), np.cumsum(is_used)[keys] - 1
+
+
 class _Knots:
     """The knots of the clusters that are in all of the curves, by cluster and then by place."""
 
@@ -224,7 +234,7 @@ class _Knots:
             shared = np.append(0, self.times.searchsorted(group.times, "right"))
             first = cluster[group.rows[rows]].astype(np.int64) * width
             keys += [first + shared[group.entry[rows]], first + shared[group.exit[rows]]]
-        distinct, knot = np.unique(np.concatenate(keys), return_inverse=True)
+        distinct, knot = _numbered(np.concatenate(keys), len(is_shared) * width)
         owner, self.place = np.divmod(distinct, width)
         is_first = np.diff(owner, prepend=-1) != 0
         self._opening = np.maximum.accumulate(np.where(is_first, np.arange(len(owner)), 0))

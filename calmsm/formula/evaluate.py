@@ -10,7 +10,13 @@ import numpy as np
 
 from calmsm import limits
 from calmsm.errors import CalmsmError, FormulaWarning
-from calmsm.formula import functions, history, splines, text  # noqa: F401 (they register built-ins)
+from calmsm.formula import (  # noqa: F401 (they register built-ins)
+    functions,
+    history,
+    patsy_splines,
+    splines,
+    text,
+)
 from calmsm.formula.contrasts import CONTRASTS, SHORT_NAMES
 from calmsm.formula.factors import like_the_fitted
 from calmsm.formula.operators import (

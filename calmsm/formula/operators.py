@@ -211,6 +211,8 @@ def _sequence(first: Any, last: Any) -> tuple[float, ...]:
 
 def _power(base: Floats, exponent: Floats) -> Floats:
     """IEEE gives NaN^0 = 1^NaN = 1, which would hide a missing value."""
+    if base.shape == exponent.shape and (exponent == 2).all():
+        return base * base
     return np.where(np.isnan(base + 0 * np.sign(exponent)), np.nan, base**exponent)
 
 

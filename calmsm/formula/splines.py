@@ -1,4 +1,4 @@
-"""Splines and polynomials with the knots and bases of R, of rms and Hmisc, and of patsy.
+"""Splines and polynomials with the knots and bases of R, and of its rms and Hmisc.
 
 Restricted cubic splines follow Harrell's Regression Modeling Strategies, section 2.4.
 """
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calmsm import limits
 from calmsm.arrays import Floats, chunks
@@ -27,6 +28,7 @@ from calmsm.formula.registry import (
 from calmsm.formula.summaries import quantiles
 
 _CELLS_AT_A_TIME = 1_000_000
+_SAMPLE = 2_000
 
 
 def _where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Floats:
@@ -34,6 +36,14 @@ def _where_finite(x: Any, width: int, basis: Callable[[Floats], Floats]) -> Floa
     values = numbers(vector(x))
     whole(width, "The number of columns", 1, limits.SPLINE_COLUMNS)
     limits.check_smooth("The spline", width, len(values))
+    # Visits and whole years take few values, each of which need be evaluated only once.
+    if len(values) > _SAMPLE and len(pd.unique(values[:: len(values) // _SAMPLE])) < _SAMPLE / 4:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return _evaluated(distinct, width, basis).take(codes, axis=0)
+    return _evaluated(values, width, basis)
+
+
+def _evaluated(values: Floats, width: int, basis: Callable[[Floats], Floats]) -> Floats:
     finite = np.flatnonzero(np.isfinite(values))
     matrix = np.full((len(values), width), np.nan)
     for block in chunks(len(finite), _CELLS_AT_A_TIME // width):
@@ -293,60 +303,3 @@ def _linear_spline(x: Any, parms: Any) -> Floats:
 @builtin("pol", overridable=True)
 def _powers(x: Any, parms: Any = 2) -> Floats:
     return _poly({}, x, whole(parms, "The degree", 2, limits.POLYNOMIAL_DEGREE), raw=True)
-
-
-def _from_patsy(
-    state: CallMemory, name: str, columns: list[Floats], options: dict[str, Any]
-) -> Floats:
-    """The basis of patsy's transform `name`, learned and evaluated on the finite rows."""
-    from patsy import mgcv_cubic_splines
-
-    finite = np.isfinite(np.column_stack(columns)).all(axis=1)
-    inside = [column[finite] for column in columns]
-
-    def memorize() -> Any:
-        transform = getattr(mgcv_cubic_splines, name)()
-        transform.memorize_chunk(*inside, **options)
-        transform.memorize_finish()
-        return transform
-
-    basis = np.asarray(learn(state, memorize).transform(*inside, **options))
-    matrix = np.full((len(finite), basis.shape[1]), np.nan)
-    matrix[finite] = basis
-    return matrix
-
-
-def _register_cubic(name: str) -> None:
-    """cr() or cc(): patsy's natural or cyclic cubic regression spline."""
-
-    @builtin(name)
-    def cubic(
-        state: CallMemory,
-        x: Any,
-        df: Any = None,
-        knots: Any = None,
-        lower_bound: Any = None,
-        upper_bound: Any = None,
-        constraints: Any = None,
-    ) -> Floats:
-        df = None if df is None else whole(df, "df", 1, limits.SPLINE_COLUMNS)
-        bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
-        options = {"df": df, "knots": knots, "constraints": constraints, **bounds}
-        values = numbers(vector(x))
-        width = df or len(as_tuple(knots))
-        whole(width, "The number of knots", 1, limits.SPLINE_COLUMNS)
-        limits.check_smooth("The spline", width, len(values))
-        return _from_patsy(state, name.upper(), [values], options)
-
-
-_register_cubic("cr")
-_register_cubic("cc")
-
-
-@builtin("te")
-def _tensor(state: CallMemory, *bases: Any, constraints: Any = None) -> Floats:
-    """The tensor product of bases: each product of one column from each."""
-    matrices = [numbers(basis).reshape(len(basis), -1) for basis in bases]
-    width = int(np.prod([float(matrix.shape[1]) for matrix in matrices]))
-    limits.check_smooth("te()", width, len(matrices[0]))
-    return _from_patsy(state, "TE", matrices, {"constraints": constraints})

@@ -161,7 +161,9 @@ class Frame:
                 f"{argument} must be the name of a column, not a {type(name).__name__}."
             )
         if name in self.columns:
-            places = np.atleast_1d(np.arange(len(self.columns))[self.columns.get_loc(name)])
+            if isinstance(place := self.columns.get_loc(name), int):
+                return self.stored[place]
+            places = np.arange(len(self.columns))[place]
             if len(places) > 1:
                 raise DataError(f"The data have {len(places)} columns named {name!r}. Rename one.")
             return self.stored[places[0]]

@@ -80,9 +80,10 @@ def find_stack(frame: Frame) -> Stack | None:
                 return Stack(name, sizes)
     ends = np.array([0, len(frame) - 1])
     for name, series in sampled_columns(frame, ends, "iu"):
-        if series.hasnans or series.iloc[0] not in (0, 1):
+        first, last = series.to_numpy(float, na_value=np.nan)
+        if first not in (0, 1) or np.isnan(last):
             continue
-        places = _aligned(frame.values(name), int(series.iloc[1]) - int(series.iloc[0]) + 1)
+        places = _aligned(frame.values(name), int(last - first) + 1)
         if places is not None and _differ_as_imputations(frame, name, places):
             return Stack(name, _sizes(frame, name))
     return None

@@ -192,3 +192,10 @@ def test_a_slip_meets_a_stated_limit(term):
 def test_a_factor_of_a_thousand_visits():
     visits = np.arange(1001)
     close(columns("factor(visit)", pd.DataFrame({"visit": visits})).argmax(axis=1), visits[1:])
+
+
+@pytest.mark.parametrize("term", ["ns(x, knots = 3, Boundary.knots = c(1, 8))", "pol(x, 3)"])
+def test_a_basis_is_the_same_on_many_rows_with_few_values(term):
+    visits = pd.DataFrame({"x": np.arange(10.0)})
+    rows = np.random.default_rng(0).integers(10, size=5000)
+    close(columns(term, visits.iloc[rows]), np.asarray(columns(term, visits))[rows])

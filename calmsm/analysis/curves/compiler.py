@@ -95,9 +95,8 @@ class CurveModel:
         if weighted:
             return covering(self.study.weights[rows], first, past, len(times))
         size = len(times) + 1
-        return np.cumsum(np.bincount(first, minlength=size) - np.bincount(past, minlength=size))[
-            :-1
-        ]
+        changes = np.bincount(first, minlength=size) - np.bincount(past, minlength=size)
+        return np.cumsum(changes)[:-1]
 
 
 def read_curve_formula(text: str) -> Formula:
@@ -157,7 +156,8 @@ def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tupl
         require_values(evaluator, node, rows, _ROLE)
         factor = as_factor(evaluator.vector(node)[rows])
         codes = codes * len(factor.levels) + factor.codes
-        seen = np.unique(codes)
+        is_seen = np.bincount(codes) > 0
+        seen = np.flatnonzero(is_seen)
         if len(seen) > MOST_GROUPS:
             raise DataError(
                 f"{listing(each.text for each in nodes)} would make more than {MOST_GROUPS} "
@@ -167,5 +167,5 @@ def _read_groups(predictor: Predictor, evaluator: Evaluator, rows: Ints) -> tupl
         prefix = f"{node.text}=" if len(nodes) > 1 else ""
         pairs = zip(*np.divmod(seen, len(factor.levels)))
         parts = [[*parts[old], prefix + level_text(factor.levels[new])] for old, new in pairs]
-        codes = seen.searchsorted(codes)
+        codes = (np.cumsum(is_seen) - 1)[codes]
     return codes, [", ".join(each) or "all" for each in parts]
