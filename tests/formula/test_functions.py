@@ -198,4 +198,4 @@ def test_a_factor_of_a_thousand_visits():
 def test_a_basis_is_the_same_on_many_rows_with_few_values(term):
     visits = pd.DataFrame({"x": np.arange(10.0)})
     rows = np.random.default_rng(0).integers(10, size=5000)
-    close(columns(term, visits.iloc[rows]), np.asarray(columns(term, visits))[rows])
+    close(columns(term, visits.iloc[rows]), np.asarray(columns(term, visits))[:, rows])
