@@ -222,7 +222,7 @@ class Study:
         """Each row's unit, as a place in `patient_codes`."""
         place = np.zeros(len(self.table.ids), dtype=np.intp)
         place[self.patient_codes] = np.arange(len(self.patient_codes))
-        return place[self.table.patient[self.rows]]
+        return place.take(self.table.patient.take(self.rows))
 
     @property
     def owner(self) -> Ints:

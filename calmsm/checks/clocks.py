@@ -58,8 +58,10 @@ def cohort_clock_in_surv(study: Study, outcome: OutcomeUse) -> None:
     """Times in Surv() that do not start again at entry mix early follow-up with late."""
     if not outcome.has_times or not _is_staggered(study):
         return
-    rows = study.rows[study.table.is_first[study.rows]]
     times = outcome.left_side[:-1]
+    if set(columns_in(times, study.table)) == {study.table.time}:
+        return
+    rows = study.rows[study.table.is_first[study.rows]]
     values = [_values(outcome.evaluator, node)[rows] for node in times]
     entered = study.cohort.table.times[study.records(rows)]
     # Within a stratum that shares its time of entry, the clocks differ only by a constant.

@@ -1,5 +1,6 @@
 """Running the bootstrap and the jackknife, and what their replicates say of any statistic."""
 
+import sys
 import uuid
 from collections import Counter
 from collections.abc import Callable, Generator
@@ -191,18 +192,28 @@ def _judge_failures(result: Resampled, label: str, advice: Callable[[Resampled],
 
 def _batches(pipeline: Pipeline, plan: Plan) -> Generator[Replicates, None, None]:
     """The replicates in order, each computed on one thread."""
-    from joblib import delayed, effective_n_jobs
     from threadpoolctl import ThreadpoolController
 
     numbers = range(plan.scheme.replicates)
     batches = [numbers[at] for at in chunks(len(numbers), batch_size(pipeline))]
     with one_thread(ThreadpoolController()):
-        if (workers := effective_n_jobs(plan.n_jobs)) == 1:
+        if (workers := _workers(plan.n_jobs)) == 1:
             yield from (run_replicates(pipeline, plan.scheme, batch) for batch in batches)
         else:
+            from joblib import delayed
+
             shared = uuid.uuid4().hex, pack(pipeline), plan.scheme
             calls = [delayed(run_packed)(*shared, batch) for batch in batches]
             yield from _in_parallel(calls, plan.n_jobs, workers)
+
+
+def _workers(n_jobs: int | None) -> int:
+    """joblib is slow to import, and cannot have been given a default unless it was imported."""
+    if n_jobs in (None, 1) and "joblib" not in sys.modules:
+        return 1
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
 
 
 def _in_parallel(calls: list[Any], n_jobs: int | None, workers: int) -> Generator[Any, None, None]:

@@ -24,7 +24,8 @@ def some_of(rows: Ints, most: int = _ENOUGH_ROWS) -> Ints:
 
 def first_of_each(table: Table, rows: Ints) -> Ints:
     """Each patient's first among these ascending rows."""
-    return rows[np.diff(table.patient[rows], prepend=-1) != 0]
+    patient = table.patient[rows]
+    return np.append(rows[:1], rows[1:][patient[1:] != patient[:-1]])
 
 
 def is_unusual(values: Floats) -> Bools:

@@ -50,7 +50,7 @@ class Stack(NamedTuple):
 
 def warn_if_stacked(frame: Frame, time: Any = None) -> None:
     """Copies that pass for patients, or for visits, hide the uncertainty of the imputation."""
-    if (stack := find_stack(frame)) is not None and stack.name != time:
+    if (stack := find_stack(frame, time)) is not None:
         warn(
             ClusteringWarning,
             f"All {len(frame):,} rows are analysed as one data set, so that a patient may count "
@@ -64,7 +64,7 @@ def stack_advice(frame: Frame) -> str | None:
     return None if stack is None else stack.advice
 
 
-def find_stack(frame: Frame) -> Stack | None:
+def find_stack(frame: Frame, time: Any = None) -> Stack | None:
     """By its values; or by its name, where they might as well be those of visits."""
     names = column_names(frame)
     if any(names.count(name) == 1 and frame.values(name).is_unique for name in _ROW_NUMBERS):
@@ -81,7 +81,7 @@ def find_stack(frame: Frame) -> Stack | None:
     ends = np.array([0, len(frame) - 1])
     for name, series in sampled_columns(frame, ends, "iu"):
         first, last = series.to_numpy(float, na_value=np.nan)
-        if first not in (0, 1) or np.isnan(last):
+        if name == time or first not in (0, 1) or np.isnan(last):
             continue
         places = _aligned(frame.values(name), int(last - first) + 1)
         if places is not None and _differ_as_imputations(frame, name, places):

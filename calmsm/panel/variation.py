@@ -247,8 +247,8 @@ def _is_function(values: Floats, columns: list[Floats], patient: Ints, convincin
     known = _known(values, columns)
     values = values[known]
     patient = patient[known]
-    group = np.zeros(known.sum(), dtype=np.intp)
-    for column in columns:
+    group = pd.factorize(columns[0][known])[0]
+    for column in columns[1:]:
         codes, distinct = pd.factorize(column[known])
         group = pd.factorize(group * len(distinct) + codes)[0]
     example = np.zeros(group.max(initial=0) + 1, dtype=np.intp)
