@@ -149,7 +149,9 @@ def _recoding(node: Node, levels: tuple[Level, ...], table: Table, several: bool
         nones = [causes.pop(0)]
         condition = f" This takes {nones[0]} for no event: exchange it if another value is."
     if several:
-        order = "" if nones == [literal(levels[0])] else f", levels = c({_joined(nones + causes)})"
+        order = (
+            "" if nones == [literal(levels[0])] else f", levels = c({', '.join(nones + causes)})"
+        )
         return (
             f"For competing events write factor({name}{order}), whose first level is no event. "
             f"For any event write {_among(name, causes)}.{condition}"
@@ -161,9 +163,5 @@ def _recoding(node: Node, levels: tuple[Level, ...], table: Table, several: bool
     )
 
 
-def _joined(values: list[str]) -> str:
-    return ", ".join(values)
-
-
 def _among(name: str, values: list[str]) -> str:
-    return f"{name} == {values[0]}" if len(values) == 1 else f"{name} %in% c({_joined(values)})"
+    return f"{name} == {values[0]}" if len(values) == 1 else f"{name} %in% c({', '.join(values)})"

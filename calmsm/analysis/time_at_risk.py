@@ -19,7 +19,7 @@ from calmsm.panel.variation import is_constant_within
 # The fraction of the time at risk that must be missing to matter.
 _NOTICEABLE = 0.02
 # Whole visits may differ in length by this fraction, as calendar months do.
-_UNEVEN = 0.11
+MONTHS_DIFFER = 0.11
 # The columns that time the visits are looked for on this many rows.
 _SAMPLE = 2_000
 # With fewer distinct values on last rows, a column of lengths cannot be told from a status.
@@ -159,9 +159,9 @@ def _unseen(length: Floats, visit: Ints, is_last: Bools) -> Floats | None:
     if not (length > 0).all():
         return None
     whole = _longest(length, visit)
-    if length[~is_last].min() >= (1 - _UNEVEN) * length.max():
+    if length[~is_last].min() >= (1 - MONTHS_DIFFER) * length.max():
         whole = np.full(len(length), length.max())
     unseen = 1 - length / whole
     uneven = unseen[~is_last].max()
     is_short = unseen > uneven + 1e-6
-    return unseen * is_short if uneven <= _UNEVEN and is_short.any() else None
+    return unseen * is_short if uneven <= MONTHS_DIFFER and is_short.any() else None

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calmsm.analysis.study import Study
+from calmsm.analysis.time_at_risk import MONTHS_DIFFER
 from calmsm.arrays import Bools, Floats, Ints
 from calmsm.checks.outcome_use import OutcomeUse
 from calmsm.errors import AdjustmentWarning
@@ -23,8 +24,6 @@ _ENOUGH_ROWS = 2_000
 _FEWEST_ROWS = 20
 # The fraction of the comparisons with an event that must be unfair to matter.
 _NOTICEABLE = 0.05
-# Rows that end together may differ by this fraction of their length, as calendar months do.
-_UNEVEN = 0.11
 
 
 def term_reads_own_end(study: Study, outcome: OutcomeUse) -> None:
@@ -125,7 +124,7 @@ class _Sample:
         time = stop[self.events, None]
         at_risk = (start < time) & (time <= stop) & (stratum == stratum[self.events, None])
         length = stop - start if self.outcome.has_starts else np.zeros(len(stop))
-        return at_risk, at_risk & (time < stop - _UNEVEN * length)
+        return at_risk, at_risk & (time < stop - MONTHS_DIFFER * length)
 
     def _by_risk_set(self, values: Floats, kept: Bools) -> bool | None:
         """They follow Surv's stop or length, and differ between an event and the others at risk."""

@@ -219,8 +219,8 @@ def test_the_suffix_must_not_name_another_format(tmp_path, no_figures):
     data = {"t": [1, 2, 3, 4, 5, 6], "y": [1, 0, 1, 1, 0, 0], "a": [0, 1] * 3}
     fit = calmsm.fit_msm("t ~ a", data=data)
     for result in (fit, fit.t_test("a"), calmsm.fit_curves("Surv(t, y) ~ 1", data=data)):
-        for name in ("paper.pdf", "paper.DOCX", "paper.tex"):
-            with pytest.raises(calmsm.CalmsmError, match=r"Name it 'paper\.html'"):
+        for name in ("study.pdf", "study.DOCX", "study.tex"):
+            with pytest.raises(calmsm.CalmsmError, match=r"Name it 'study\.html'"):
                 result.report(tmp_path / name)
     assert not list(tmp_path.iterdir())
     for name in ("paper.doc", "paper.txt", "paper.md"):
